@@ -1,0 +1,14 @@
+//! Replies: the server's sink and the client's decoder.
+
+mod body;
+mod decode;
+mod framing;
+mod kind;
+mod sink;
+mod token;
+mod value;
+
+pub use decode::{ReplyDecoder, ReplyFrame};
+pub use framing::Framing;
+pub use sink::{Deferred, Mark, Reply};
+pub use value::Value;
