@@ -1,1 +1,5 @@
 //! The Pinion server.
+
+pub mod config;
+pub mod log;
+pub mod placement;

@@ -1,0 +1,127 @@
+//! The command line: `pinion [FILE] [--name value]...`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Arg, ArgAction, Command, value_parser};
+
+use super::error::{excerpt, nearest};
+use super::settings::{Mutability, SETTINGS, Setting};
+use super::{Config, ConfigError, file};
+
+const FILE: &str = "FILE";
+const CHECK_CONFIG: &str = "check-config";
+const SWITCHES: [&str; 3] = [CHECK_CONFIG, "help", "version"];
+
+/// What the command line asks for.
+#[derive(Clone, Debug)]
+pub enum Invocation {
+    Serve(Config),
+    /// `--check-config`: report on the configuration and exit.
+    Check(Config),
+}
+
+/// Reads the command line and the file that it names. The first argument is the program's name.
+pub fn from_args(args: impl IntoIterator<Item = OsString>) -> Result<Invocation, ConfigError> {
+    let matches = command().try_get_matches_from(attach_values(args)?)?;
+    let mut config = Config::default();
+    if let Some(path) = matches.get_one::<PathBuf>(FILE) {
+        file::load(&mut config, path)?;
+    }
+    for setting in SETTINGS {
+        for text in matches.get_many::<String>(setting.name).into_iter().flatten() {
+            config
+                .apply(setting, text)
+                .map_err(|problem| ConfigError::mistake(format!("command line: {problem}")))?;
+        }
+    }
+    if config.port == 0 && config.unixsocket.is_none() {
+        return Err(ConfigError::mistake(
+            "nowhere to listen: 'port' is 0 and 'unixsocket' is empty",
+        ));
+    }
+    let check = matches.get_flag(CHECK_CONFIG);
+    Ok(if check { Invocation::Check(config) } else { Invocation::Serve(config) })
+}
+
+fn command() -> Command {
+    let file = Arg::new(FILE)
+        .value_parser(value_parser!(PathBuf))
+        .help("Configuration file in redis.conf's syntax; flags override it");
+    let check = Arg::new(CHECK_CONFIG)
+        .long(CHECK_CONFIG)
+        .action(ArgAction::SetTrue)
+        .help("Check the file and the flags, then exit");
+    Command::new("pinion")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .override_usage("pinion [FILE] [--name value]...")
+        .next_line_help(true)
+        .args([file, check])
+        .args(SETTINGS.iter().map(flag))
+}
+
+fn flag(setting: &Setting) -> Arg {
+    let Setting { name, help, default, .. } = *setting;
+    let heading = match setting.mutability {
+        Mutability::StartUp => "Settings fixed at start-up",
+        Mutability::RunTime => "Settings that CONFIG SET can change",
+    };
+    Arg::new(name)
+        .long(name)
+        .action(ArgAction::Append)
+        .value_name("VALUE")
+        .help(format!("{help}\n[values: {}] [default: {default:?}]", (setting.describe)()))
+        .help_heading(heading)
+}
+
+/// Rewrites `--Name word word` as `--name=word word`. On its own, clap would either take the
+/// `-::1` of `--bind` for a flag or take the next flag for a value.
+fn attach_values(args: impl IntoIterator<Item = OsString>) -> Result<Vec<OsString>, ConfigError> {
+    let is_value = |arg: &OsString| !arg.as_encoded_bytes().starts_with(b"--");
+    let mut args = args.into_iter().peekable();
+    let mut rewritten = Vec::from_iter(args.next());
+    while let Some(arg) = args.next() {
+        if is_value(&arg) {
+            rewritten.push(arg);
+            continue;
+        }
+        if arg == "--" {
+            rewritten.push(arg);
+            break;
+        }
+        let flag = text(arg)?;
+        let mut parts = flag[2..].splitn(2, '=');
+        let name = parts.next().unwrap_or_default().to_ascii_lowercase();
+        if SWITCHES.contains(&name.as_str()) {
+            rewritten.push(flag.to_ascii_lowercase().into());
+            continue;
+        }
+        let setting = Setting::find(&name).ok_or_else(|| unknown_flag(&name))?;
+        let mut words = Vec::from_iter(parts.next().map(str::to_owned));
+        while (words.is_empty() || setting.takes_several_words)
+            && let Some(word) = args.next_if(is_value)
+        {
+            words.push(text(word)?);
+        }
+        // redis-server reads a bare `--save` as `--save ""`.
+        if words.is_empty() && name != "save" {
+            let valid = (setting.describe)();
+            return Err(ConfigError::mistake(format!("'--{name}' needs a value: {valid}")));
+        }
+        rewritten.push(format!("--{name}={}", words.join(" ")).into());
+    }
+    rewritten.extend(args);
+    Ok(rewritten)
+}
+
+fn text(arg: OsString) -> Result<String, ConfigError> {
+    arg.into_string()
+        .map_err(|arg| ConfigError::mistake(format!("argument {arg:?} is not valid UTF-8")))
+}
+
+fn unknown_flag(name: &str) -> ConfigError {
+    let valid = nearest(name, SETTINGS.iter().map(|setting| setting.name).chain(SWITCHES));
+    let name = excerpt(name);
+    ConfigError::mistake(format!("unknown flag '--{name}'; the nearest valid flag is '--{valid}'"))
+}

@@ -1,0 +1,230 @@
+//! How the plain kinds of value are read and printed.
+
+use std::fmt::Display;
+use std::path::PathBuf;
+
+use super::error::nearest;
+
+/// The syntax and range of a setting whose value is a `T`.
+pub(super) trait Kind<T> {
+    /// Whether a value may be several words, which `set` receives joined by spaces.
+    const SEVERAL_WORDS: bool = false;
+
+    /// The valid values, for help texts and errors.
+    fn describe(&self) -> String;
+    fn set(&self, value: &mut T, text: &str) -> Result<(), Invalid>;
+    /// The value as `CONFIG GET` prints it.
+    fn get(&self, value: &T) -> String;
+}
+
+/// Why a value was refused.
+#[derive(Debug)]
+pub(super) struct Invalid {
+    /// Goes to clients, so it is in Valkey's words wherever Valkey has the same error.
+    pub reason: String,
+    /// Added for the operator at start-up.
+    pub hint: Option<String>,
+}
+
+impl Invalid {
+    pub fn new(reason: impl Into<String>) -> Self {
+        Self { reason: reason.into(), hint: None }
+    }
+
+    pub fn hint(self, hint: impl Into<String>) -> Self {
+        Self { hint: Some(hint.into()), ..self }
+    }
+
+    pub fn suggest<'a>(self, wrong: &str, valid: impl IntoIterator<Item = &'a str>) -> Self {
+        self.hint(format!("the nearest valid value is '{}'", nearest(wrong, valid)))
+    }
+}
+
+/// A decimal number between two inclusive bounds.
+pub(super) struct Integer(pub u64, pub u64);
+
+impl Integer {
+    fn parse<T: TryFrom<i128>>(&self, text: &str) -> Result<T, Invalid> {
+        // Redis takes only the canonical spelling: no plus sign and no leading zero.
+        match text.parse::<i64>() {
+            Ok(number) if number.to_string() == text => within(number.into(), self.0, self.1),
+            _ => Err(Invalid::new("argument couldn't be parsed into an integer")
+                .hint(format!("expected {}", self.range()))),
+        }
+    }
+
+    fn range(&self) -> String {
+        format!("{} to {}", self.0, self.1)
+    }
+}
+
+impl<T: TryFrom<i128> + Display> Kind<T> for Integer {
+    fn describe(&self) -> String {
+        self.range()
+    }
+
+    fn set(&self, value: &mut T, text: &str) -> Result<(), Invalid> {
+        self.parse(text).map(|number| *value = number)
+    }
+
+    fn get(&self, value: &T) -> String {
+        value.to_string()
+    }
+}
+
+fn within<T: TryFrom<i128>>(number: i128, min: u64, max: u64) -> Result<T, Invalid> {
+    T::try_from(number)
+        .ok()
+        .filter(|_| (min.into()..=max.into()).contains(&number))
+        .ok_or_else(|| Invalid::new(format!("argument must be between {min} and {max} inclusive")))
+}
+
+/// An integer, or `auto` for `None`.
+pub(super) struct OrAuto(pub Integer);
+
+impl Kind<Option<usize>> for OrAuto {
+    fn describe(&self) -> String {
+        format!("auto, or {}", self.0.range())
+    }
+
+    fn set(&self, value: &mut Option<usize>, text: &str) -> Result<(), Invalid> {
+        let explain = |invalid: Invalid| invalid.hint(format!("expected {}", self.describe()));
+        let is_auto = text.eq_ignore_ascii_case("auto");
+        *value = if is_auto { None } else { Some(self.0.parse(text).map_err(explain)?) };
+        Ok(())
+    }
+
+    fn get(&self, value: &Option<usize>) -> String {
+        value.map_or_else(|| "auto".to_owned(), |number| number.to_string())
+    }
+}
+
+/// A number of bytes between two inclusive bounds, each a whole number of megabytes.
+pub(super) struct Size(pub u64, pub u64);
+
+/// Reads a size as Redis does, where a missing number is 0.
+pub(super) fn parse_size(text: &str) -> Option<i128> {
+    let unit = text.trim_start_matches(|c: char| c.is_ascii_digit());
+    let digits = &text[..text.len() - unit.len()];
+    let count: u64 = if digits.is_empty() { 0 } else { digits.parse().ok()? };
+    let scale = match unit.to_ascii_lowercase().as_str() {
+        "" | "b" => 1,
+        "k" => 1_000,
+        "kb" => 1 << 10,
+        "m" => 1_000_000,
+        "mb" => 1 << 20,
+        "g" => 1_000_000_000,
+        "gb" => 1 << 30,
+        _ => return None,
+    };
+    Some(i128::from(count) * scale)
+}
+
+impl Kind<usize> for Size {
+    fn describe(&self) -> String {
+        if self.1 >= i64::MAX as u64 {
+            format!("{}mb or more", self.0 >> 20)
+        } else {
+            format!("{}mb to {}mb", self.0 >> 20, self.1 >> 20)
+        }
+    }
+
+    fn set(&self, value: &mut usize, text: &str) -> Result<(), Invalid> {
+        let bytes = parse_size(text).ok_or_else(|| {
+            Invalid::new("argument must be a memory value")
+                .hint("expected a whole number of bytes, or one ending in k, kb, m, mb, g or gb")
+        })?;
+        within(bytes, self.0, self.1).map(|bytes| *value = bytes)
+    }
+
+    fn get(&self, value: &usize) -> String {
+        value.to_string()
+    }
+}
+
+/// File permissions.
+pub(super) struct Octal;
+
+impl Kind<u32> for Octal {
+    fn describe(&self) -> String {
+        "0 to 777, octal".to_owned()
+    }
+
+    fn set(&self, value: &mut u32, text: &str) -> Result<(), Invalid> {
+        *value = u32::from_str_radix(text, 8)
+            .ok()
+            .filter(|&mode| mode <= 0o777)
+            .ok_or_else(|| Invalid::new("argument must be an octal number between 0 and 777"))?;
+        Ok(())
+    }
+
+    fn get(&self, value: &u32) -> String {
+        format!("{value:o}")
+    }
+}
+
+/// One of a list of words, in any letter case.
+pub(super) struct Keyword<T: 'static>(pub &'static [(&'static str, T)]);
+
+impl<T: Copy + PartialEq> Kind<T> for Keyword<T> {
+    fn describe(&self) -> String {
+        self.0.iter().map(|entry| entry.0).collect::<Vec<_>>().join(", ")
+    }
+
+    fn set(&self, value: &mut T, text: &str) -> Result<(), Invalid> {
+        let found = self.0.iter().find(|entry| entry.0.eq_ignore_ascii_case(text));
+        found.map(|entry| *value = entry.1).ok_or_else(|| {
+            Invalid::new(format!("argument(s) must be one of the following: {}", self.describe()))
+                .suggest(text, self.0.iter().map(|entry| entry.0))
+        })
+    }
+
+    fn get(&self, value: &T) -> String {
+        self.0.iter().find(|entry| entry.1 == *value).map_or("", |entry| entry.0).to_owned()
+    }
+}
+
+/// A path, or the empty string for `None`.
+pub(super) struct OptionalPath;
+
+impl Kind<Option<PathBuf>> for OptionalPath {
+    fn describe(&self) -> String {
+        "a path".to_owned()
+    }
+
+    fn set(&self, value: &mut Option<PathBuf>, text: &str) -> Result<(), Invalid> {
+        if text.contains('\0') {
+            return Err(Invalid::new("a path cannot contain a NUL byte"));
+        }
+        *value = (!text.is_empty()).then(|| text.into());
+        Ok(())
+    }
+
+    fn get(&self, value: &Option<PathBuf>) -> String {
+        value.as_ref().map(|path| path.display().to_string()).unwrap_or_default()
+    }
+}
+
+/// A persistence setting, which takes only the value that turns it off.
+pub(super) struct NoDisk(pub &'static str);
+
+impl Kind<()> for NoDisk {
+    // So that `save 60 100` is refused for the real reason.
+    const SEVERAL_WORDS: bool = true;
+
+    fn describe(&self) -> String {
+        format!("only {:?}", self.0)
+    }
+
+    fn set(&self, (): &mut (), text: &str) -> Result<(), Invalid> {
+        if text.eq_ignore_ascii_case(self.0) {
+            return Ok(());
+        }
+        let accepted = self.describe();
+        Err(Invalid::new(format!("this version keeps no data on disk, so it accepts {accepted}")))
+    }
+
+    fn get(&self, (): &()) -> String {
+        self.0.to_owned()
+    }
+}

@@ -1,0 +1,84 @@
+//! The server's settings, from a file, from flags and through `CONFIG`.
+//!
+//! To add a setting, declare it in `settings.rs`. The tests then name the lines that the sample
+//! file and the reference page lack.
+
+mod args;
+mod bind;
+mod cpus;
+mod encoding;
+mod error;
+mod file;
+mod kind;
+mod output_limits;
+mod settings;
+#[cfg(test)]
+mod tests;
+mod words;
+
+pub use args::{Invocation, from_args};
+pub use bind::BindAddress;
+pub(crate) use cpus::format_cpus;
+pub use error::ConfigError;
+pub use output_limits::{OutputLimit, OutputLimits};
+pub use settings::Config;
+
+pub use crate::log::LogLevel;
+use settings::{Mutability, SETTINGS, Setting};
+
+pub(crate) const MAX_SHARDS: usize = 256;
+
+// A client can send arguments of 512 MB, which should be neither parsed nor echoed.
+const MAX_ECHOED_NAME: usize = 1 << 10;
+const MAX_VALUE: usize = 64 << 10;
+
+impl Config {
+    /// Every setting's name and value, as `CONFIG GET` prints them.
+    pub fn values(&self) -> impl Iterator<Item = (&'static str, String)> {
+        SETTINGS.iter().map(|setting| (setting.name, (setting.get)(self)))
+    }
+
+    /// The configuration after a `CONFIG SET` of these names and values. If any pair is refused,
+    /// the error is the whole text of the reply, on one line.
+    pub fn with_changes(&self, pairs: &[(&[u8], &[u8])]) -> Result<Config, String> {
+        let failed = |name: &str, reason: &str| {
+            format!("ERR CONFIG SET failed (possibly related to argument '{name}') - {reason}")
+        };
+        // Valkey checks every name before it looks at a value.
+        let mut settings: Vec<&Setting> = Vec::new();
+        for (name, _) in pairs {
+            let name = String::from_utf8_lossy(&name[..name.len().min(MAX_ECHOED_NAME)]);
+            let Some(setting) = Setting::find(&name) else {
+                let name = name.replace(['\r', '\n'], " ");
+                return Err(format!(
+                    "ERR Unknown option or number of arguments for CONFIG SET - '{name}'"
+                ));
+            };
+            if setting.mutability == Mutability::StartUp {
+                return Err(failed(&name, "can't set immutable config"));
+            }
+            if settings.iter().any(|earlier| earlier.name == setting.name) {
+                return Err(failed(&name, "duplicate parameter"));
+            }
+            settings.push(setting);
+        }
+        let mut changed = self.clone();
+        for (setting, (_, value)) in settings.into_iter().zip(pairs) {
+            if value.len() > MAX_VALUE {
+                return Err(failed(setting.name, "argument is too long"));
+            }
+            (setting.set)(&mut changed, &String::from_utf8_lossy(value))
+                .map_err(|invalid| failed(setting.name, &invalid.reason))?;
+        }
+        Ok(changed)
+    }
+
+    /// Sets a value at start-up. The error is for the operator, and lacks only the place.
+    fn apply(&mut self, setting: &Setting, text: &str) -> Result<(), String> {
+        (setting.set)(self, text).map_err(|invalid| {
+            let reason = invalid.reason.trim_end_matches('.');
+            let hint = invalid.hint.map(|hint| format!("; {hint}")).unwrap_or_default();
+            format!("invalid {} '{}': {reason}{hint}", setting.name, error::excerpt(text))
+        })
+    }
+}

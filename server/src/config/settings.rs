@@ -1,0 +1,162 @@
+//! Every setting, declared once. The file, the flags, `--help` and `CONFIG` all read this table.
+
+use std::path::PathBuf;
+
+use super::MAX_SHARDS;
+use super::bind::{Addresses, BindAddress};
+use super::cpus::CpuList;
+use super::kind::{Integer, Invalid, Keyword, Kind, NoDisk, Octal, OptionalPath, OrAuto, Size};
+use super::output_limits::{LimitsByClass, OutputLimits};
+use crate::log::LogLevel;
+
+const MB: u64 = 1 << 20;
+const INT_MAX: u64 = i32::MAX as u64;
+const LONG_MAX: u64 = i64::MAX as u64;
+
+const LOG_LEVELS: &[(&str, LogLevel)] = &[
+    ("debug", LogLevel::Debug),
+    ("verbose", LogLevel::Verbose),
+    ("notice", LogLevel::Notice),
+    ("warning", LogLevel::Warning),
+    ("nothing", LogLevel::Nothing),
+];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mutability {
+    StartUp,
+    RunTime,
+}
+
+pub(super) struct Setting {
+    pub name: &'static str,
+    pub help: &'static str,
+    /// Written as it would be in a file, without quotes.
+    pub default: &'static str,
+    pub mutability: Mutability,
+    pub takes_several_words: bool,
+    pub describe: fn() -> String,
+    pub set: fn(&mut Config, &str) -> Result<(), Invalid>,
+    pub get: fn(&Config) -> String,
+}
+
+impl Setting {
+    pub fn find(name: &str) -> Option<&'static Setting> {
+        SETTINGS.iter().find(|setting| setting.name.eq_ignore_ascii_case(name))
+    }
+}
+
+/// Makes `Config` and `SETTINGS` from entries of the form
+/// `"name" = "default", mutability, kind => field: Type;`, each under its help text.
+/// A setting with only one valid value needs no field.
+macro_rules! settings {
+    ($(
+        $(#[doc = $help:literal])+
+        $name:literal = $default:literal, $mutability:ident, $kind:expr $(=> $field:ident: $type:ty)?;
+    )+) => {
+        /// The value of every setting.
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub struct Config {
+            $($(
+                #[doc = concat!("The `", $name, "` setting.")]
+                pub $field: $type,
+            )?)+
+            /// The absolute path of the file that was read.
+            pub file: Option<PathBuf>,
+        }
+
+        impl Default for Config {
+            fn default() -> Self {
+                let mut config = Self { $($($field: Default::default(),)?)+ file: None };
+                for setting in SETTINGS {
+                    (setting.set)(&mut config, setting.default).expect("every default is valid");
+                }
+                config
+            }
+        }
+
+        pub(super) static SETTINGS: &[Setting] = &[$(Setting {
+            name: $name,
+            help: concat!($($help),+).trim_ascii(),
+            default: $default,
+            mutability: Mutability::$mutability,
+            takes_several_words: settings!(@several $kind, $($type)?),
+            describe: || Kind::<settings!(@type $($type)?)>::describe(&$kind),
+            set: |_config, text| $kind.set(&mut settings!(@place _config $($field)?), text),
+            get: |_config| $kind.get(&settings!(@place _config $($field)?)),
+        }),+];
+    };
+    (@several $kind:expr, $($type:ty)?) => {
+        takes_several_words::<settings!(@type $($type)?), _>(&$kind)
+    };
+    (@type) => { () };
+    (@type $type:ty) => { $type };
+    (@place $config:ident) => { () };
+    (@place $config:ident $field:ident) => { $config.$field };
+}
+
+const fn takes_several_words<T, K: Kind<T>>(_: &K) -> bool {
+    K::SEVERAL_WORDS
+}
+
+settings! {
+    /// Addresses to listen on. One with a leading - is skipped if the host does not have it.
+    "bind" = "127.0.0.1", StartUp, Addresses => bind: Vec<BindAddress>;
+
+    /// TCP port. 0 turns TCP off.
+    "port" = "6379", StartUp, Integer(0, 65535) => port: u16;
+
+    /// Connections that may wait to be accepted. The kernel caps it at net.core.somaxconn.
+    "tcp-backlog" = "511", StartUp, Integer(0, INT_MAX) => tcp_backlog: u32;
+
+    /// Unix socket to listen on. Empty means none.
+    "unixsocket" = "", StartUp, OptionalPath => unixsocket: Option<PathBuf>;
+
+    /// Permissions of the Unix socket. 0 leaves them to the umask.
+    "unixsocketperm" = "0", StartUp, Octal => unixsocketperm: u32;
+
+    /// Number of databases.
+    "databases" = "16", StartUp, Integer(1, 4096) => databases: usize;
+
+    /// Number of shards, each a pinned thread that owns part of the keys.
+    "shards" = "auto", StartUp, OrAuto(Integer(1, MAX_SHARDS as u64)) => shards: Option<usize>;
+
+    /// CPUs to pin the shards to, in order. Empty means those that the process may use.
+    "cpus" = "", StartUp, CpuList => cpus: Vec<usize>;
+
+    /// Most connections open at once.
+    "maxclients" = "10000", RunTime, Integer(1, u32::MAX as u64) => maxclients: usize;
+
+    /// Seconds after which an idle connection is closed. 0 means never.
+    "timeout" = "0", RunTime, Integer(0, INT_MAX) => timeout: u64;
+
+    /// Seconds of silence before TCP checks that the peer is still there. 0 means never.
+    "tcp-keepalive" = "300", RunTime, Integer(0, INT_MAX) => tcp_keepalive: u64;
+
+    /// Least important kind of event to log.
+    "loglevel" = "notice", RunTime, Keyword(LOG_LEVELS) => loglevel: LogLevel;
+
+    /// File to append the log to. Empty means standard output.
+    "logfile" = "", StartUp, OptionalPath => logfile: Option<PathBuf>;
+
+    /// Longest key, value or other argument.
+    "proto-max-bulk-len" = "512mb", RunTime, Size(MB, 512 * MB) => proto_max_bulk_len: usize;
+
+    /// Most input held for one connection before it is closed.
+    "client-query-buffer-limit" = "1gb", RunTime, Size(MB, LONG_MAX)
+        => client_query_buffer_limit: usize;
+
+    /// A connection is closed when its unsent replies reach the hard limit, or stay over the soft
+    /// limit for the given seconds. 0 means no limit. The replica class has no effect: it is kept
+    /// because clients expect it.
+    "client-output-buffer-limit" = "normal 2gb 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60",
+        RunTime, LimitsByClass => client_output_buffer_limit: OutputLimits;
+
+    /// Most RESPB channels on one connection.
+    "max-channels" = "16384", RunTime, Integer(1, 65536) => max_channels: usize;
+
+    /// Snapshots cannot be turned on: this version keeps no data on disk.
+    "save" = "", RunTime, NoDisk("");
+
+    /// The append-only file cannot be turned on: this version keeps no data on disk.
+    "appendonly" = "no", RunTime, NoDisk("no");
+}
