@@ -1,1 +1,23 @@
-//! One shard's data.
+//! One shard's data, and what each command does to it.
+//!
+//! A [`Store`] belongs to one thread at a time, does no I/O and reads no clock. This crate serves
+//! the Pinion server and its benchmarks, and promises no stable API.
+
+pub mod command;
+pub mod commands;
+mod compact;
+mod database;
+mod event;
+mod hash;
+mod journal;
+mod keyspace;
+pub mod memory;
+mod slot;
+mod store;
+mod table;
+mod value;
+
+pub use hash::{Key, KeyHash};
+pub use journal::{Counters, Garbage};
+pub use keyspace::Keyspace;
+pub use store::{DatabaseSize, Store};

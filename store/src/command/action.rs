@@ -1,0 +1,173 @@
+//! How a command on data runs: as one handler, or as pieces that different shards can run.
+
+use pinion_protocol::{Arg, Reply};
+
+use super::{Args, Command, Error, Result};
+use crate::hash::KeyHash;
+use crate::keyspace::Keyspace;
+
+/// On an error, whatever the handler has written is dropped.
+pub type Handler = fn(&mut Keyspace, Args, &mut Reply) -> Result;
+
+/// Writes its share of the reply's elements, and returns its tally for the [`Merge`].
+pub type Piece = fn(&mut Keyspace, Args, &mut Reply) -> Result<i64>;
+
+#[derive(Clone, Copy)]
+pub enum Action {
+    /// Runs on one shard, which borrows the other shards that own a declared key.
+    Whole(Handler),
+    /// The same, for a command whose arguments decide what it needs beyond its declared keys.
+    Reaching(Handler, fn(args: &[Arg], shards: usize) -> Reach),
+    /// The arguments are groups of `width`, each starting with a key. A piece gets one group alone.
+    PerKey { width: usize, piece: Piece, merge: Merge },
+    /// Each shard's piece gets all the arguments. If one piece fails, all do.
+    PerShard { piece: Piece, merge: Merge },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    DeclaredKeys,
+    Shard(usize),
+    AllShards,
+}
+
+/// How pieces become one reply.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Merge {
+    Ok,
+    /// The sum of the tallies.
+    Sum,
+    /// An array of all the elements. A tally counts its piece's elements.
+    Array,
+    /// The element of one piece, drawn with the tallies as weights, or null if all are 0.
+    Pick,
+}
+
+impl Merge {
+    /// Replies from the tallies and encoded elements of pieces that have run.
+    pub fn reply<'a>(
+        self,
+        pieces: impl Iterator<Item = (i64, &'a [u8])> + Clone,
+        reply: &mut Reply,
+    ) {
+        let total: i64 = pieces.clone().map(|(tally, _)| tally).sum();
+        match self {
+            Self::Ok => reply.ok(),
+            Self::Sum => reply.integer(total),
+            Self::Array => {
+                reply.array(total as usize);
+                pieces.for_each(|(_, elements)| reply.raw(elements));
+            }
+            Self::Pick if total == 0 => reply.null(),
+            Self::Pick => {
+                let mut ticket = fastrand::i64(0..total);
+                let mut winner = pieces.skip_while(|(tally, _)| {
+                    ticket -= tally;
+                    ticket >= 0
+                });
+                reply.raw(winner.next().map_or(&[], |(_, element)| element));
+            }
+        }
+    }
+
+    /// Whether pieces write elements of an aggregate, and not the reply itself.
+    pub fn nests(self) -> bool {
+        self == Self::Array
+    }
+
+    /// Runs `count` pieces one after the other.
+    #[inline]
+    fn run(
+        self,
+        count: usize,
+        reply: &mut Reply,
+        mut piece: impl FnMut(usize, &mut Reply) -> Result<i64>,
+    ) -> Result {
+        let mut total = 0;
+        let array = self.nests().then(|| reply.defer());
+        let mut picked = Vec::new();
+        for index in 0..count {
+            if self == Self::Pick {
+                let mut element = Vec::new();
+                let tally = piece(index, &mut Reply::new(&mut element, reply.framing()))?;
+                picked.push((tally, element));
+            } else {
+                total += piece(index, reply)?;
+            }
+        }
+        match array {
+            Some(array) => reply.finish_array(array, total as usize),
+            None if self == Self::Pick => {
+                self.reply(picked.iter().map(|(tally, element)| (*tally, &element[..])), reply);
+            }
+            None => self.reply([(total, &[][..])].into_iter(), reply),
+        }
+        Ok(())
+    }
+}
+
+impl Command<Action> {
+    /// Runs the whole command, whose shards must all be at hand.
+    #[inline(always)]
+    pub fn run(&self, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+        match self.action {
+            Action::Whole(handler) | Action::Reaching(handler, _) => handler(keys, args, reply),
+            Action::PerKey { width, piece, merge } => {
+                if !(args.len() - 1).is_multiple_of(width) {
+                    return Err(Error::wrong_arity(self.spec.name));
+                }
+                run_per_key(width, piece, merge, keys, args, reply)
+            }
+            Action::PerShard { piece, merge } => run_per_shard(piece, merge, keys, args, reply),
+        }
+    }
+}
+
+#[inline(never)]
+fn run_per_key(
+    width: usize,
+    piece: Piece,
+    merge: Merge,
+    keys: &mut Keyspace,
+    args: Args,
+    reply: &mut Reply,
+) -> Result {
+    const BATCH: usize = 16;
+    let (count, database) = ((args.len() - 1) / width, keys.database);
+    let mut hashes = [KeyHash::default(); BATCH];
+    merge.run(count, reply, |index, reply| {
+        if index % BATCH == 0 {
+            let batch = index..count.min(index + BATCH);
+            for ahead in batch.clone() {
+                let key = args.key(1 + ahead * width);
+                hashes[ahead % BATCH] = key.hash;
+                keys.store_of(key).prefetch_slots(database, key.hash);
+            }
+            for ahead in batch {
+                let hash = hashes[ahead % BATCH];
+                if let Some(store) = keys.store(hash.shard(keys.shard_count())) {
+                    store.prefetch_value(database, hash);
+                }
+            }
+        }
+        let group = &args.rest(1 + index * width)[..width];
+        piece(keys, Args::hashed(group, 0, hashes[index % BATCH]), reply)
+    })
+}
+
+#[inline(never)]
+fn run_per_shard(
+    piece: Piece,
+    merge: Merge,
+    keys: &mut Keyspace,
+    args: Args,
+    reply: &mut Reply,
+) -> Result {
+    let home = keys.shard;
+    let result = merge.run(keys.shard_count(), reply, |shard, reply| {
+        keys.shard = shard;
+        piece(keys, args, reply)
+    });
+    keys.shard = home;
+    result
+}

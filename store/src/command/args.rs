@@ -1,0 +1,74 @@
+//! A command's arguments, as its handler reads them.
+
+use std::ops::Deref;
+
+use pinion_protocol::Arg;
+
+use super::{Error, Result};
+use crate::hash::{Key, KeyHash};
+
+/// Index 0 is the command's name. The declared arity has been checked.
+#[derive(Clone, Copy)]
+pub struct Args<'a> {
+    all: &'a [Arg<'a>],
+    /// The argument that routing has hashed already.
+    hashed: usize,
+    hash: KeyHash,
+}
+
+impl<'a> Args<'a> {
+    #[inline(always)]
+    pub fn new(all: &'a [Arg<'a>]) -> Self {
+        Self { all, hashed: usize::MAX, hash: KeyHash::default() }
+    }
+
+    /// `hash` is that of argument `index`.
+    #[inline(always)]
+    pub fn hashed(all: &'a [Arg<'a>], index: usize, hash: KeyHash) -> Self {
+        Self { all, hashed: index, hash }
+    }
+
+    /// The arguments from `index` on.
+    #[inline(always)]
+    pub fn rest(self, index: usize) -> &'a [Arg<'a>] {
+        &self.all[index..]
+    }
+
+    #[inline(always)]
+    pub fn bytes(self, index: usize) -> &'a [u8] {
+        self.all[index].bytes()
+    }
+
+    #[inline(always)]
+    pub fn key(self, index: usize) -> Key<'a> {
+        let bytes = self.bytes(index);
+        if index == self.hashed { Key { bytes, hash: self.hash } } else { hash_key(bytes) }
+    }
+
+    #[inline]
+    pub fn integer(self, index: usize) -> Result<i64> {
+        self.all[index].to_i64().ok_or(Error::NOT_AN_INTEGER)
+    }
+
+    /// The number of one of `count` databases.
+    pub fn database(self, index: usize, count: usize) -> Result<usize> {
+        const RANGE: Error =
+            Error::new("ERR value is out of range, value must between -2147483648 and 2147483647");
+        let number = i32::try_from(self.integer(index)?).map_err(|_| RANGE)?;
+        usize::try_from(number).ok().filter(|&number| number < count).ok_or(Error::NO_SUCH_DATABASE)
+    }
+}
+
+#[inline(never)]
+fn hash_key(bytes: &[u8]) -> Key<'_> {
+    Key::new(bytes)
+}
+
+impl<'a> Deref for Args<'a> {
+    type Target = [Arg<'a>];
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        self.all
+    }
+}

@@ -1,0 +1,13 @@
+//! How a command is declared and called.
+
+mod action;
+mod args;
+mod error;
+mod keys;
+mod spec;
+
+pub use action::{Action, Handler, Merge, Piece, Reach};
+pub use args::Args;
+pub use error::{Error, Result};
+pub use keys::{Access, KeySpec, KeysAfter, KeysFrom};
+pub use spec::{Command, Flags, Group, Spec};

@@ -1,0 +1,28 @@
+//! Names for what a command did to a key, as Redis's keyspace notifications have them.
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Class {
+    Generic,
+    String,
+    Expired,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Event {
+    pub(crate) class: Class,
+    pub(crate) name: &'static str,
+}
+
+impl Event {
+    pub(crate) const DEL: Self = Self::generic("del");
+    pub(crate) const EXPIRE: Self = Self::generic("expire");
+    pub(crate) const EXPIRED: Self = Self { class: Class::Expired, name: "expired" };
+
+    pub(crate) const fn generic(name: &'static str) -> Self {
+        Self { class: Class::Generic, name }
+    }
+
+    pub(crate) const fn string(name: &'static str) -> Self {
+        Self { class: Class::String, name }
+    }
+}

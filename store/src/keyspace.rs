@@ -1,0 +1,106 @@
+//! What a handler sees of the data: every shard at hand, as one keyspace at one instant.
+
+use crate::database::{Database, has_expired};
+use crate::event::Event;
+use crate::hash::Key;
+use crate::slot::Slot;
+use crate::store::Store;
+use crate::value::Value;
+
+const ROUTED: &str = "a command runs where the shards of its declared keys are at hand";
+
+pub struct Keyspace<'a> {
+    /// By shard: the running shard's own store, and those lent to it.
+    stores: &'a mut [Option<Box<Store>>],
+    /// The shard that a per-shard piece is about. Its store is at hand.
+    pub(crate) shard: usize,
+    /// The selected database.
+    pub database: usize,
+    /// Unix milliseconds, the same for a whole round.
+    pub(crate) now: i64,
+}
+
+impl<'a> Keyspace<'a> {
+    #[inline]
+    pub fn new(stores: &'a mut [Option<Box<Store>>], shard: usize, now: i64) -> Self {
+        Self { stores, shard, database: 0, now }
+    }
+
+    pub(crate) fn shard_count(&self) -> usize {
+        self.stores.len()
+    }
+
+    /// A shard's store, if it is at hand.
+    #[inline(always)]
+    pub fn store(&mut self, shard: usize) -> Option<&mut Store> {
+        self.stores.get_mut(shard)?.as_deref_mut()
+    }
+
+    /// The store of [`Keyspace::shard`].
+    #[inline(always)]
+    pub fn own_store(&mut self) -> &mut Store {
+        self.store(self.shard).expect(ROUTED)
+    }
+
+    #[inline(always)]
+    pub(crate) fn store_of(&mut self, key: Key) -> &mut Store {
+        self.store(key.hash.shard(self.stores.len())).expect(ROUTED)
+    }
+
+    /// The key's place in the selected database, for changing it. An expired key is gone by then.
+    #[inline(always)]
+    pub(crate) fn slot<'s>(&'s mut self, key: Key<'s>) -> Slot<'s> {
+        self.slot_in(self.database, key)
+    }
+
+    #[inline(always)]
+    pub(crate) fn slot_in<'s>(&'s mut self, database: usize, key: Key<'s>) -> Slot<'s> {
+        let now = self.now;
+        Slot::open(self.store_of(key), database, key, now)
+    }
+
+    /// Looks a key up for a client to read, which counts as a hit or a miss.
+    #[inline(always)]
+    pub(crate) fn read<'s>(&'s mut self, key: Key<'s>) -> Option<&'s Value> {
+        self.slot(key).counted().into_value()
+    }
+
+    /// [`Keyspace::read`] for keys that are needed at the same time.
+    pub(crate) fn read_all(&mut self, keys: &[Key]) -> Vec<Option<&Value>> {
+        for &key in keys {
+            self.read(key);
+        }
+        let find = |key: &Key| {
+            let store = self.stores[key.hash.shard(self.stores.len())].as_deref().expect(ROUTED);
+            let table = &store.databases[self.database].table;
+            table.find(*key).map(|place| &table.entry(place).value)
+        };
+        keys.iter().map(find).collect()
+    }
+
+    /// The selected database on [`Keyspace::shard`]. It may still hold expired keys.
+    pub(crate) fn own_database(&mut self) -> &Database {
+        let database = self.database;
+        &self.own_store().databases[database]
+    }
+
+    /// A live key of [`Keyspace::own_database`], drawn at random.
+    pub(crate) fn random_key(&mut self) -> Option<&[u8]> {
+        /// Past this many expired draws, one pass over the table is the cheaper way to an answer.
+        const DRAWS: usize = 100;
+        let (index, now) = (self.database, self.now);
+        let Store { databases, journal, random, .. } = self.own_store();
+        let database = &mut databases[index];
+        for _ in 0..DRAWS {
+            let place = database.table.random(random)?;
+            let entry = database.table.entry(place);
+            if !has_expired(&entry.value, now) {
+                return Some(database.table.entry(place).key.bytes());
+            }
+            journal.changed(index, Key::new(entry.key.bytes()), Event::EXPIRED);
+            journal.discard(database.remove(place));
+        }
+        let live = database.table.iter().find(|entry| !has_expired(&entry.value, now));
+        live.map(|entry| entry.key.bytes())
+    }
+}

@@ -1,0 +1,86 @@
+//! mimalloc, with a count of the bytes in use that costs no shared cache line.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
+
+use mimalloc::MiMalloc;
+
+#[repr(align(128))]
+struct Counter(AtomicIsize);
+
+/// Counter 0 is shared by the threads that start after the others have been handed out.
+static COUNTERS: [Counter; 1024] = [const { Counter(AtomicIsize::new(0)) }; 1024];
+static COUNTERS_TAKEN: AtomicUsize = AtomicUsize::new(1);
+
+thread_local! {
+    static OWN_COUNTER: Cell<Option<&'static Counter>> = const { Cell::new(None) };
+}
+
+#[inline]
+pub(super) fn count(bytes: isize) {
+    match OWN_COUNTER.get() {
+        Some(Counter(own)) => own.store(own.load(Relaxed).wrapping_add(bytes), Relaxed),
+        None => take_counter(bytes),
+    }
+}
+
+#[cold]
+fn take_counter(bytes: isize) {
+    let own = COUNTERS.get(COUNTERS_TAKEN.fetch_add(1, Relaxed));
+    OWN_COUNTER.set(own);
+    own.unwrap_or(&COUNTERS[0]).0.fetch_add(bytes, Relaxed);
+}
+
+/// The bytes that the whole process holds through [`Allocator`] and in tables.
+pub fn allocated_bytes() -> usize {
+    let counters = COUNTERS.iter().take(COUNTERS_TAKEN.load(Relaxed));
+    counters.fold(0isize, |sum, counter| sum.wrapping_add(counter.0.load(Relaxed))).max(0) as usize
+}
+
+/// Returns this thread's unused pages to the system, with those that other threads emptied.
+pub fn release_free_memory() {
+    // SAFETY: collecting has no precondition.
+    unsafe { libmimalloc_sys::mi_collect(true) }
+}
+
+/// The server's global allocator.
+pub struct Allocator;
+
+// SAFETY: every call goes to mimalloc unchanged.
+unsafe impl GlobalAlloc for Allocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(layout.size() as isize);
+        // SAFETY: the caller's contract is mimalloc's, whose blocks are all word-aligned.
+        unsafe {
+            if layout.align() <= align_of::<usize>() {
+                libmimalloc_sys::mi_malloc(layout.size()).cast()
+            } else {
+                MiMalloc.alloc(layout)
+            }
+        }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        count(layout.size() as isize);
+        // SAFETY: the caller's contract is mimalloc's.
+        unsafe { MiMalloc.alloc_zeroed(layout) }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        count(-(layout.size() as isize));
+        // SAFETY: the caller's contract is mimalloc's.
+        unsafe { MiMalloc.dealloc(block, layout) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        count(size as isize - layout.size() as isize);
+        // SAFETY: the caller's contract is mimalloc's.
+        unsafe { MiMalloc.realloc(block, layout, size) }
+    }
+}

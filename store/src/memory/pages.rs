@@ -1,0 +1,102 @@
+//! Zeroed memory for a table's arrays. Large ones sit on huge pages and can be given back piecemeal.
+#![allow(unsafe_code)]
+
+use std::alloc::{Layout, alloc_zeroed, dealloc, handle_alloc_error};
+use std::ptr::{NonNull, null_mut};
+
+use super::allocator::count;
+
+const HUGE_PAGE: usize = 2 << 20;
+const ALIGN: usize = 32;
+
+pub(crate) struct Pages {
+    start: NonNull<u8>,
+    size: usize,
+    /// The length of the prefix that has gone back to the system.
+    released: usize,
+}
+
+// SAFETY: `Pages` owns its memory alone.
+unsafe impl Send for Pages {}
+
+impl Pages {
+    pub(crate) fn zeroed(size: usize) -> Self {
+        let layout = layout(size);
+        let start = match size {
+            0 => std::ptr::without_provenance_mut(ALIGN),
+            // SAFETY: the size is not zero.
+            1..HUGE_PAGE => unsafe { alloc_zeroed(layout) },
+            _ => map_aligned(size),
+        };
+        let start = NonNull::new(start).unwrap_or_else(|| handle_alloc_error(layout));
+        Self { start, size, released: 0 }
+    }
+
+    #[inline(always)]
+    pub(crate) fn start<T>(&self) -> *mut T {
+        const { assert!(align_of::<T>() <= ALIGN) };
+        self.start.as_ptr().cast()
+    }
+
+    /// Gives back the whole huge pages among the first `size` bytes, which may then read as zeros.
+    pub(crate) fn release_prefix(&mut self, size: usize) {
+        let end = size.min(self.size) / HUGE_PAGE * HUGE_PAGE;
+        if end > self.released {
+            let length = end - self.released;
+            // SAFETY: a block this large is our own mapping, and the range lies inside it.
+            unsafe {
+                let from = self.start.add(self.released).as_ptr();
+                libc::madvise(from.cast(), length, libc::MADV_DONTNEED);
+            }
+            count(-(length as isize));
+            self.released = end;
+        }
+    }
+}
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        match self.size {
+            0 => {}
+            // SAFETY: allocated in `zeroed` with this layout.
+            1..HUGE_PAGE => unsafe { dealloc(self.start.as_ptr(), layout(self.size)) },
+            _ => {
+                // SAFETY: mapped in `map_aligned` with this size.
+                unsafe { libc::munmap(self.start.as_ptr().cast(), mapped_size(self.size)) };
+                count(-((self.size - self.released) as isize));
+            }
+        }
+    }
+}
+
+fn layout(size: usize) -> Layout {
+    Layout::from_size_align(size, ALIGN).expect("a table fits in the address space")
+}
+
+/// A multiple of every base page size, so that the end of a mapping is not a half-used huge page.
+fn mapped_size(size: usize) -> usize {
+    size.next_multiple_of(64 << 10)
+}
+
+/// Maps `size` bytes starting on a huge page boundary, or returns null.
+fn map_aligned(size: usize) -> *mut u8 {
+    let length = mapped_size(size);
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+    // SAFETY: a fresh anonymous mapping, of which only the two unaligned ends are unmapped.
+    unsafe {
+        let mapping = libc::mmap(null_mut(), length + HUGE_PAGE, access, flags, -1, 0);
+        if mapping == libc::MAP_FAILED {
+            return null_mut();
+        }
+        let head = mapping.addr().next_multiple_of(HUGE_PAGE) - mapping.addr();
+        let start = mapping.add(head);
+        if head > 0 {
+            libc::munmap(mapping, head);
+        }
+        libc::munmap(start.add(length), HUGE_PAGE - head);
+        libc::madvise(start, length, libc::MADV_HUGEPAGE);
+        count(size as isize);
+        start.cast()
+    }
+}

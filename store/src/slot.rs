@@ -1,0 +1,149 @@
+//! A key that has been looked up. Handlers change keys through this alone, and each change names its
+//! event, so none escapes the journal.
+
+use crate::command::Result;
+use crate::database::{Database, has_expired};
+use crate::event::Event;
+use crate::hash::Key;
+use crate::journal::Journal;
+use crate::store::Store;
+use crate::table::Place;
+use crate::value::Value;
+
+pub(crate) struct Slot<'a> {
+    database: &'a mut Database,
+    journal: &'a mut Journal,
+    index: usize,
+    key: Key<'a>,
+    place: Option<Place>,
+    now: i64,
+}
+
+impl<'a> Slot<'a> {
+    #[inline(always)]
+    pub(crate) fn open(store: &'a mut Store, index: usize, key: Key<'a>, now: i64) -> Self {
+        let (database, journal) = (&mut store.databases[index], &mut store.journal);
+        let mut place = database.table.find(key);
+        if let Some(found) = place
+            && has_expired(&database.table.entry(found).value, now)
+        {
+            expire(database, journal, index, key, found);
+            place = None;
+        }
+        Self { database, journal, index, key, place, now }
+    }
+
+    /// Counts the lookup as a hit or a miss.
+    #[inline(always)]
+    pub(crate) fn counted(self) -> Self {
+        match self.place {
+            Some(_) => self.journal.counters.hits += 1,
+            None => self.journal.counters.misses += 1,
+        }
+        self
+    }
+
+    #[inline(always)]
+    pub(crate) fn value(&self) -> Option<&Value> {
+        self.place.map(|place| &self.database.table.entry(place).value)
+    }
+
+    #[inline(always)]
+    pub(crate) fn into_value(self) -> Option<&'a Value> {
+        self.place.map(|place| &self.database.table.entry(place).value)
+    }
+
+    /// In Unix milliseconds.
+    #[inline]
+    pub(crate) fn deadline(&self) -> Option<i64> {
+        self.database.deadline(self.database.table.entry(self.place?))
+    }
+
+    #[inline(always)]
+    fn rebook(&mut self, deadline: Option<i64>) -> u64 {
+        let old = self.value().map_or(0, |value| value.0.deadline());
+        if old == 0 && deadline.is_none() {
+            return 0;
+        }
+        self.database.rebook(self.key, old, deadline, self.now)
+    }
+
+    /// Records a change. The other methods call it; a handler does only for a second event.
+    #[inline(always)]
+    pub(crate) fn announce(&mut self, event: Event) {
+        self.journal.changed(self.index, self.key, event);
+    }
+
+    /// Stores a string in place of whatever was there, reusing its memory if possible.
+    #[inline(always)]
+    pub(crate) fn set_string(&mut self, bytes: &[u8], deadline: Option<i64>, event: Event) {
+        match self.place {
+            Some(place) if !self.database.table.entry(place).value.is_costly_to_drop() => {
+                let stored = self.rebook(deadline);
+                self.database.table.value_mut(place).overwrite(bytes, stored);
+                self.announce(event);
+            }
+            _ => self.set(Value::string(bytes), deadline, event),
+        }
+    }
+
+    /// Stores a value in place of whatever was there.
+    pub(crate) fn set(&mut self, mut value: Value, deadline: Option<i64>, event: Event) {
+        value.0.set_deadline(self.rebook(deadline));
+        match self.place {
+            Some(place) => {
+                self.journal
+                    .discard(std::mem::replace(self.database.table.value_mut(place), value));
+            }
+            None => self.place = Some(self.database.table.insert(self.key, value)),
+        }
+        self.announce(event);
+    }
+
+    /// Changes the value in place, or a new one from `create`, and keeps the deadline.
+    /// A `change` that fails must have changed nothing, and then no key is created.
+    #[inline]
+    pub(crate) fn update<T>(
+        &mut self,
+        event: Event,
+        create: impl FnOnce() -> Value,
+        change: impl FnOnce(&mut Value) -> Result<T>,
+    ) -> Result<T> {
+        let Some(place) = self.place else {
+            let mut value = create();
+            let result = change(&mut value)?;
+            self.set(value, None, event);
+            return Ok(result);
+        };
+        let result = change(self.database.table.value_mut(place))?;
+        self.announce(event);
+        Ok(result)
+    }
+
+    /// Does nothing to a missing key.
+    pub(crate) fn set_deadline(&mut self, deadline: Option<i64>, event: Event) {
+        if let Some(place) = self.place {
+            let stored = self.rebook(deadline);
+            self.database.table.value_mut(place).0.set_deadline(stored);
+            self.announce(event);
+        }
+    }
+
+    /// Removes the key and hands over its value, to be stored elsewhere.
+    pub(crate) fn take(&mut self, event: Event) -> Option<Value> {
+        let value = self.database.remove(self.place.take()?);
+        self.announce(event);
+        Some(value)
+    }
+
+    /// Returns whether the key was there.
+    pub(crate) fn delete(&mut self, event: Event) -> bool {
+        self.take(event).map(|value| self.journal.discard(value)).is_some()
+    }
+}
+
+#[cold]
+fn expire(database: &mut Database, journal: &mut Journal, index: usize, key: Key, place: Place) {
+    journal.discard(database.remove(place));
+    journal.changed(index, key, Event::EXPIRED);
+}

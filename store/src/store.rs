@@ -1,0 +1,120 @@
+//! One shard's data.
+
+use crate::database::Database;
+use crate::event::Event;
+use crate::hash::{Key, KeyHash};
+use crate::journal::{Counters, Garbage, Journal};
+
+/// A flushed database with fewer keys is freed on the spot.
+const COSTLY_KEYS: usize = 256;
+
+pub struct Store {
+    pub(crate) databases: Box<[Database]>,
+    pub(crate) journal: Journal,
+    pub(crate) random: fastrand::Rng,
+    /// The longest string that a command may build.
+    pub max_string_len: usize,
+    /// The database that background work has reached in this tick.
+    upkeep: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct DatabaseSize {
+    pub keys: usize,
+    pub keys_with_deadline: usize,
+    /// In Unix milliseconds.
+    pub sum_of_deadlines: u128,
+}
+
+impl Store {
+    pub fn new(databases: usize) -> Self {
+        Self {
+            databases: (0..databases).map(|_| Database::default()).collect(),
+            journal: Journal::default(),
+            random: fastrand::Rng::new(),
+            max_string_len: 512 << 20,
+            upkeep: databases,
+        }
+    }
+
+    /// Starts loading the slots where the key would be.
+    #[inline(always)]
+    pub fn prefetch_slots(&self, database: usize, hash: KeyHash) {
+        self.databases[database].table.prefetch(hash);
+    }
+
+    /// Starts loading what the key's slot points to. Worth calling once the slots have arrived.
+    #[inline(always)]
+    pub fn prefetch_value(&self, database: usize, hash: KeyHash) {
+        if let Some(entry) = self.databases[database].table.guess(hash) {
+            entry.key.prefetch();
+            entry.value.0.prefetch();
+        }
+    }
+
+    pub fn counters(&mut self) -> &mut Counters {
+        &mut self.journal.counters
+    }
+
+    pub fn sizes(&self) -> impl Iterator<Item = DatabaseSize> {
+        self.databases.iter().map(|database| DatabaseSize {
+            keys: database.table.len(),
+            keys_with_deadline: database.keys_with_deadline(),
+            sum_of_deadlines: database.sum_of_deadlines(),
+        })
+    }
+
+    /// One thing for another thread to drop.
+    #[inline]
+    pub fn take_garbage(&mut self) -> Option<Garbage> {
+        self.journal.garbage.pop()
+    }
+
+    /// The Unix millisecond from which a tick has something to do.
+    pub fn next_work(&self, now: i64) -> Option<i64> {
+        self.databases.iter().filter_map(|database| database.next_work(now)).min()
+    }
+
+    /// Plans a tenth of a second's background work: expiring keys and finishing resizes.
+    pub fn begin_tick(&mut self, now: i64) {
+        self.databases.iter_mut().for_each(|database| database.begin_tick(now));
+        if self.upkeep == self.databases.len() {
+            self.upkeep = 0;
+        } else {
+            // Behind schedule: one busy database must not starve the others.
+            self.upkeep = (self.upkeep + 1) % self.databases.len();
+        }
+    }
+
+    /// Does some tens of microseconds of the planned work. Returns whether more remains.
+    pub fn step(&mut self, now: i64) -> bool {
+        while let Some(database) = self.databases.get_mut(self.upkeep) {
+            let more = database.step(now, |entry| {
+                self.journal.changed(self.upkeep, Key::new(entry.key.bytes()), Event::EXPIRED);
+                self.journal.discard(entry.value);
+            });
+            if more {
+                return true;
+            }
+            self.upkeep += 1;
+        }
+        false
+    }
+
+    pub(crate) fn flush(&mut self, index: usize) {
+        let old = std::mem::take(&mut self.databases[index]);
+        self.journal.replaced(index, old.table.len());
+        if old.table.len() > COSTLY_KEYS
+            || old.table.iter().any(|entry| entry.value.is_costly_to_drop())
+        {
+            self.journal.garbage.push(Box::new(old));
+        }
+    }
+
+    pub(crate) fn swap(&mut self, first: usize, second: usize) {
+        self.databases.swap(first, second);
+        for index in [first, second] {
+            self.journal.replaced(index, self.databases[index].table.len());
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! The hash table: Robin Hood probing, resized a few slots at a time.
+//!
+//! A key's *position* is a 32-bit number from its hash and the table's own salt. Its home slot is
+//! that fraction of the way through the array, so entries lie in position order at any size. A
+//! resize is therefore one sweep from left to right, and a key is in exactly one of the two arrays:
+//! the new one if the sweep has passed its position.
+
+mod group;
+mod slots;
+#[cfg(test)]
+mod tests;
+mod walk;
+
+use std::ops::Range;
+
+use slots::Slots;
+pub(crate) use walk::{Cursor, Region};
+
+use crate::compact::CompactKey;
+use crate::hash::{Key, KeyHash, secret_random};
+
+const MIN_HOMES: usize = 8;
+/// Slots swept for each insertion or removal. The unswept side then gains at most 2% in load.
+const SWEEP_PER_CHANGE: usize = 64;
+/// Tables up to this size are resized at once, so that none of them is left holding two arrays.
+const SMALL_TABLE: usize = 2048;
+
+pub(crate) struct Entry<V> {
+    pub(crate) key: CompactKey,
+    pub(crate) value: V,
+}
+
+/// Where an entry lies, until the next insertion, removal or sweep.
+#[derive(Clone, Copy)]
+pub(crate) struct Place {
+    slot: usize,
+    old: bool,
+}
+
+pub(crate) struct Table<V> {
+    slots: Slots<Entry<V>>,
+    draining: Option<Box<Draining<V>>>,
+    /// An odd multiplier, so that the order of one table says nothing about another's.
+    salt: u64,
+    shuffles: u8,
+}
+
+struct Draining<V> {
+    slots: Slots<Entry<V>>,
+    /// The slots before this one are empty, and no later entry has its home among them.
+    swept: usize,
+}
+
+impl<V> Default for Table<V> {
+    fn default() -> Self {
+        Self { slots: Slots::new(0), draining: None, salt: secret_random() | 1, shuffles: 0 }
+    }
+}
+
+impl<V> Table<V> {
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.slots.len() + self.draining.as_ref().map_or(0, |old| old.slots.len())
+    }
+
+    /// How often the positions of all keys have changed.
+    pub(crate) fn shuffles(&self) -> u8 {
+        self.shuffles
+    }
+
+    #[inline(always)]
+    pub(crate) fn position(&self, slot_bits: u64) -> u32 {
+        position(slot_bits, self.salt)
+    }
+
+    #[inline(always)]
+    fn locate(&self, position: u32) -> (&Slots<Entry<V>>, bool) {
+        match &self.draining {
+            Some(old) if old.slots.home(position) >= old.swept => (&old.slots, true),
+            _ => (&self.slots, false),
+        }
+    }
+
+    #[inline(always)]
+    fn side(&self, old: bool) -> Option<&Slots<Entry<V>>> {
+        if old { self.draining.as_ref().map(|old| &old.slots) } else { Some(&self.slots) }
+    }
+
+    #[inline(always)]
+    fn side_mut(&mut self, old: bool) -> &mut Slots<Entry<V>> {
+        match &mut self.draining {
+            Some(draining) if old => &mut draining.slots,
+            _ => &mut self.slots,
+        }
+    }
+
+    /// The slots of one side that can be occupied.
+    fn filled_range(&self, old: bool) -> Range<usize> {
+        match &self.draining {
+            None => 0..self.slots.slots(),
+            Some(draining) if old => draining.swept..draining.slots.slots(),
+            Some(draining) => {
+                let reached = draining.swept * self.slots.homes() / draining.slots.homes();
+                0..self.slots.slots().min(reached + 1 + group::MAX_PROBE)
+            }
+        }
+    }
+
+    /// The first stage of a lookup: starts loading the key's slots.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, hash: KeyHash) {
+        let position = self.position(hash.slot_bits());
+        self.locate(position).0.prefetch(position);
+    }
+
+    /// The second stage: the entry that is probably the key's, found without following a pointer.
+    #[inline(always)]
+    pub(crate) fn guess(&self, hash: KeyHash) -> Option<&Entry<V>> {
+        let position = self.position(hash.slot_bits());
+        let (slots, _) = self.locate(position);
+        slots.find(position, hash.tag(), |_| true).map(|slot| slots.get(slot))
+    }
+
+    #[inline(always)]
+    pub(crate) fn find(&self, key: Key) -> Option<Place> {
+        let position = self.position(key.hash.slot_bits());
+        let (slots, old) = self.locate(position);
+        let slot = slots.find(position, key.hash.tag(), |entry| entry.key.matches(key.bytes))?;
+        Some(Place { slot, old })
+    }
+
+    #[inline(always)]
+    pub(crate) fn entry(&self, place: Place) -> &Entry<V> {
+        self.side(place.old).unwrap_or(&self.slots).get(place.slot)
+    }
+
+    #[inline(always)]
+    pub(crate) fn value_mut(&mut self, place: Place) -> &mut V {
+        &mut self.side_mut(place.old).get_mut(place.slot).value
+    }
+
+    /// Adds a key that is not in the table.
+    pub(crate) fn insert(&mut self, key: Key, value: V) -> Place {
+        debug_assert!(self.find(key).is_none());
+        // Growing by a quarter at a load of 0.8 keeps a key under 54 bytes of table.
+        if self.draining.is_none() && self.slots.len() * 5 >= self.slots.homes() * 4 {
+            self.begin_resize(self.slots.homes() + (self.slots.homes() / 4).max(MIN_HOMES));
+        }
+        self.sweep(SWEEP_PER_CHANGE);
+        let mut entry = Entry { key: CompactKey::new(key), value };
+        loop {
+            let position = self.position(key.hash.slot_bits());
+            let (_, old) = self.locate(position);
+            match self.side_mut(old).insert(position, key.hash.tag(), entry) {
+                Ok(slot) => return Place { slot, old },
+                Err(refused) => entry = refused,
+            }
+            self.shuffle(None);
+        }
+    }
+
+    pub(crate) fn remove(&mut self, place: Place) -> Entry<V> {
+        let entry = self.side_mut(place.old).remove(place.slot);
+        self.tidy(SWEEP_PER_CHANGE);
+        entry
+    }
+
+    /// Shrinks a sparse table, and sweeps up to about `budget` slots. Returns whether more remain.
+    pub(crate) fn tidy(&mut self, budget: usize) -> bool {
+        let homes = self.slots.homes();
+        if self.draining.is_none() && homes > MIN_HOMES && self.slots.len() * 5 < homes {
+            // The floor leaves room for all that can be inserted before the sweep ends.
+            self.begin_resize((self.slots.len() * 2).max(homes / 8).max(MIN_HOMES));
+        }
+        self.sweep(budget);
+        self.is_resizing()
+    }
+
+    pub(crate) fn is_resizing(&self) -> bool {
+        self.draining.is_some()
+    }
+
+    #[cold]
+    fn begin_resize(&mut self, homes: usize) {
+        let slots = std::mem::replace(&mut self.slots, Slots::new(homes));
+        let at_once = slots.homes() <= SMALL_TABLE;
+        self.draining = Some(Box::new(Draining { slots, swept: 0 }));
+        if at_once {
+            self.sweep(usize::MAX);
+        }
+    }
+
+    #[inline]
+    fn sweep(&mut self, budget: usize) {
+        let Some(old) = &mut self.draining else { return };
+        let goal = old.swept.saturating_add(budget).min(old.slots.slots());
+        // Stopping inside a cluster would hide its displaced entries.
+        while old.swept < goal || old.slots.probe_length(old.swept) > 1 {
+            if old.slots.probe_length(old.swept) > 0 {
+                let (tag, entry) = old.slots.take(old.swept);
+                let position = position(entry.key.slot_bits(), self.salt);
+                if let Err(entry) = self.slots.insert(position, tag, entry) {
+                    return self.shuffle(Some((tag, entry)));
+                }
+            }
+            old.swept += 1;
+        }
+        if old.swept == old.slots.slots() {
+            self.draining = None;
+        } else {
+            old.slots.release_prefix(old.swept);
+        }
+    }
+
+    /// Rebuilds the table at once under a new salt.
+    ///
+    /// Chance does not make a probe this long. It takes a client that has picked out neighbouring
+    /// keys by probing with made-up cursors, and the new salt voids what it has learnt.
+    #[cold]
+    fn shuffle(&mut self, stray: Option<(u8, Entry<V>)>) {
+        let mut loose = Vec::from_iter(stray);
+        loop {
+            let current = std::mem::replace(&mut self.slots, Slots::new(0));
+            for mut slots in self.draining.take().map(|old| old.slots).into_iter().chain([current])
+            {
+                for slot in 0..slots.slots() {
+                    if slots.probe_length(slot) > 0 {
+                        loose.push(slots.take(slot));
+                    }
+                }
+            }
+            self.slots = Slots::new(loose.len() * 3 / 2 + MIN_HOMES);
+            self.salt = secret_random() | 1;
+            loose = std::mem::take(&mut loose)
+                .into_iter()
+                .filter_map(|(tag, entry)| {
+                    let position = self.position(entry.key.slot_bits());
+                    self.slots.insert(position, tag, entry).err().map(|entry| (tag, entry))
+                })
+                .collect();
+            if loose.is_empty() {
+                self.shuffles = self.shuffles.wrapping_add(1);
+                return;
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn position(slot_bits: u64, salt: u64) -> u32 {
+    (slot_bits.wrapping_mul(salt) >> 32) as u32
+}

@@ -1,0 +1,171 @@
+//! What a key holds.
+
+use std::ops::Deref;
+
+use pinion_protocol::{Reply, number};
+
+use crate::command::{Error, Result};
+use crate::compact::{Cell, MAX_BLOB, View};
+
+/// Longer strings are boxed vectors, which the allocator can grow in place.
+const MAX_COMPACT_STRING: usize = 128 << 10;
+const _: () = assert!(MAX_COMPACT_STRING <= MAX_BLOB);
+/// Freeing more than this is left to another thread.
+const COSTLY_BYTES: usize = 4 << 20;
+const STRING: u8 = 0;
+
+/// A value that needs more than one plain block.
+#[derive(Clone)]
+pub(crate) enum Object {
+    String(Vec<u8>),
+}
+
+pub(crate) struct Value(pub(crate) Cell<Object>);
+
+impl Value {
+    #[inline]
+    pub(crate) fn string(bytes: &[u8]) -> Self {
+        let mut value = Self::integer(0);
+        value.overwrite(bytes, 0);
+        value
+    }
+
+    #[inline]
+    pub(crate) fn integer(number: i64) -> Self {
+        Self(Cell::integer(number, 0))
+    }
+
+    /// A copy without the deadline.
+    pub(crate) fn duplicate(&self) -> Self {
+        Self(match self.0.view() {
+            View::Bytes(kind, bytes) => Cell::bytes(kind, bytes, 0),
+            View::Integer(number) => Cell::integer(number, 0),
+            View::Boxed(object) => Cell::boxed(object.clone(), 0),
+        })
+    }
+
+    /// As `TYPE` reports it.
+    pub(crate) fn type_name(&self) -> &'static str {
+        match self.0.view() {
+            View::Bytes(..) | View::Integer(_) | View::Boxed(Object::String(_)) => "string",
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_costly_to_drop(&self) -> bool {
+        matches!(self.0.view(), View::Boxed(Object::String(bytes)) if bytes.len() > COSTLY_BYTES)
+    }
+
+    /// The string, or the wrong-type error.
+    #[inline(always)]
+    pub(crate) fn text(&self) -> Result<Text<'_>> {
+        match self.0.view() {
+            View::Bytes(STRING, bytes) => Ok(Text::Borrowed(bytes)),
+            View::Boxed(Object::String(bytes)) => Ok(Text::Borrowed(bytes)),
+            View::Integer(number) => Ok(Text::digits(number)),
+            View::Bytes(..) => Err(Error::WRONG_TYPE),
+        }
+    }
+
+    /// Writes the string as a bulk reply.
+    #[inline(always)]
+    pub(crate) fn reply_text(&self, reply: &mut Reply) -> Result {
+        match self.0.view() {
+            View::Bytes(STRING, bytes) => reply.bulk(bytes),
+            _ => reply.bulk(&self.text()?),
+        }
+        Ok(())
+    }
+
+    /// The string as an integer, if it is one.
+    #[inline]
+    pub(crate) fn as_integer(&self) -> Result<Option<i64>> {
+        match self.0.view() {
+            View::Integer(number) => Ok(Some(number)),
+            _ => Ok(number::parse_i64(&self.text()?)),
+        }
+    }
+
+    /// Keeps the deadline.
+    #[inline]
+    pub(crate) fn set_integer(&mut self, number: i64) {
+        self.0 = Cell::integer(number, self.0.deadline());
+    }
+
+    /// Becomes the string `bytes`, in the memory it already has if that is about the right size.
+    #[inline]
+    pub(crate) fn overwrite(&mut self, bytes: &[u8], deadline: u64) {
+        match bytes.len() {
+            // Shorter numbers are inline as they are.
+            10..=20 if let Some(number) = number::parse_i64(bytes) => {
+                self.0 = Cell::integer(number, deadline);
+            }
+            ..=MAX_COMPACT_STRING => self.0.overwrite(STRING, bytes, deadline),
+            len => match self.0.boxed_mut() {
+                Some(Object::String(old)) if (len..len * 2).contains(&old.capacity()) => {
+                    old.clear();
+                    old.extend_from_slice(bytes);
+                    self.0.set_deadline(deadline);
+                }
+                _ => self.0 = Cell::boxed(Object::String(bytes.to_vec()), deadline),
+            },
+        }
+    }
+
+    /// The string's bytes, padded with zeros to at least `min_len`. Keeps the deadline.
+    pub(crate) fn text_mut(&mut self, min_len: usize) -> Result<&mut [u8]> {
+        let text = self.text()?;
+        let (len, deadline) = (text.len(), self.0.deadline());
+        let new_len = len.max(min_len);
+        match self.0.view() {
+            View::Boxed(_) => {}
+            _ if new_len > MAX_COMPACT_STRING => {
+                let mut bytes = vec![0; new_len];
+                bytes[..len].copy_from_slice(&text);
+                self.0 = Cell::boxed(Object::String(bytes), deadline);
+            }
+            View::Integer(_) => self.0 = Cell::bytes(STRING, &text, deadline),
+            View::Bytes(..) => {}
+        }
+        if new_len > len && self.0.boxed_mut().is_none() {
+            self.0.splice(len..len, new_len - len);
+        }
+        if self.0.boxed_mut().is_none() {
+            return Ok(self.0.bytes_mut());
+        }
+        let Some(Object::String(bytes)) = self.0.boxed_mut() else { return Err(Error::WRONG_TYPE) };
+        if new_len > bytes.capacity() {
+            bytes.reserve_exact(new_len + new_len / 4 - len);
+        }
+        bytes.resize(new_len, 0);
+        Ok(bytes)
+    }
+}
+
+/// A string value's bytes, wherever they are.
+pub(crate) enum Text<'a> {
+    Borrowed(&'a [u8]),
+    Digits([u8; 20], u8),
+}
+
+impl Text<'_> {
+    pub(crate) fn digits(number: i64) -> Self {
+        let mut buffer = itoa::Buffer::new();
+        let printed = buffer.format(number).as_bytes();
+        let mut digits = [0; 20];
+        digits[..printed.len()].copy_from_slice(printed);
+        Self::Digits(digits, printed.len() as u8)
+    }
+}
+
+impl Deref for Text<'_> {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Borrowed(bytes) => bytes,
+            Self::Digits(digits, len) => &digits[..usize::from(*len)],
+        }
+    }
+}
