@@ -1,18 +1,28 @@
 //! Codecs for RESP2, RESP3, inline commands and RESPB, in both directions. They do no I/O.
 //!
-//! A server writes replies through [`Reply`]. A client writes requests with [`encode_resp`] and
-//! reads replies with [`ReplyDecoder`].
+//! A server reads requests with [`RequestDecoder`], which hands out [`Arg`]s that borrow from the
+//! receive buffer, and writes replies through [`Reply`]. A client writes requests with
+//! [`encode_resp`] or [`encode_respb`], and reads replies with [`ReplyDecoder`].
+//!
+//! Both decoders resume at any byte boundary in time linear in the input, reserve no memory for a
+//! length that is only claimed, and do not panic on any input.
 
 mod arg;
 mod cursor;
 mod error;
 pub mod number;
+mod opcode;
 mod reply;
+mod request;
 mod resp;
 
 pub use arg::Arg;
 pub use error::ProtocolError;
+pub use opcode::Opcode;
 pub use reply::{Deferred, Framing, Mark, Reply, ReplyDecoder, ReplyFrame, Value};
+pub use request::{
+    Decoded, Limits, RESPB_HANDSHAKE, Request, RequestDecoder, encode_respb, split_line,
+};
 pub use resp::encode_resp;
 
 /// The wire format of a client's replies.

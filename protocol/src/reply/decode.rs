@@ -73,10 +73,7 @@ impl ReplyDecoder {
                 let (len, mux) = (mem::take(&mut self.offset), mem::take(&mut self.mux));
                 Ok(Some(ReplyFrame { len, mux, value }))
             }
-            Err(Stop::Need(need)) => {
-                debug_assert!(need > 0);
-                Ok(None)
-            }
+            Err(Stop::Need(_)) => Ok(None),
             Err(Stop::Fault(fault)) => {
                 Err(fault.on(mem::replace(self, Self::new(self.protocol)).mux))
             }

@@ -1,0 +1,105 @@
+//! Reads a RESPB request frame.
+
+use super::{Collect, Decoded, Limits, Progress, Request, array, payload};
+use crate::cursor::{Cursor, Stop};
+use crate::error::Fault;
+use crate::opcode::{
+    CLOSE_CHANNEL, CLOSE_THIS_CHANNEL, Code, Field, MODULE, OPEN_CHANNEL, PASSTHROUGH,
+};
+use crate::{Arg, Opcode};
+
+const NOT_ONE_COMMAND: &str = "ERR a passthrough frame must hold exactly one RESP command";
+
+// The fast path spells out these two rows.
+const _: () = assert!(matches!(Opcode::GET.payload(), Some([Field::S2])));
+const _: () =
+    assert!(matches!(Opcode::SET.payload(), Some([Field::S2, Field::S4, Field::Timed(_)])));
+
+/// The fast path: a whole frame that holds a key alone, or `SET` without options.
+#[inline(always)]
+pub(super) fn common_frame<'a>(
+    input: &'a [u8],
+    limits: &Limits,
+    args: &mut Vec<Arg<'a>>,
+) -> Option<Decoded> {
+    let mut cursor = Cursor(input);
+    let [code_high, code_low, mux_high, mux_low, len_high, len_low] = cursor.array().ok()?;
+    let key = Arg::Bytes(cursor.take(u16::from_be_bytes([len_high, len_low]).into()).ok()?);
+    let opcode = match u16::from_be_bytes([code_high, code_low]) {
+        0x0000 => {
+            args.extend([Arg::Bytes(b"GET"), key]);
+            Opcode::GET
+        }
+        0x0001 => {
+            let value = payload::long_string(&mut cursor, limits).ok()?;
+            let [0, _expiry @ ..] = cursor.array::<9>().ok()? else { return None };
+            args.extend([Arg::Bytes(b"SET"), key, Arg::Bytes(value)]);
+            Opcode::SET
+        }
+        code => {
+            let opcode = Opcode::from_code(Code::Core(code))?;
+            let [Field::S2] = opcode.payload()? else { return None };
+            args.extend([Arg::Bytes(opcode.name().as_bytes()), key]);
+            opcode
+        }
+    };
+    Some(Decoded::Frame {
+        len: input.len() - cursor.0.len(),
+        mux: u16::from_be_bytes([mux_high, mux_low]),
+        request: Request::Command(Some(opcode)),
+    })
+}
+
+/// Reads any frame, on from `progress`.
+#[inline]
+pub(super) fn read<'a>(
+    input: &'a [u8],
+    limits: &Limits,
+    progress: &mut Progress,
+    args: &mut impl Collect<'a>,
+) -> Result<(usize, Request), Stop> {
+    let mut cursor = Cursor(input);
+    let (code, mux) = (cursor.u16()?, cursor.u16()?);
+    let request = match code {
+        PASSTHROUGH => passthrough(&mut cursor, limits, progress, args)?,
+        OPEN_CHANNEL => Request::OpenChannel(cursor.u16()?),
+        CLOSE_CHANNEL => Request::CloseChannel(cursor.u16()?),
+        CLOSE_THIS_CHANNEL => Request::CloseChannel(mux),
+        _ => {
+            let opcode = opcode(code, &mut cursor)?;
+            let fields = opcode.payload().ok_or(Fault::TextOnly(opcode))?;
+            args.push(Arg::Bytes(opcode.name().as_bytes()));
+            let refusal = payload::read(fields, &mut cursor, limits, progress, args)?;
+            refusal.map_or(Request::Command(Some(opcode)), Request::Refused)
+        }
+    };
+    Ok((input.len() - cursor.0.len(), request))
+}
+
+#[inline]
+fn opcode(code: u16, cursor: &mut Cursor<'_>) -> Result<Opcode, Stop> {
+    if code != MODULE {
+        return Ok(Opcode::from_code(Code::Core(code)).ok_or(Fault::UnknownOpcode(code))?);
+    }
+    let (module, command) = (cursor.u16()?, cursor.u16()?);
+    let opcode = Opcode::from_code(Code::Module(module, command));
+    Ok(opcode.ok_or(Fault::UnknownModuleCode(module, command))?)
+}
+
+/// The command is checked as it arrives, so that one past the limits is never buffered whole.
+fn passthrough<'a>(
+    cursor: &mut Cursor<'a>,
+    limits: &Limits,
+    progress: &mut Progress,
+    args: &mut impl Collect<'a>,
+) -> Result<Request, Stop> {
+    let len = cursor.u32()? as usize;
+    let arrived = &cursor.0[..len.min(cursor.0.len())];
+    let request = match array::read(arrived, limits, progress, args) {
+        Ok((used, command @ Request::Command(_))) if used == len => command,
+        Err(stop @ Stop::Fault(Fault::BulkTooLong | Fault::TooManyArgs)) => return Err(stop),
+        _ => Request::Refused(NOT_ONE_COMMAND),
+    };
+    cursor.take(len)?;
+    Ok(request)
+}
