@@ -1,0 +1,109 @@
+//! A server process under test, which is stopped when its handle is dropped.
+
+use std::fs::{self, File};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::os::unix::process::CommandExt;
+use std::path::{self, Path};
+use std::process::{Child, Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+use super::process;
+use crate::generator::Endpoint;
+use crate::{Result, interrupt};
+
+const START_TIMEOUT: Duration = Duration::from_secs(20);
+const START_POLL: Duration = Duration::from_millis(10);
+const LOG: &str = "server.log";
+const LOG_LINES_SHOWN: usize = 10;
+
+pub struct Server {
+    pub name: String,
+    address: SocketAddr,
+    child: Child,
+    directory: TempDir,
+}
+
+impl Server {
+    /// Returns once the server accepts connections.
+    pub fn start(name: &str, program: &Path, options: &[String], cpus: &[usize]) -> Result<Self> {
+        let mut server = Self::spawn(name, program, options, cpus)
+            .map_err(|error| format!("cannot start {name} ({}): {error}", program.display()))?;
+        server.await_listening().map_err(|problem| server.blame(&problem))?;
+        Ok(server)
+    }
+
+    fn spawn(name: &str, program: &Path, options: &[String], cpus: &[usize]) -> io::Result<Self> {
+        let directory = TempDir::with_prefix("pinion-bench-")?;
+        let log = File::create(directory.path().join(LOG))?;
+        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        // The child starts in another directory. A bare name is left for the search of PATH.
+        let is_path = program.components().count() > 1 || program.is_file();
+        let mut command =
+            Command::new(if is_path { path::absolute(program)? } else { program.into() });
+        command
+            .args(["--port", &address.port().to_string(), "--bind", &address.ip().to_string()])
+            .args(["--save", "", "--appendonly", "no"])
+            .args(options)
+            .current_dir(&directory)
+            .stdin(Stdio::null())
+            .stdout(log.try_clone()?)
+            .stderr(log)
+            // Ctrl-C then reaches this program alone, and is not mistaken for a server's failure.
+            .process_group(0);
+        let child = process::spawn_confined(&mut command, cpus)?;
+        Ok(Self { name: name.to_owned(), address, child, directory })
+    }
+
+    fn await_listening(&mut self) -> Result<()> {
+        let deadline = Instant::now() + START_TIMEOUT;
+        while Instant::now() < deadline {
+            interrupt::check()?;
+            let listening = TcpStream::connect_timeout(&self.address, START_POLL).is_ok();
+            if !matches!(self.child.try_wait(), Ok(None)) {
+                return Err("it did not start".to_owned());
+            }
+            if listening {
+                return Ok(());
+            }
+            thread::sleep(START_POLL);
+        }
+        Err(format!("it did not listen on {} within {START_TIMEOUT:?}", self.address))
+    }
+
+    pub fn endpoint(&self) -> Endpoint {
+        Endpoint::Tcp { host: self.address.ip().to_string(), port: self.address.port() }
+    }
+
+    pub fn cpu_time(&self) -> Result<Duration> {
+        process::cpu_time(&self.child).map_err(|error| format!("cannot read its CPU time: {error}"))
+    }
+
+    /// Adds to `problem` the server's name, its exit status and the end of its output.
+    pub fn blame(&mut self, problem: &str) -> String {
+        if let Err(interrupted) = interrupt::check() {
+            return interrupted;
+        }
+        let mut message = format!("{}: {problem}", self.name);
+        if let Ok(Some(status)) = self.child.try_wait() {
+            message += &format!(" ({status})");
+        }
+        let log = fs::read(self.directory.path().join(LOG)).unwrap_or_default();
+        let log = String::from_utf8_lossy(&log);
+        for line in log.lines().skip(log.lines().count().saturating_sub(LOG_LINES_SHOWN)) {
+            message += &format!("\n  | {line}");
+        }
+        message
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // It holds nothing worth a clean shutdown, and these fail only if it is already gone.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}

@@ -1,0 +1,191 @@
+//! From samples to medians, multiples and the printed table.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use super::cases::Case;
+use super::placement::Placement;
+use crate::report::{Latency, SATURATED, grouped, percent};
+use crate::workload::Dataset;
+
+/// One server's run of one case.
+#[derive(Default, Serialize)]
+pub struct Sample {
+    pub requests_per_second: f64,
+    pub cpu_ns_per_request: f64,
+    /// CPU time as a share of what the server's CPUs could give.
+    pub server_busy: f64,
+    pub generator_busy: f64,
+    pub latency_us: Latency,
+}
+
+#[derive(Serialize)]
+struct Figure {
+    median: f64,
+    min: f64,
+    max: f64,
+}
+
+impl Figure {
+    fn of(samples: &[Sample], field: fn(&Sample) -> f64) -> Self {
+        let mut values: Vec<_> = samples.iter().map(field).collect();
+        values.sort_by(f64::total_cmp);
+        let last = values.len() - 1;
+        let median = values[last / 2].midpoint(values[last.div_ceil(2)]);
+        Self { median, min: values[0], max: values[last] }
+    }
+
+    fn spread(&self) -> f64 {
+        (self.max - self.min) / self.median
+    }
+}
+
+#[derive(Serialize)]
+pub struct ServerSummary {
+    name: String,
+    requests_per_second: Figure,
+    cpu_ns_per_request: Figure,
+    server_busy: Figure,
+    generator_busy: Figure,
+    limited_by_generator: bool,
+    samples: Vec<Sample>,
+}
+
+impl ServerSummary {
+    pub fn new(name: &str, samples: Vec<Sample>) -> Self {
+        let server_busy = Figure::of(&samples, |sample| sample.server_busy);
+        let generator_busy = Figure::of(&samples, |sample| sample.generator_busy);
+        Self {
+            name: name.to_owned(),
+            requests_per_second: Figure::of(&samples, |sample| sample.requests_per_second),
+            cpu_ns_per_request: Figure::of(&samples, |sample| sample.cpu_ns_per_request),
+            limited_by_generator: generator_busy.median > SATURATED,
+            server_busy,
+            generator_busy,
+            samples,
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct CaseSummary {
+    name: &'static str,
+    title: String,
+    /// The peer that spent the least CPU time on a request.
+    best_peer: Option<String>,
+    /// Pinion's requests per CPU second over the best peer's.
+    multiple: Option<f64>,
+    target: Option<f64>,
+    servers: Vec<ServerSummary>,
+}
+
+impl CaseSummary {
+    /// `servers` starts with Pinion. The case's target holds for the `standard` setup only.
+    pub fn new(case: &Case, standard: bool, servers: Vec<ServerSummary>) -> Self {
+        let cost = |server: &ServerSummary| server.cpu_ns_per_request.median;
+        let best = servers[1..].iter().min_by(|a, b| cost(a).total_cmp(&cost(b)));
+        Self {
+            name: case.name,
+            title: case.title(),
+            best_peer: best.map(|peer| peer.name.clone()),
+            multiple: best.map(|peer| cost(peer) / cost(&servers[0])),
+            target: standard.then_some(case.target),
+            servers,
+        }
+    }
+}
+
+impl fmt::Display for CaseSummary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let names = self.servers.iter().map(|server| server.name.chars().count() + 2);
+        let width = names.fold(16, usize::max);
+        let title = &self.title;
+        writeln!(
+            f,
+            "{title:width$}  requests/s  spread  CPU ns/request  spread  server busy  generator busy"
+        )?;
+        for server in &self.servers {
+            writeln!(
+                f,
+                "{:width$}  {:>10}  {:>6}  {:>14}  {:>6}  {:>11}  {:>14}",
+                format!("  {}", server.name),
+                grouped(server.requests_per_second.median),
+                percent(server.requests_per_second.spread()),
+                grouped(server.cpu_ns_per_request.median),
+                percent(server.cpu_ns_per_request.spread()),
+                percent(server.server_busy.median),
+                percent(server.generator_busy.median),
+            )?;
+        }
+        if let (Some(peer), Some(multiple)) = (&self.best_peer, self.multiple) {
+            write!(f, "  Pinion's requests per CPU second: {multiple:.2} times {peer}'s")?;
+            if let Some(target) = self.target {
+                let verdict = if multiple >= target { "met" } else { "missed" };
+                write!(f, " (target {target}: {verdict})")?;
+            }
+            writeln!(f)?;
+        }
+        for server in self.servers.iter().filter(|server| server.limited_by_generator) {
+            writeln!(f, "  The generator was saturated and may have held {} back.", server.name)?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Serialize)]
+pub struct Summary {
+    pub shards: usize,
+    #[serde(flatten)]
+    pub placement: Placement,
+    #[serde(flatten)]
+    pub dataset: Dataset,
+    pub connections: usize,
+    pub repeats: usize,
+    pub seconds_per_sample: f64,
+    pub cases: Vec<CaseSummary>,
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { shards, connections, repeats, seconds_per_sample, .. } = self;
+        let Placement { server_cpus, load_cpus } = &self.placement;
+        let (keys, value_size) = (grouped(self.dataset.keys as f64), self.dataset.value_size);
+        writeln!(f, "{keys} keys, {value_size}-byte values, {connections} connections, RESP2.")?;
+        writeln!(f, "Shards: {shards}. Server CPUs: {server_cpus:?}. Load CPUs: {load_cpus:?}.")?;
+        writeln!(
+            f,
+            "Medians of {repeats} x {seconds_per_sample} s; spread is (max - min) / median."
+        )?;
+        self.cases.iter().try_for_each(|case| write!(f, "\n{case}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compare::cases::CASES;
+
+    fn server(name: &str, costs: &[f64]) -> ServerSummary {
+        let sample = |&cpu_ns_per_request| Sample { cpu_ns_per_request, ..Sample::default() };
+        ServerSummary::new(name, costs.iter().map(sample).collect())
+    }
+
+    #[test]
+    fn the_multiple_compares_medians_with_the_cheapest_peer() {
+        let servers = vec![
+            server("pinion", &[900.0, 400.0, 500.0]),
+            server("dear", &[100.0, 3000.0, 3000.0]),
+            server("cheap", &[1000.0, 1500.0]),
+        ];
+        assert_eq!(servers[0].cpu_ns_per_request.spread(), 1.0);
+        let table = CaseSummary::new(&CASES[1], true, servers).to_string();
+        assert!(table.contains("2.50 times cheap's (target 3: missed)"), "{table}");
+    }
+
+    #[test]
+    fn without_peers_there_is_no_multiple() {
+        let summary = CaseSummary::new(&CASES[0], true, vec![server("pinion", &[1.0])]);
+        assert_eq!(summary.multiple, None);
+    }
+}

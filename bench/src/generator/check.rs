@@ -1,0 +1,247 @@
+//! Checks a connection's replies against its requests.
+//!
+//! Bytes are compared with the expected reply as they arrive, and none are kept. Only a reply that
+//! departs from it goes to the general decoder, since a protocol may spell one value in several ways.
+
+use std::collections::VecDeque;
+use std::mem;
+
+use pinion_protocol::{Protocol, ReplyDecoder, ReplyFrame, Value};
+
+use super::template::Exchange;
+use crate::Result;
+use crate::workload::{Dataset, Digits, Mix};
+
+/// How much longer than the expected reply an unexpected one may grow before it is given up on.
+const SLACK: usize = 64 * 1024;
+const EXCERPT: usize = 80;
+
+#[derive(Clone, Copy)]
+pub struct Request {
+    /// A position in [`Judge::exchanges`].
+    pub exchange: usize,
+    pub digits: Digits,
+}
+
+/// Knows the right replies and counts them, for all connections of one thread.
+pub struct Judge {
+    pub exchanges: Vec<Exchange>,
+    pub hits: u64,
+    pub misses: u64,
+    dataset: Dataset,
+    require_hits: bool,
+}
+
+impl Judge {
+    pub fn new(mix: &Mix, dataset: Dataset, protocol: Protocol, require_hits: bool) -> Self {
+        let exchanges =
+            mix.commands().map(|command| Exchange::new(command, &dataset, protocol)).collect();
+        Self { exchanges, hits: 0, misses: 0, dataset, require_hits }
+    }
+
+    fn count_match(&mut self, request: &Request) {
+        self.hits += u64::from(self.exchanges[request.exchange].miss.is_some());
+    }
+
+    fn count_miss(&mut self, request: &Request) -> Result<()> {
+        if self.require_hits {
+            return Err(self.fault(request, "the key is missing"));
+        }
+        self.misses += 1;
+        Ok(())
+    }
+
+    #[cold]
+    fn fault(&self, request: &Request, what: &str) -> String {
+        let name = self.exchanges[request.exchange].command.name;
+        format!("{name} {}: {what}", excerpt(&self.dataset.key(&request.digits)))
+    }
+}
+
+/// The requests of one connection that still await their replies.
+pub struct Awaited {
+    requests: VecDeque<Request>,
+    /// How many bytes of the first request's expected reply have arrived.
+    matched: usize,
+    /// The start of a reply that departs from the expected bytes.
+    unexpected: Vec<u8>,
+    decoder: ReplyDecoder,
+    protocol: Protocol,
+}
+
+impl Awaited {
+    pub fn new(protocol: Protocol) -> Self {
+        let decoder = ReplyDecoder::new(protocol);
+        Self { requests: VecDeque::new(), matched: 0, unexpected: Vec::new(), decoder, protocol }
+    }
+
+    pub fn push(&mut self, request: Request) {
+        self.requests.push_back(request);
+    }
+
+    pub fn len(&self) -> usize {
+        self.requests.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.requests.is_empty()
+    }
+
+    /// Takes the next bytes from the server, cut anywhere.
+    pub fn receive(&mut self, mut input: &[u8], judge: &mut Judge) -> Result<()> {
+        while !input.is_empty() {
+            if self.requests.is_empty() {
+                return Err(format!("a reply to no request: \"{}\"", excerpt(input)));
+            }
+            let used = if self.unexpected.is_empty() {
+                self.compare(input, judge)?
+            } else {
+                self.decode(input, judge)?
+            };
+            let Some(used) = used else { break };
+            self.requests.pop_front();
+            self.matched = 0;
+            input = &input[used..];
+        }
+        Ok(())
+    }
+
+    /// Judges the first request's reply by its bytes. Once the reply is whole, returns how much of
+    /// `input` belonged to it.
+    fn compare(&mut self, input: &[u8], judge: &mut Judge) -> Result<Option<usize>> {
+        let request = &self.requests[0];
+        let exchange = &mut judge.exchanges[request.exchange];
+        let (arrived, due) = exchange.reply.for_key(&request.digits).split_at(self.matched);
+        if input.starts_with(due) {
+            let used = due.len();
+            judge.count_match(request);
+            Ok(Some(used))
+        } else if let Some(miss) = &exchange.miss
+            && arrived.is_empty()
+            && input.starts_with(miss)
+        {
+            let used = miss.len();
+            judge.count_miss(request)?;
+            Ok(Some(used))
+        } else if due.starts_with(input) {
+            self.matched += input.len();
+            Ok(None)
+        } else {
+            self.unexpected.extend_from_slice(arrived);
+            self.decode(input, judge)
+        }
+    }
+
+    /// As [`Awaited::compare`], but by the reply's value.
+    #[cold]
+    fn decode(&mut self, input: &[u8], judge: &mut Judge) -> Result<Option<usize>> {
+        let request = self.requests[0];
+        let exchange = &mut judge.exchanges[request.exchange];
+        let expected = exchange.reply.for_key(&request.digits);
+        let mut received = mem::take(&mut self.unexpected);
+        let earlier = received.len();
+        received.extend_from_slice(input);
+
+        let problem = match self.decoder.decode(&received) {
+            Ok(None) if received.len() <= expected.len() + SLACK => {
+                self.unexpected = received;
+                return Ok(None);
+            }
+            Ok(None) => mismatch(expected, &received),
+            Err(error) => format!("malformed reply ({error}): \"{}\"", excerpt(&received)),
+            Ok(Some(frame)) if means(self.protocol, expected, &frame) => {
+                judge.count_match(&request);
+                return Ok(Some(frame.len - earlier));
+            }
+            Ok(Some(frame))
+                if exchange
+                    .miss
+                    .as_ref()
+                    .is_some_and(|miss| means(self.protocol, miss, &frame)) =>
+            {
+                judge.count_miss(&request)?;
+                return Ok(Some(frame.len - earlier));
+            }
+            Ok(Some(ReplyFrame { value: Value::Error(message), .. })) => {
+                format!("error reply: {}", message.escape_ascii())
+            }
+            Ok(Some(frame)) => mismatch(expected, &received[..frame.len]),
+        };
+        Err(judge.fault(&request, &problem))
+    }
+}
+
+fn means(protocol: Protocol, bytes: &[u8], frame: &ReplyFrame) -> bool {
+    matches!(ReplyDecoder::new(protocol).decode(bytes),
+        Ok(Some(meant)) if meant.mux == frame.mux && meant.value == frame.value)
+}
+
+fn mismatch(expected: &[u8], received: &[u8]) -> String {
+    let at = expected.iter().zip(received).take_while(|(a, b)| a == b).count();
+    let from = at.saturating_sub(EXCERPT / 2);
+    let lead = if from == 0 { "" } else { "..." };
+    format!(
+        "wrong reply from byte {at}: expected \"{lead}{}\", received \"{lead}{}\"",
+        excerpt(&expected[from..]),
+        excerpt(&received[from..])
+    )
+}
+
+pub fn excerpt(bytes: &[u8]) -> String {
+    let more = if bytes.len() > EXCERPT { "..." } else { "" };
+    format!("{}{more}", bytes[..bytes.len().min(EXCERPT)].escape_ascii())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::workload::{GET, digits};
+
+    /// Feeds the replies to `GET`s of keys 0 to `gets - 1` in pieces of every size, and returns the
+    /// hits and misses or the error, which must not depend on the size.
+    fn check(protocol: Protocol, gets: u64, replies: &[u8]) -> Result<(u64, u64)> {
+        let mut verdicts = (1..=replies.len()).rev().map(|size| {
+            let dataset = Dataset::new(gets, 15, 4).unwrap();
+            let mut judge = Judge::new(&Mix::only(&GET), dataset, protocol, false);
+            let mut awaited = Awaited::new(protocol);
+            (0..gets).for_each(|key| awaited.push(Request { exchange: 0, digits: digits(key) }));
+            replies.chunks(size).try_for_each(|piece| awaited.receive(piece, &mut judge))?;
+            assert!(awaited.is_empty());
+            Ok((judge.hits, judge.misses))
+        });
+        let whole = verdicts.next().unwrap();
+        verdicts.for_each(|verdict| assert_eq!(verdict.ok(), whole.clone().ok()));
+        whole
+    }
+
+    #[test]
+    fn hits_and_misses_are_counted_however_the_bytes_are_cut() {
+        assert_eq!(check(Protocol::Resp2, 3, b"$4\r\n0000\r\n$-1\r\n$4\r\n0002\r\n"), Ok((2, 1)));
+        assert_eq!(check(Protocol::Resp3, 3, b"_\r\n$4\r\n0001\r\n_\r\n"), Ok((1, 2)));
+        let binary = b"\x80\x05\0\0\x80\x03\0\0\0\0\0\x040001\x80\x05\0\0";
+        assert_eq!(check(Protocol::Respb, 3, binary), Ok((1, 2)));
+    }
+
+    #[test]
+    fn another_spelling_of_the_right_value_passes() {
+        let streamed = b"$?\r\n;2\r\n00\r\n;2\r\n00\r\n;0\r\n$4\r\n0001\r\n";
+        assert_eq!(check(Protocol::Resp3, 2, streamed), Ok((2, 0)));
+        assert_eq!(check(Protocol::Respb, 1, b"\x80\x03\0\0\xff\xff\xff\xff"), Ok((0, 1)));
+    }
+
+    #[test]
+    fn a_bad_reply_is_named() {
+        let cases: [(Protocol, &[u8], &str); 6] = [
+            (Protocol::Resp2, b"$4\r\n0001\r\n", "GET key:00000000000: wrong reply from byte 7"),
+            (Protocol::Resp2, b"+OK\r\n", "wrong reply from byte 0"),
+            (Protocol::Resp2, b"-ERR no\r\n", "error reply: ERR no"),
+            (Protocol::Resp2, b"HTTP/1.1 400\r\n", "malformed reply"),
+            (Protocol::Resp2, b"$-1\r\n$-1\r\n", "a reply to no request"),
+            (Protocol::Respb, b"\x80\x05\0\x01", "wrong reply"),
+        ];
+        for (protocol, replies, message) in cases {
+            let error = check(protocol, 1, replies).unwrap_err();
+            assert!(error.contains(message), "{error}");
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Requests and replies that are encoded once, and then only have a key's digits written into them.
+
+use std::ops::Range;
+
+use pinion_protocol::{Framing, Protocol, Reply, encode_resp, encode_respb};
+
+use crate::workload::{Answer, Argument, Command, Dataset, Digits, last};
+
+pub struct Template {
+    bytes: Vec<u8>,
+    slots: Vec<Range<usize>>,
+}
+
+impl Template {
+    /// Finds the slots by encoding for two keys and seeing what differs, which needs no knowledge
+    /// of the protocol.
+    fn new(encode: impl Fn(&Digits, &mut Vec<u8>)) -> Self {
+        let [bytes, other] = [b'0', b'1'].map(|digit| {
+            let mut bytes = Vec::new();
+            encode(&[digit; _], &mut bytes);
+            bytes
+        });
+        let mut slots: Vec<Range<usize>> = Vec::new();
+        for at in (0..bytes.len()).filter(|&at| bytes[at] != other[at]) {
+            match slots.last_mut() {
+                Some(slot) if slot.end == at => slot.end += 1,
+                _ => slots.push(at..at + 1),
+            }
+        }
+        Self { bytes, slots }
+    }
+
+    pub fn append(&self, digits: &Digits, out: &mut Vec<u8>) {
+        let start = out.len();
+        out.extend_from_slice(&self.bytes);
+        fill(&self.slots, digits, &mut out[start..]);
+    }
+
+    pub fn for_key(&mut self, digits: &Digits) -> &[u8] {
+        fill(&self.slots, digits, &mut self.bytes);
+        &self.bytes
+    }
+}
+
+fn fill(slots: &[Range<usize>], digits: &Digits, bytes: &mut [u8]) {
+    for slot in slots {
+        let slot = &mut bytes[slot.clone()];
+        // The usual slot takes every digit, and a copy of known size needs no call.
+        match <&mut Digits>::try_from(&mut *slot) {
+            Ok(whole) => *whole = *digits,
+            Err(_) => slot.copy_from_slice(last(digits, slot.len())),
+        }
+    }
+}
+
+/// One command's request and its right replies, in one protocol.
+pub struct Exchange {
+    pub command: &'static Command,
+    pub request: Template,
+    pub reply: Template,
+    /// The reply for an absent key, if the command looks one up.
+    pub miss: Option<Vec<u8>>,
+}
+
+impl Exchange {
+    pub fn new(command: &'static Command, dataset: &Dataset, protocol: Protocol) -> Self {
+        let request = Template::new(|digits, out| {
+            let mut arguments = vec![command.name.as_bytes().to_vec()];
+            arguments.extend(command.arguments.iter().map(|argument| match argument {
+                Argument::Key => dataset.key(digits),
+                Argument::Value => dataset.value(digits),
+            }));
+            match protocol {
+                Protocol::Resp2 | Protocol::Resp3 => encode_resp(&arguments, out),
+                Protocol::Respb => encode_respb(&arguments, 0, out),
+            }
+        });
+        let framing = Framing::new(protocol, 0);
+        let reply = Template::new(|digits, out| match command.answer {
+            Answer::Ok => Reply::new(out, framing).ok(),
+            Answer::ValueOrNull => Reply::new(out, framing).bulk(&dataset.value(digits)),
+        });
+        let miss = (command.answer == Answer::ValueOrNull).then(|| {
+            let mut null = Vec::new();
+            Reply::new(&mut null, framing).null();
+            null
+        });
+        Self { command, request, reply, miss }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::workload::{SET, digits};
+
+    #[test]
+    fn a_filled_template_equals_a_fresh_encoding() {
+        let digits = digits(98_765_432_101);
+        for (key_size, value_size) in [(1, 0), (6, 1), (11, 11), (15, 8), (40, 256)] {
+            let dataset = Dataset::new(1, key_size, value_size).unwrap();
+            let arguments = [b"SET".to_vec(), dataset.key(&digits), dataset.value(&digits)];
+            let (mut filled, mut fresh) = (Vec::new(), Vec::new());
+            for protocol in [Protocol::Resp2, Protocol::Respb] {
+                Exchange::new(&SET, &dataset, protocol).request.append(&digits, &mut filled);
+            }
+            encode_resp(&arguments, &mut fresh);
+            encode_respb(&arguments, 0, &mut fresh);
+            assert_eq!(filled, fresh);
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! One load thread. It sends a batch on each connection, and the next when the batch is answered.
+
+use std::mem;
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use pinion_protocol::Protocol;
+use rustix::buffer::spare_capacity;
+use rustix::event::Timespec;
+use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
+use rustix::io::Errno;
+use rustix::net::{self, RecvFlags, SendFlags};
+use socket2::Socket;
+
+use super::check::{Awaited, Judge, Request};
+use super::{Job, KeyOrder, Outcome, Setup};
+use crate::workload::digits;
+use crate::{Result, interrupt};
+
+/// One buffer serves all of a thread's connections, so that it stays in the cache.
+const RECEIVE_BUFFER: usize = 256 * 1024;
+const EVENTS_A_TURN: usize = 256;
+/// How often timeouts and requests to stop are looked for.
+const WATCH_INTERVAL: Duration = Duration::from_millis(20);
+/// A server that is silent for this long is not short of the CPU time that a wake-up costs it.
+const LONGEST_SPIN: Duration = Duration::from_millis(200);
+const READABLE: EventFlags = EventFlags::IN.union(EventFlags::RDHUP).union(EventFlags::ET);
+
+pub struct Connection {
+    socket: Socket,
+    awaited: Awaited,
+    /// A batch that the socket did not take whole, and how much of it has gone.
+    blocked: Option<(Vec<u8>, usize)>,
+    batch_sent: Instant,
+    last_progress: Instant,
+}
+
+impl Connection {
+    pub fn new(socket: Socket, protocol: Protocol) -> Self {
+        let (awaited, now) = (Awaited::new(protocol), Instant::now());
+        Self { socket, awaited, blocked: None, batch_sent: now, last_progress: now }
+    }
+
+    /// Returns how many bytes the socket took.
+    fn send(&self, bytes: &[u8]) -> Result<usize> {
+        match net::send(&self.socket, bytes, SendFlags::NOSIGNAL) {
+            Err(Errno::AGAIN) => Ok(0),
+            sent => sent.map_err(|error| format!("cannot send to the server: {error}")),
+        }
+    }
+}
+
+/// One thread's part of a job.
+pub struct Share {
+    /// Positions in the job's sequence of requests.
+    pub requests: Range<u64>,
+    pub deadline: Option<Instant>,
+    pub random: fastrand::Rng,
+}
+
+pub struct Worker<'a> {
+    setup: &'a Setup,
+    job: &'a Job,
+    share: Share,
+    connections: &'a mut [Connection],
+    /// How many connections have a batch in flight.
+    active: usize,
+    epoll: OwnedFd,
+    judge: Judge,
+    send_buffer: Vec<u8>,
+    receive_buffer: Vec<u8>,
+    outcome: Outcome,
+}
+
+impl<'a> Worker<'a> {
+    pub fn new(
+        setup: &'a Setup,
+        job: &'a Job,
+        share: Share,
+        connections: &'a mut [Connection],
+    ) -> Result<Self> {
+        let epoll = epoll::create(CreateFlags::CLOEXEC).map_err(epoll_failure)?;
+        for (index, connection) in connections.iter().enumerate() {
+            epoll::add(&epoll, &connection.socket, EventData::new_u64(index as u64), READABLE)
+                .map_err(epoll_failure)?;
+        }
+        Ok(Self {
+            setup,
+            job,
+            share,
+            connections,
+            active: 0,
+            epoll,
+            judge: Judge::new(&job.mix, setup.dataset, setup.protocol, job.require_hits),
+            send_buffer: Vec::new(),
+            receive_buffer: Vec::with_capacity(RECEIVE_BUFFER),
+            outcome: Outcome::default(),
+        })
+    }
+
+    /// Runs until the share is answered, or until another thread sets `abandoned`.
+    pub fn run(mut self, abandoned: &AtomicBool) -> Result<Outcome> {
+        let start = Instant::now();
+        (0..self.connections.len()).try_for_each(|index| self.send_batch(index))?;
+
+        let mut events = Vec::with_capacity(EVENTS_A_TURN);
+        let mut idle = Duration::ZERO;
+        let mut now = Instant::now();
+        let (mut last_work, mut next_watch) = (now, now);
+        while self.active > 0 {
+            let spin = self.setup.spin && now - last_work < LONGEST_SPIN;
+            let patience = if spin { Duration::ZERO } else { WATCH_INTERVAL };
+            let patience = Timespec { tv_sec: 0, tv_nsec: patience.subsec_nanos().into() };
+            match epoll::wait(&self.epoll, spare_capacity(&mut events), Some(&patience)) {
+                Ok(_) | Err(Errno::INTR) => {}
+                Err(error) => return Err(epoll_failure(error)),
+            }
+            if events.is_empty() || !spin {
+                let before = mem::replace(&mut now, Instant::now());
+                idle += now - before;
+            }
+            if !events.is_empty() {
+                for event in events.drain(..) {
+                    self.serve(event.data.u64() as usize, event.flags)?;
+                }
+                now = Instant::now();
+                last_work = now;
+            }
+            if now >= next_watch {
+                next_watch = now + WATCH_INTERVAL;
+                interrupt::check()?;
+                self.check_timeouts(now)?;
+                if abandoned.load(Ordering::Relaxed) {
+                    break;
+                }
+            }
+        }
+
+        let elapsed = start.elapsed();
+        let busy = 1.0 - idle.div_duration_f64(elapsed);
+        let Judge { hits, misses, .. } = self.judge;
+        Ok(Outcome { elapsed, busy, hits, misses, ..self.outcome })
+    }
+
+    fn check_timeouts(&self, now: Instant) -> Result<()> {
+        let timeout = self.setup.timeout;
+        let stalled = self.connections.iter().find(|connection| {
+            !connection.awaited.is_empty() && now - connection.last_progress > timeout
+        });
+        stalled.map_or(Ok(()), |connection| {
+            let unanswered = connection.awaited.len();
+            Err(format!("no reply within {timeout:?} (unanswered requests: {unanswered})"))
+        })
+    }
+
+    fn serve(&mut self, index: usize, flags: EventFlags) -> Result<()> {
+        // Reading comes first: a server that hangs up may have said why.
+        if flags != EventFlags::OUT {
+            let closing = flags.intersects(EventFlags::RDHUP | EventFlags::HUP | EventFlags::ERR);
+            // A short read has drained the socket, unless the end of the stream lies behind it.
+            let drained = |length| length == 0 || (length < RECEIVE_BUFFER && !closing);
+            while !drained(self.receive(index)?) {}
+        }
+        if flags.contains(EventFlags::OUT) {
+            self.resume_batch(index)?;
+        }
+        Ok(())
+    }
+
+    /// Reads once, checks what came, and returns its length.
+    fn receive(&mut self, index: usize) -> Result<usize> {
+        let connection = &mut self.connections[index];
+        let before = connection.awaited.len();
+        self.receive_buffer.clear();
+        let buffer = spare_capacity(&mut self.receive_buffer);
+        let length = match net::recv(&connection.socket, buffer, RecvFlags::empty()) {
+            Ok((0, _)) | Err(Errno::CONNRESET) if before > 0 => {
+                return Err(format!(
+                    "the server closed a connection (unanswered requests: {before})"
+                ));
+            }
+            Ok((length, _)) => length,
+            Err(Errno::AGAIN) => 0,
+            Err(error) => return Err(format!("cannot read from the server: {error}")),
+        };
+        let now = Instant::now();
+        connection.awaited.receive(&self.receive_buffer, &mut self.judge)?;
+        self.outcome.bytes_received += length as u64;
+
+        let answered = before - connection.awaited.len();
+        if answered > 0 {
+            connection.last_progress = now;
+            self.outcome.record(now - connection.batch_sent, answered as u64);
+            if answered == before {
+                if connection.blocked.is_some() {
+                    return Err("the server replied to a request that was not yet sent".to_owned());
+                }
+                self.active -= 1;
+                self.send_batch(index)?;
+            }
+        }
+        Ok(length)
+    }
+
+    fn send_batch(&mut self, index: usize) -> Result<()> {
+        let connection = &mut self.connections[index];
+        let Share { requests, deadline, random } = &mut self.share;
+        let expired = deadline.is_some_and(|deadline| connection.last_progress >= deadline);
+        if expired || requests.is_empty() {
+            return Ok(());
+        }
+        self.send_buffer.clear();
+        for position in requests.take(self.job.depth) {
+            let key = match self.job.order {
+                KeyOrder::Ascending => position,
+                KeyOrder::Random => random.u64(..self.setup.dataset.keys),
+            };
+            let request = Request { exchange: self.job.mix.draw(random), digits: digits(key) };
+            let template = &self.judge.exchanges[request.exchange].request;
+            template.append(&request.digits, &mut self.send_buffer);
+            connection.awaited.push(request);
+        }
+        self.active += 1;
+        self.outcome.bytes_sent += self.send_buffer.len() as u64;
+        connection.batch_sent = Instant::now();
+        connection.last_progress = connection.batch_sent;
+
+        let sent = connection.send(&self.send_buffer)?;
+        if sent < self.send_buffer.len() {
+            connection.blocked = Some((mem::take(&mut self.send_buffer), sent));
+            self.listen(index, READABLE | EventFlags::OUT)?;
+        }
+        Ok(())
+    }
+
+    fn resume_batch(&mut self, index: usize) -> Result<()> {
+        let connection = &mut self.connections[index];
+        let Some((batch, mut sent)) = connection.blocked.take() else { return Ok(()) };
+        sent += connection.send(&batch[sent..])?;
+        if sent < batch.len() {
+            connection.blocked = Some((batch, sent));
+            return Ok(());
+        }
+        self.send_buffer = batch;
+        self.listen(index, READABLE)
+    }
+
+    fn listen(&self, index: usize, flags: EventFlags) -> Result<()> {
+        let socket = &self.connections[index].socket;
+        epoll::modify(&self.epoll, socket, EventData::new_u64(index as u64), flags)
+            .map_err(epoll_failure)
+    }
+}
+
+fn epoll_failure(error: Errno) -> String {
+    format!("epoll failed: {error}")
+}

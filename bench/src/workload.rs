@@ -1,0 +1,210 @@
+//! What is sent: the commands, their mix, and the keys and values that they carry.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::Serialize;
+
+use crate::Result;
+
+const KEY_DIGITS: usize = 11;
+const KEY_PREFIX: &[u8] = b"key:";
+const FILLER: u8 = b'x';
+
+/// A key's number in decimal, padded with zeros.
+pub type Digits = [u8; KEY_DIGITS];
+
+pub fn digits(number: u64) -> Digits {
+    static QUADS: [[u8; 4]; 10_000] = {
+        let mut quads = [[b'0'; 4]; 10_000];
+        let mut n = 0;
+        while n < quads.len() {
+            let mut rest = n;
+            let mut place = 4;
+            while rest > 0 {
+                place -= 1;
+                quads[n][place] += (rest % 10) as u8;
+                rest /= 10;
+            }
+            n += 1;
+        }
+        quads
+    };
+    let quad = |number: u64| &QUADS[(number % 10_000) as usize];
+    let mut digits = [0; KEY_DIGITS];
+    digits[..3].copy_from_slice(&quad(number / 100_000_000)[1..]);
+    digits[3..7].copy_from_slice(quad(number / 10_000));
+    digits[7..].copy_from_slice(quad(number));
+    digits
+}
+
+/// The last `count` digits, or all of them if there are fewer.
+pub fn last(digits: &Digits, count: usize) -> &[u8] {
+    &digits[KEY_DIGITS.saturating_sub(count)..]
+}
+
+/// The keys of a run. A key has one possible value, so that any reply can be checked.
+#[derive(Clone, Copy, Serialize)]
+pub struct Dataset {
+    pub keys: u64,
+    pub key_size: usize,
+    pub value_size: usize,
+}
+
+impl Dataset {
+    pub const DEFAULT_KEY_SIZE: usize = KEY_PREFIX.len() + KEY_DIGITS;
+
+    pub fn new(keys: u64, key_size: usize, value_size: usize) -> Result<Self> {
+        let most = 10u64.pow(key_size.min(KEY_DIGITS) as u32);
+        if !(1..=most).contains(&keys) {
+            return Err(format!("--keys must be from 1 to {most} with {key_size}-byte keys"));
+        }
+        Ok(Self { keys, key_size, value_size })
+    }
+
+    pub fn key(&self, digits: &Digits) -> Vec<u8> {
+        let digits = last(digits, self.key_size);
+        let mut key = KEY_PREFIX.to_vec();
+        key.resize(self.key_size - digits.len(), FILLER);
+        key.extend_from_slice(digits);
+        key
+    }
+
+    pub fn value(&self, digits: &Digits) -> Vec<u8> {
+        let mut value = last(digits, self.value_size).to_vec();
+        value.resize(self.value_size, FILLER);
+        value
+    }
+}
+
+pub enum Argument {
+    Key,
+    Value,
+}
+
+/// The right reply to a command.
+#[derive(PartialEq)]
+pub enum Answer {
+    Ok,
+    /// The key's value (a hit), or null (a miss).
+    ValueOrNull,
+}
+
+pub struct Command {
+    pub name: &'static str,
+    pub arguments: &'static [Argument],
+    pub answer: Answer,
+}
+
+pub const GET: Command =
+    Command { name: "GET", arguments: &[Argument::Key], answer: Answer::ValueOrNull };
+pub const SET: Command =
+    Command { name: "SET", arguments: &[Argument::Key, Argument::Value], answer: Answer::Ok };
+const COMMANDS: &[Command] = &[GET, SET];
+
+/// Commands with their weights, each above zero.
+#[derive(Clone)]
+pub struct Mix(Vec<(&'static Command, u32)>);
+
+impl Mix {
+    pub fn only(command: &'static Command) -> Self {
+        Self(vec![(command, 1)])
+    }
+
+    pub fn commands(&self) -> impl Iterator<Item = &'static Command> {
+        self.0.iter().map(|&(command, _)| command)
+    }
+
+    /// Draws a command, as its position in [`Mix::commands`].
+    pub fn draw(&self, random: &mut fastrand::Rng) -> usize {
+        if self.0.len() == 1 {
+            return 0;
+        }
+        let ticket = random.u64(..self.0.iter().map(|&(_, weight)| u64::from(weight)).sum::<u64>());
+        let mut bound = 0;
+        let passed = self.0.iter().filter(|&&(_, weight)| {
+            bound += u64::from(weight);
+            bound <= ticket
+        });
+        passed.count()
+    }
+}
+
+impl FromStr for Mix {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let mut entries: Vec<(&Command, u32)> = Vec::new();
+        for entry in text.split(',') {
+            let (name, weight) = entry.split_once('=').unwrap_or((entry, "1"));
+            let named = |command: &Command| command.name.eq_ignore_ascii_case(name.trim());
+            let command = COMMANDS.iter().find(|command| named(command)).ok_or_else(|| {
+                let known: Vec<_> = COMMANDS.iter().map(|command| command.name).collect();
+                format!("unknown command {name:?}: choose from {}", known.join(", "))
+            })?;
+            if entries.iter().any(|(command, _)| named(command)) {
+                return Err(format!("{} is given twice", command.name));
+            }
+            let weight = weight.trim().parse();
+            entries.push((command, weight.map_err(|error| format!("weight of {name}: {error}"))?));
+        }
+        entries.retain(|&(_, weight)| weight > 0);
+        if entries.is_empty() {
+            return Err("every weight is zero".to_owned());
+        }
+        Ok(Self(entries))
+    }
+}
+
+impl fmt::Display for Mix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (position, (command, weight)) in self.0.iter().enumerate() {
+            let separator = if position == 0 { "" } else { "," };
+            write!(f, "{separator}{}={weight}", command.name.to_lowercase())?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn digits_are_the_padded_number() {
+        for number in [0, 7, 9_999, 10_000, 1_234_567, 100_000_000, 99_999_999_999] {
+            assert_eq!(digits(number), format!("{number:011}").as_bytes());
+        }
+    }
+
+    #[test]
+    fn keys_and_values_have_the_size_asked_for() {
+        for (size, key, value) in [
+            (4, "1234", "1234"),
+            (13, "ke00000001234", "00000001234xx"),
+            (15, "key:00000001234", "00000001234xxxx"),
+            (17, "key:xx00000001234", "00000001234xxxxxx"),
+        ] {
+            let dataset = Dataset::new(10_000, size, size).unwrap();
+            assert_eq!(dataset.key(&digits(1234)), key.as_bytes());
+            assert_eq!(dataset.value(&digits(1234)), value.as_bytes());
+        }
+        assert!(Dataset::new(10_001, 4, 4).is_err());
+    }
+
+    #[test]
+    fn a_mix_draws_by_weight() {
+        let mix: Mix = "get=9, SET".parse().unwrap();
+        assert_eq!(mix.to_string(), "get=9,set=1");
+        let mut random = fastrand::Rng::with_seed(1);
+        let sets: usize = (0..10_000).map(|_| mix.draw(&mut random)).sum();
+        assert!((900..1100).contains(&sets), "{sets}");
+    }
+
+    #[test]
+    fn a_senseless_mix_is_refused() {
+        for text in ["", "del=1", "get=x", "get=-1", "get=0", "get,get", "get,"] {
+            assert!(text.parse::<Mix>().is_err(), "{text}");
+        }
+    }
+}
