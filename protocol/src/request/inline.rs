@@ -8,7 +8,8 @@ use crate::error::Fault;
 /// Splits a line into words and removes their quoting. `None` if a quote is not closed.
 ///
 /// Double quotes allow `\n`, `\r`, `\t`, `\a`, `\b`, `\xHH` and a backslash before any other byte.
-/// Single quotes allow `\'`. A quoted part may stand anywhere in a word.
+/// Single quotes allow `\'`. A quoted part may stand anywhere in a word. As in Valkey, a quote that
+/// ends the line closes its string even after a backslash.
 ///
 /// ```
 /// let words = pinion_protocol::split_line(br#"SET 'a key' "caf\xc3\xa9""#);
@@ -86,7 +87,7 @@ fn read_double_quoted<'a>(mut text: &'a [u8], emit: &mut impl FnMut(u8)) -> Opti
             [b'\\', b'x', high, low, rest @ ..] if let Some(byte) = hex(*high, *low) => {
                 (byte, rest)
             }
-            [b'\\', letter, rest @ ..] => (unescape(*letter), rest),
+            [b'\\', letter, rest @ ..] if !rest.is_empty() => (unescape(*letter), rest),
             [byte, rest @ ..] => (*byte, rest),
         };
         emit(byte);
@@ -99,7 +100,6 @@ fn read_single_quoted<'a>(mut text: &'a [u8], emit: &mut impl FnMut(u8)) -> Opti
         text = match text {
             [] => return None,
             [b'\'', rest @ ..] => return Some(rest),
-            // As in Valkey, a quote that ends the line closes the string even after a backslash.
             [b'\\', b'\'', rest @ ..] if !rest.is_empty() => {
                 emit(b'\'');
                 rest

@@ -1,0 +1,8 @@
+//! The codecs through their public API. Random tests have fixed seeds.
+
+mod numbers;
+mod reply_decoder;
+mod reply_sink;
+mod resp_requests;
+mod respb_requests;
+mod support;
