@@ -36,6 +36,11 @@ impl<'a> Keyspace<'a> {
         self.stores.get_mut(shard)?.as_deref_mut()
     }
 
+    /// The store of every shard.
+    pub(crate) fn stores(&mut self) -> impl Iterator<Item = &mut Store> {
+        self.stores.iter_mut().map(|store| store.as_deref_mut().expect(ROUTED))
+    }
+
     /// The store of [`Keyspace::shard`].
     #[inline(always)]
     pub fn own_store(&mut self) -> &mut Store {

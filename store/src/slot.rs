@@ -129,6 +129,15 @@ impl<'a> Slot<'a> {
         }
     }
 
+    /// Takes the deadline away, and returns whether there was one.
+    pub(crate) fn persist(&mut self) -> bool {
+        let timed = self.deadline().is_some();
+        if timed {
+            self.set_deadline(None, Event::generic("persist"));
+        }
+        timed
+    }
+
     /// Removes the key and hands over its value, to be stored elsewhere.
     pub(crate) fn take(&mut self, event: Event) -> Option<Value> {
         let value = self.database.remove(self.place.take()?);

@@ -35,6 +35,10 @@ impl Value {
         Self(Cell::integer(number, 0))
     }
 
+    pub(crate) fn empty_string() -> Self {
+        Self::string(b"")
+    }
+
     /// A copy without the deadline.
     pub(crate) fn duplicate(&self) -> Self {
         Self(match self.0.view() {
@@ -65,6 +69,11 @@ impl Value {
             View::Integer(number) => Ok(Text::digits(number)),
             View::Bytes(..) => Err(Error::WRONG_TYPE),
         }
+    }
+
+    /// [`Value::text`] for commands to which a missing key is an empty string.
+    pub(crate) fn text_or_empty(value: Option<&Self>) -> Result<Text<'_>> {
+        value.map_or(Ok(Text::Borrowed(b"")), Self::text)
     }
 
     /// Writes the string as a bulk reply.

@@ -1,13 +1,46 @@
 //! The commands on data, a file for each family.
 
+mod counters;
+mod databases;
+mod expiry;
+mod keys;
+mod lcs;
 mod scan;
 mod strings;
+mod substrings;
 
-use crate::command::{Action, Command};
+use crate::command::{Action, Command, Flags, Group, Merge, Piece};
 
 pub type DataCommand = Command<Action>;
 
+const FAMILIES: [&[DataCommand]; 8] = [
+    strings::COMMANDS,
+    substrings::COMMANDS,
+    counters::COMMANDS,
+    lcs::COMMANDS,
+    keys::COMMANDS,
+    expiry::COMMANDS,
+    scan::COMMANDS,
+    databases::COMMANDS,
+];
+
 /// Every command on data.
 pub fn all() -> impl Iterator<Item = &'static DataCommand> {
-    [strings::COMMANDS, scan::COMMANDS].into_iter().flatten()
+    FAMILIES.into_iter().flatten()
+}
+
+const fn string(name: &'static str, arity: i32, flags: Flags, action: Action) -> DataCommand {
+    Command::new(Group::String, name, arity, flags, action)
+}
+
+const fn generic(name: &'static str, arity: i32, flags: Flags, action: Action) -> DataCommand {
+    Command::new(Group::Generic, name, arity, flags, action)
+}
+
+const fn per_key(width: usize, piece: Piece, merge: Merge) -> Action {
+    Action::PerKey { width, piece, merge }
+}
+
+const fn per_shard(piece: Piece, merge: Merge) -> Action {
+    Action::PerShard { piece, merge }
 }

@@ -2,43 +2,255 @@
 
 use pinion_protocol::Reply;
 
-use super::DataCommand;
-use crate::command::Action::{PerKey, Whole};
-use crate::command::{Access, Args, Command, Flags, Group, KeySpec, Merge, Result};
+use super::expiry::{Time, expire_at};
+use super::{DataCommand, per_key, string};
+use crate::command::Action::Whole;
+use crate::command::{Access, Args, Error, Flags, KeySpec, Merge, Result};
 use crate::event::Event;
 use crate::keyspace::Keyspace;
+use crate::slot::Slot;
+use crate::value::Value;
 
 const SET: Event = Event::string("set");
 
 pub(super) const COMMANDS: &[DataCommand] = &[
-    Command::new(Group::String, "get", 2, Flags::FAST_READ, Whole(get))
+    string("get", 2, Flags::FAST_READ, Whole(get))
         .key(1, Access::READ)
         .doc("key", "Reads a string."),
-    Command::new(Group::String, "set", -3, Flags::GROW, Whole(set))
+    string("set", -3, Flags::GROW, Whole(set))
         .key(1, Access("RW access update variable_flags"))
-        .doc("key value", "Stores a string."),
-    Command::new(
-        Group::String,
-        "mget",
-        -2,
-        Flags::FAST_READ,
-        PerKey { width: 1, piece: mget, merge: Merge::Array },
-    )
-    .keys(KeySpec::range(1, -1, 1, Access::READ))
-    .doc("key [key ...]", "Reads several strings at one instant."),
+        .doc(SET_SYNTAX, "Stores a string in place of whatever the key holds."),
+    string("getex", -2, Flags::FAST_WRITE, Whole(getex))
+        .key(1, Access::READ_UPDATE)
+        .doc(GETEX_SYNTAX, "Reads a string and changes its deadline."),
+    string("getdel", 2, Flags::FAST_WRITE, Whole(getdel))
+        .key(1, Access::READ_DELETE)
+        .doc("key", "Reads a string and removes it."),
+    string("getset", 3, Flags::FAST_GROW, Whole(getset))
+        .key(1, Access::READ_UPDATE)
+        .doc("key value", "Swaps a new string for the old one."),
+    string("setnx", 3, Flags::FAST_GROW, Whole(setnx))
+        .key(1, Access::CREATE)
+        .doc("key value", "Stores a string unless the key is taken."),
+    string("setex", 4, Flags::GROW, Whole(setex))
+        .key(1, Access::OVERWRITE)
+        .doc("key seconds value", "Stores a string for some seconds."),
+    string("psetex", 4, Flags::GROW, Whole(psetex))
+        .key(1, Access::OVERWRITE)
+        .doc("key milliseconds value", "Stores a string for some milliseconds."),
+    string("delifeq", 3, Flags::FAST_WRITE, Whole(delifeq))
+        .key(1, Access::REMOVE)
+        .doc("key value", "Removes a key if it holds this very string."),
+    string("mget", -2, Flags::FAST_READ, per_key(1, mget, Merge::Array))
+        .keys(KeySpec::range(1, -1, 1, Access::READ))
+        .doc("key [key ...]", "Reads several strings at one instant."),
+    string("mset", -3, Flags::GROW, per_key(2, mset, Merge::Ok))
+        .keys(KeySpec::range(1, -1, 2, Access::OVERWRITE))
+        .doc("key value [key value ...]", "Stores several strings at one instant."),
+    string("msetnx", -3, Flags::GROW, Whole(msetnx))
+        .keys(KeySpec::range(1, -1, 2, Access::CREATE))
+        .doc("key value [key value ...]", "Stores several strings, or none if any key is taken."),
 ];
 
-fn get(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    match keys.read(args.key(1)) {
+const SET_SYNTAX: &str = "key value [NX|XX|IFEQ old-value] [GET] \
+    [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|KEEPTTL]";
+const GETEX_SYNTAX: &str =
+    "key [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|PERSIST]";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Condition<'a> {
+    Always,
+    Missing,
+    Present,
+    Equal(&'a [u8]),
+}
+
+impl Condition<'_> {
+    /// Adds an option. `NX` and `XX` may be repeated.
+    fn and(self, next: Self) -> Result<Self> {
+        let repeated = self == next && !matches!(next, Self::Equal(_));
+        if self == Self::Always || repeated { Ok(next) } else { Err(Error::SYNTAX) }
+    }
+
+    #[inline]
+    fn holds(self, value: Option<&Value>) -> Result<bool> {
+        Ok(match (self, value) {
+            (Self::Always, _) | (Self::Missing, None) | (Self::Present, Some(_)) => true,
+            (Self::Equal(expected), Some(value)) => *value.text()? == *expected,
+            _ => false,
+        })
+    }
+}
+
+/// What the options of `SET` or `GETEX` say about the deadline.
+#[derive(Clone, Copy, PartialEq)]
+enum Lifetime {
+    Unstated,
+    /// `KEEPTTL` or `PERSIST`: the opposite of what the command does unless told.
+    Reversed,
+    /// The time is the argument at this index.
+    Timed(Time, usize),
+}
+
+impl Lifetime {
+    /// Reads the option at `index`, and returns how many arguments it took. Of repeats, the last counts.
+    #[inline(always)]
+    fn read(&mut self, args: Args, index: usize, reversing: &str) -> Result<usize> {
+        match (Time::of_option(args[index]), *self) {
+            (Some(time), Self::Timed(earlier, _)) if time != earlier => Err(Error::SYNTAX),
+            (Some(time), Self::Unstated | Self::Timed(..)) if index + 1 < args.len() => {
+                *self = Self::Timed(time, index + 1);
+                Ok(2)
+            }
+            (None, Self::Unstated | Self::Reversed) if args[index].is(reversing) => {
+                *self = Self::Reversed;
+                Ok(1)
+            }
+            _ => Err(Error::SYNTAX),
+        }
+    }
+
+    #[inline(always)]
+    fn deadline(self, args: Args, now: i64, command: &str) -> Result<Option<i64>> {
+        let Self::Timed(time, index) = self else { return Ok(None) };
+        time.positive_deadline(args.integer(index)?, now, command).map(Some)
+    }
+}
+
+#[inline(always)]
+fn reply_string(value: Option<&Value>, reply: &mut Reply) -> Result {
+    match value {
         Some(value) => value.reply_text(reply)?,
         None => reply.null(),
     }
     Ok(())
 }
 
+/// Replies as `GET` does, and keeps the key's place for a change.
+fn get_for_update<'a>(
+    keys: &'a mut Keyspace,
+    args: Args<'a>,
+    reply: &mut Reply,
+) -> Result<Slot<'a>> {
+    let slot = keys.slot(args.key(1)).counted();
+    reply_string(slot.value(), reply)?;
+    Ok(slot)
+}
+
+fn get(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    reply_string(keys.read(args.key(1)), reply)
+}
+
 fn set(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    if args.len() > 3 {
+        return set_with_options(keys, args, reply);
+    }
     keys.slot(args.key(1)).set_string(args.bytes(2), None, SET);
     reply.ok();
+    Ok(())
+}
+
+#[inline(never)]
+fn set_with_options(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let (mut condition, mut lifetime, mut get) = (Condition::Always, Lifetime::Unstated, false);
+    let mut index = 3;
+    while let Some(option) = args.get(index) {
+        if option.is("nx") {
+            condition = condition.and(Condition::Missing)?;
+        } else if option.is("xx") {
+            condition = condition.and(Condition::Present)?;
+        } else if option.is("get") {
+            get = true;
+        } else if option.is("ifeq") && index + 1 < args.len() {
+            index += 1;
+            condition = condition.and(Condition::Equal(args.bytes(index)))?;
+        } else {
+            index += lifetime.read(args, index, "keepttl")? - 1;
+        }
+        index += 1;
+    }
+    let now = keys.now;
+    let deadline = lifetime.deadline(args, now, "set")?;
+    let mut slot = if get { get_for_update(keys, args, reply)? } else { keys.slot(args.key(1)) };
+    let holds = condition.holds(slot.value())?;
+    match deadline {
+        _ if !holds => {}
+        Some(deadline) if deadline <= now => expire_at(&mut slot, deadline, now),
+        Some(deadline) => set_until(&mut slot, args.bytes(2), deadline),
+        None => {
+            let kept = if lifetime == Lifetime::Reversed { slot.deadline() } else { None };
+            slot.set_string(args.bytes(2), kept, SET);
+        }
+    }
+    match (get, holds) {
+        (true, _) => {}
+        (false, true) => reply.ok(),
+        (false, false) => reply.null(),
+    }
+    Ok(())
+}
+
+#[inline(always)]
+fn set_until(slot: &mut Slot, bytes: &[u8], deadline: i64) {
+    slot.set_string(bytes, Some(deadline), SET);
+    slot.announce(Event::EXPIRE);
+}
+
+fn getex(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let (mut lifetime, mut index) = (Lifetime::Unstated, 2);
+    while index < args.len() {
+        index += lifetime.read(args, index, "persist")?;
+    }
+    let now = keys.now;
+    let deadline = lifetime.deadline(args, now, "getex")?;
+    let mut slot = get_for_update(keys, args, reply)?;
+    if let Some(deadline) = deadline {
+        expire_at(&mut slot, deadline, now);
+    } else if lifetime == Lifetime::Reversed {
+        slot.persist();
+    }
+    Ok(())
+}
+
+fn getdel(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    get_for_update(keys, args, reply)?.delete(Event::DEL);
+    Ok(())
+}
+
+fn getset(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    get_for_update(keys, args, reply)?.set_string(args.bytes(2), None, SET);
+    Ok(())
+}
+
+fn setnx(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let mut slot = keys.slot(args.key(1));
+    let free = slot.value().is_none();
+    if free {
+        slot.set_string(args.bytes(2), None, SET);
+    }
+    reply.integer(free.into());
+    Ok(())
+}
+
+fn setex(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    set_for(Time::Seconds, "setex", keys, args, reply)
+}
+
+fn psetex(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    set_for(Time::Millis, "psetex", keys, args, reply)
+}
+
+fn set_for(time: Time, name: &str, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let deadline = time.positive_deadline(args.integer(2)?, keys.now, name)?;
+    set_until(&mut keys.slot(args.key(1)), args.bytes(3), deadline);
+    reply.ok();
+    Ok(())
+}
+
+fn delifeq(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let mut slot = keys.slot(args.key(1));
+    let deleted = Condition::Equal(args.bytes(2)).holds(slot.value())? && slot.delete(Event::DEL);
+    reply.integer(deleted.into());
     Ok(())
 }
 
@@ -47,4 +259,24 @@ fn mget(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result<i64> {
         reply.null();
     }
     Ok(1)
+}
+
+fn mset(keys: &mut Keyspace, args: Args, _: &mut Reply) -> Result<i64> {
+    keys.slot(args.key(0)).set_string(args.bytes(1), None, SET);
+    Ok(1)
+}
+
+fn msetnx(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    if args.len().is_multiple_of(2) {
+        return Err(Error::wrong_arity("msetnx"));
+    }
+    let positions = (1..args.len()).step_by(2);
+    let free = positions.clone().all(|index| keys.slot(args.key(index)).value().is_none());
+    if free {
+        for index in positions {
+            keys.slot(args.key(index)).set_string(args.bytes(index + 1), None, SET);
+        }
+    }
+    reply.integer(free.into());
+    Ok(())
 }

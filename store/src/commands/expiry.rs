@@ -1,0 +1,171 @@
+//! Setting, reading and removing deadlines.
+
+use pinion_protocol::{Arg, Reply};
+
+use super::{DataCommand, generic};
+use crate::command::Action::Whole;
+use crate::command::{Access, Args, Error, Flags, Handler, Result};
+use crate::event::Event;
+use crate::keyspace::Keyspace;
+use crate::slot::Slot;
+
+pub(super) const COMMANDS: &[DataCommand] = &[
+    setter("expire", |keys, args, reply| expire(Time::Seconds, "expire", keys, args, reply))
+        .doc("key seconds [NX|XX|GT|LT]", "Gives a key some seconds to live."),
+    setter("pexpire", |keys, args, reply| expire(Time::Millis, "pexpire", keys, args, reply))
+        .doc("key milliseconds [NX|XX|GT|LT]", "Gives a key some milliseconds to live."),
+    setter("expireat", |keys, args, reply| {
+        expire(Time::UnixSeconds, "expireat", keys, args, reply)
+    })
+    .doc("key unix-seconds [NX|XX|GT|LT]", "Sets a key's deadline, in seconds."),
+    setter("pexpireat", |keys, args, reply| {
+        expire(Time::UnixMillis, "pexpireat", keys, args, reply)
+    })
+    .doc("key unix-milliseconds [NX|XX|GT|LT]", "Sets a key's deadline, in milliseconds."),
+    getter("ttl", |keys, args, reply| ttl(Time::Seconds, keys, args, reply))
+        .doc("key", "Tells how many seconds a key has left."),
+    getter("pttl", |keys, args, reply| ttl(Time::Millis, keys, args, reply))
+        .doc("key", "Tells how many milliseconds a key has left."),
+    getter("expiretime", |keys, args, reply| ttl(Time::UnixSeconds, keys, args, reply))
+        .doc("key", "Reads a key's deadline, in Unix seconds."),
+    getter("pexpiretime", |keys, args, reply| ttl(Time::UnixMillis, keys, args, reply))
+        .doc("key", "Reads a key's deadline, in Unix milliseconds."),
+    generic("persist", 2, Flags::FAST_WRITE, Whole(persist))
+        .key(1, Access::UPDATE)
+        .doc("key", "Takes a key's deadline away."),
+];
+
+const fn setter(name: &'static str, handler: Handler) -> DataCommand {
+    generic(name, -3, Flags::FAST_WRITE, Whole(handler)).key(1, Access::UPDATE)
+}
+
+const fn getter(name: &'static str, handler: Handler) -> DataCommand {
+    generic(name, 2, Flags::FAST_READ, Whole(handler)).key(1, Access::READ)
+}
+
+/// The four ways in which a client states a deadline.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Time {
+    Seconds,
+    Millis,
+    UnixSeconds,
+    UnixMillis,
+}
+
+impl Time {
+    #[inline(always)]
+    pub(super) fn of_option(option: Arg) -> Option<Self> {
+        match option {
+            _ if option.is("ex") => Some(Self::Seconds),
+            _ if option.is("px") => Some(Self::Millis),
+            _ if option.is("exat") => Some(Self::UnixSeconds),
+            _ if option.is("pxat") => Some(Self::UnixMillis),
+            _ => None,
+        }
+    }
+
+    /// The Unix millisecond from which it counts, and the milliseconds in its unit.
+    #[inline(always)]
+    fn origin_and_unit(self, now: i64) -> (i64, i64) {
+        match self {
+            Self::Seconds => (now, 1000),
+            Self::Millis => (now, 1),
+            Self::UnixSeconds => (0, 1000),
+            Self::UnixMillis => (0, 1),
+        }
+    }
+
+    #[inline(always)]
+    fn deadline(self, amount: i64, now: i64) -> Option<i64> {
+        let (origin, unit) = self.origin_and_unit(now);
+        amount.checked_mul(unit)?.checked_add(origin)
+    }
+
+    /// In Unix milliseconds, for the commands that refuse an amount below 1.
+    #[inline(always)]
+    pub(super) fn positive_deadline(self, amount: i64, now: i64, command: &str) -> Result<i64> {
+        let deadline = self.deadline(amount, now).filter(|_| amount > 0);
+        deadline.ok_or_else(|| invalid_time(command))
+    }
+}
+
+#[cold]
+fn invalid_time(command: &str) -> Error {
+    format!("ERR invalid expire time in '{command}' command").into()
+}
+
+/// A deadline that has come removes the key at once.
+pub(super) fn expire_at(slot: &mut Slot, deadline: i64, now: i64) {
+    if deadline <= now {
+        slot.delete(Event::EXPIRED);
+    } else {
+        slot.set_deadline(Some(deadline), Event::EXPIRE);
+    }
+}
+
+/// The options `NX`, `XX`, `GT` and `LT`.
+#[derive(Default)]
+struct Conditions {
+    untimed: bool,
+    timed: bool,
+    later: bool,
+    sooner: bool,
+}
+
+impl Conditions {
+    fn parse(options: &[Arg]) -> Result<Self> {
+        let mut all = Self::default();
+        for option in options {
+            match option {
+                _ if option.is("nx") => all.untimed = true,
+                _ if option.is("xx") => all.timed = true,
+                _ if option.is("gt") => all.later = true,
+                _ if option.is("lt") => all.sooner = true,
+                _ => return Err(Error::quoting("ERR Unsupported option ", &option.to_text(), "")),
+            }
+        }
+        if all.untimed && (all.timed || all.later || all.sooner) {
+            Err(Error::new("ERR NX and XX, GT or LT options at the same time are not compatible"))
+        } else if all.later && all.sooner {
+            Err(Error::new("ERR GT and LT options at the same time are not compatible"))
+        } else {
+            Ok(all)
+        }
+    }
+
+    /// Having no deadline is later than any.
+    fn allow(&self, old: Option<i64>, new: i64) -> bool {
+        match old {
+            None => !self.timed && !self.later,
+            Some(old) => !self.untimed && (!self.later || new > old) && (!self.sooner || new < old),
+        }
+    }
+}
+
+fn expire(time: Time, name: &str, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let (conditions, now) = (Conditions::parse(args.rest(3))?, keys.now);
+    let deadline = time.deadline(args.integer(2)?, now).ok_or_else(|| invalid_time(name))?;
+    let mut slot = keys.slot(args.key(1));
+    let allowed = slot.value().is_some() && conditions.allow(slot.deadline(), deadline);
+    if allowed {
+        expire_at(&mut slot, deadline, now);
+    }
+    reply.integer(allowed.into());
+    Ok(())
+}
+
+fn ttl(time: Time, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let (origin, unit) = time.origin_and_unit(keys.now);
+    let slot = keys.slot(args.key(1)).counted();
+    reply.integer(match slot.deadline().map(|deadline| deadline - origin) {
+        Some(millis) => millis / unit + i64::from(millis % unit * 2 >= unit),
+        None if slot.value().is_some() => -1,
+        None => -2,
+    });
+    Ok(())
+}
+
+fn persist(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    reply.integer(keys.slot(args.key(1)).persist().into());
+    Ok(())
+}

@@ -1,0 +1,140 @@
+//! Commands on keys of any type.
+
+use pinion_protocol::Reply;
+
+use super::{DataCommand, generic, per_key};
+use crate::command::Action::Whole;
+use crate::command::{Access, Args, Error, Flags, KeySpec, Merge, Result};
+use crate::event::Event;
+use crate::hash::Key;
+use crate::keyspace::Keyspace;
+use crate::value::Value;
+
+const SAME_KEY: Error = Error::new("ERR source and destination objects are the same");
+
+pub(super) const COMMANDS: &[DataCommand] = &[
+    generic("del", -2, Flags::WRITE, per_key(1, del, Merge::Sum))
+        .keys(KeySpec::range(1, -1, 1, Access::REMOVE))
+        .doc("key [key ...]", "Removes keys. Large values are freed in the background."),
+    generic("unlink", -2, Flags::FAST_WRITE, per_key(1, del, Merge::Sum))
+        .keys(KeySpec::range(1, -1, 1, Access::REMOVE))
+        .doc("key [key ...]", "The same as DEL."),
+    generic("exists", -2, Flags::FAST_READ, per_key(1, exists, Merge::Sum))
+        .keys(KeySpec::range(1, -1, 1, Access::INSPECT))
+        .doc("key [key ...]", "Counts how many of the keys are there."),
+    generic("touch", -2, Flags::FAST_READ, per_key(1, exists, Merge::Sum))
+        .keys(KeySpec::range(1, -1, 1, Access::INSPECT))
+        .doc("key [key ...]", "Looks keys up, and counts those that are there."),
+    generic("type", 2, Flags::FAST_READ, Whole(type_of))
+        .key(1, Access::INSPECT)
+        .doc("key", "Names the kind of value that a key holds."),
+    generic("rename", 3, Flags::WRITE, Whole(rename))
+        .key(1, Access::READ_DELETE)
+        .key(2, Access::OVERWRITE)
+        .doc("key newkey", "Gives a key another name, in place of any key of that name."),
+    generic("renamenx", 3, Flags::FAST_WRITE, Whole(renamenx))
+        .key(1, Access::READ_DELETE)
+        .key(2, Access::CREATE)
+        .doc("key newkey", "Gives a key another name, unless that is taken."),
+    generic("copy", -3, Flags::GROW, Whole(copy))
+        .key(1, Access::READ)
+        .key(2, Access::OVERWRITE)
+        .doc("source destination [DB index] [REPLACE]", "Duplicates a key, with its deadline."),
+    generic("move", 3, Flags::FAST_WRITE, Whole(move_key))
+        .key(1, Access::READ_UPDATE)
+        .doc("key index", "Takes a key to a database in which its name is free."),
+];
+
+fn del(keys: &mut Keyspace, args: Args, _: &mut Reply) -> Result<i64> {
+    Ok(keys.slot(args.key(0)).delete(Event::DEL).into())
+}
+
+fn exists(keys: &mut Keyspace, args: Args, _: &mut Reply) -> Result<i64> {
+    Ok(keys.read(args.key(0)).is_some().into())
+}
+
+fn type_of(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    reply.status(keys.read(args.key(1)).map_or("none", Value::type_name));
+    Ok(())
+}
+
+fn rename(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    rename_key(keys, args, true)?;
+    reply.ok();
+    Ok(())
+}
+
+fn renamenx(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    reply.integer(rename_key(keys, args, false)?.into());
+    Ok(())
+}
+
+/// Returns whether the key's name changed.
+fn rename_key(keys: &mut Keyspace, args: Args, replace: bool) -> Result<bool> {
+    let (from, to) = (args.key(1), args.key(2));
+    if keys.slot(from).value().is_none() {
+        return Err(Error::new("ERR no such key"));
+    }
+    if from.bytes == to.bytes || keys.slot(to).value().is_some() && !replace {
+        return Ok(false);
+    }
+    transfer(keys, from, (keys.database, to), ["rename_from", "rename_to"]);
+    Ok(true)
+}
+
+fn move_key(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let key = args.key(1);
+    let database = args.database(2, keys.store_of(key).databases.len())?;
+    if database == keys.database {
+        return Err(SAME_KEY);
+    }
+    let movable = keys.slot(key).value().is_some() && keys.slot_in(database, key).value().is_none();
+    if movable {
+        transfer(keys, key, (database, key), ["move_from", "move_to"]);
+    }
+    reply.integer(movable.into());
+    Ok(())
+}
+
+/// Hands a value and its deadline to another key, without copying the value.
+fn transfer(
+    keys: &mut Keyspace,
+    from: Key,
+    (database, to): (usize, Key),
+    events: [&'static str; 2],
+) {
+    let [left, arrived] = events.map(Event::generic);
+    let mut source = keys.slot(from);
+    let deadline = source.deadline();
+    if let Some(value) = source.take(left) {
+        keys.slot_in(database, to).set(value, deadline, arrived);
+    }
+}
+
+fn copy(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let (from, to) = (args.key(1), args.key(2));
+    let (mut database, mut replace, mut index) = (keys.database, false, 3);
+    while let Some(option) = args.get(index) {
+        if option.is("replace") {
+            replace = true;
+        } else if option.is("db") && index + 1 < args.len() {
+            index += 1;
+            database = args.database(index, keys.store_of(to).databases.len())?;
+        } else {
+            return Err(Error::SYNTAX);
+        }
+        index += 1;
+    }
+    if database == keys.database && from.bytes == to.bytes {
+        return Err(SAME_KEY);
+    }
+    let allowed =
+        keys.read(from).is_some() && (replace || keys.slot_in(database, to).value().is_none());
+    let source = keys.slot(from);
+    if allowed && let Some(value) = source.value() {
+        let (value, deadline) = (value.duplicate(), source.deadline());
+        keys.slot_in(database, to).set(value, deadline, Event::generic("copy_to"));
+    }
+    reply.integer(allowed.into());
+    Ok(())
+}
