@@ -60,3 +60,40 @@ fn search_class(mut class: &[u8], byte: u8) -> (bool, &[u8]) {
         class = rest;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::matches;
+
+    #[test]
+    fn patterns_match_as_in_valkey() {
+        let cases: [(&str, &[&str], &[&str]); 14] = [
+            ("", &[""], &["a"]),
+            ("*", &["", "a"], &[]),
+            ("**", &["a"], &[""]),
+            ("h?llo", &["hello"], &["hllo", "Hello"]),
+            ("a*b*c", &["abc", "acbbcc"], &["acb", "abcb"]),
+            ("a**", &["a", "ab"], &["ba"]),
+            ("[a-c]", &["b"], &["d", "-"]),
+            ("[c-a]", &["b"], &["d"]),
+            ("[^ab]", &["c"], &["a", "cc"]),
+            ("[]", &[], &["]", "[]"]),
+            ("[ab", &["b"], &["[ab"]),
+            ("[a-]", &["^"], &["-"]),
+            (r"[\]]\*", &["]*"], &["]a"]),
+            (r"a\", &[r"a\"], &["a"]),
+        ];
+        for (pattern, matching, others) in cases {
+            for text in matching.iter().chain(others) {
+                let matched = matches(pattern.as_bytes(), text.as_bytes());
+                assert_eq!(matched, matching.contains(text), "{pattern} on {text}");
+            }
+        }
+    }
+
+    #[test]
+    fn many_stars_neither_recurse_nor_explode() {
+        assert!(!matches(&[b"a*".repeat(500), b"b".into()].concat(), &[b'a'; 2000]));
+        assert!(matches(&b"*?".repeat(100_000), &[b'a'; 100_000]));
+    }
+}

@@ -19,11 +19,15 @@ pub struct Counters {
 pub(crate) struct Journal {
     pub(crate) counters: Counters,
     pub(crate) garbage: Vec<Garbage>,
+    #[cfg(test)]
+    pub(crate) events: Vec<(Vec<u8>, &'static str)>,
 }
 
 impl Journal {
     #[inline]
     pub(crate) fn changed(&mut self, _database: usize, _key: Key, event: Event) {
+        #[cfg(test)]
+        self.events.push((_key.bytes.into(), event.name));
         self.counters.changes += 1;
         self.counters.expired += u64::from(event.class == Class::Expired);
     }

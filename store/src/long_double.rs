@@ -120,3 +120,51 @@ fn write_shifted(out: &mut fmt::Formatter, significand: u64, mut shift: u32) -> 
     write!(out, "{}", limbs.pop().unwrap_or(0))?;
     limbs.iter().rev().try_for_each(|limb| write!(out, "{limb:019}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn reprint(text: &str) -> Option<String> {
+        LongDouble::parse(text.as_bytes())?.printed_sum(LongDouble::ZERO)
+    }
+
+    #[test]
+    fn numbers_print_as_in_valkey() {
+        for (text, printed) in [
+            ("+.5", "0.5"),
+            ("-5.E2", "-500"),
+            ("0x1.8p1", "3"),
+            ("0X1e", "30"),
+            ("1e30", "1000000000000000000024696061952"),
+            ("-1e-30", "0"),
+            ("1e-4940", "0"),
+            ("0e99999999999999999999", "0"),
+            ("0x1p-18", "0.00000381469726562"),
+            ("0x3p-18", "0.00001144409179688"),
+        ] {
+            assert_eq!(reprint(text).as_deref(), Some(printed), "{text}");
+        }
+        let largest = reprint("1.18973149535723176502e4932").unwrap();
+        assert_eq!((&largest[..21], largest.len()), ("118973149535723176502", 4933));
+    }
+
+    #[test]
+    fn malformed_and_outsized_numbers_are_refused() {
+        let malformed =
+            ["", ".", "1e", " 1", "1 ", "1\0", "nan", "+-1", "1..2", "0x", "1e+-1", "é"];
+        let outsized = ["1e5000", "1e-5000", "1e99999999999999999999", "0x1p-99999999999"];
+        for text in malformed.into_iter().chain(outsized) {
+            assert!(LongDouble::parse(text.as_bytes()).is_none(), "{text}");
+        }
+        assert_eq!(reprint(&format!("{:0>5119}", 1)).as_deref(), Some("1"));
+        assert_eq!(reprint(&format!("{:0>5120}", 1)), None);
+    }
+
+    #[test]
+    fn a_binary_double_counts_as_its_shortest_text() {
+        let [first, second] = [0.1, 0.2].map(|value| LongDouble::from_arg(Arg::Float(value)));
+        assert_eq!(first.unwrap().printed_sum(second.unwrap()).as_deref(), Some("0.3"));
+        assert!(LongDouble::from_arg(Arg::Float(f64::NAN)).is_none());
+    }
+}

@@ -67,3 +67,40 @@ fn incrbyfloat(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     reply.bulk(sum.as_bytes());
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::commands::harness::Harness;
+
+    #[test]
+    fn integers_count_within_64_bits() {
+        Harness::new().check(
+            "incr n => 1 | n:incrby
+             decrby n 3 => -2 | n:incrby
+             expire n 9 => 1
+             incrby n -9223372036854775806 => -9223372036854775808
+             decr n => ERR increment or decrement would overflow | nothing
+             get n => '-9223372036854775808'
+             ttl n => 9
+             decrby m -9223372036854775808 => ERR decrement would overflow
+             set m 007 => OK
+             incr m => ERR value is not an integer or out of range",
+        );
+    }
+
+    #[test]
+    fn floats_add_in_extended_precision() {
+        Harness::new().check(
+            "incrbyfloat f inf => ERR increment would produce NaN or Infinity | nothing
+             incrbyfloat f 0.1 => '0.1' | f:incrbyfloat
+             expire f 9 => 1
+             incrbyfloat f 0.2 => '0.3'
+             incrbyfloat f 4.7 => '5'
+             incr f => 6
+             ttl f => 9
+             incrbyfloat f nan => ERR value is not a valid float
+             set f text => OK
+             incrbyfloat f 1 => ERR value is not a valid float",
+        );
+    }
+}

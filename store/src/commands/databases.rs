@@ -68,3 +68,41 @@ fn swapdb(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     reply.ok();
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::commands::harness::Harness;
+
+    #[test]
+    fn databases_are_swapped_and_flushed() {
+        let mut harness = Harness::new();
+        harness.check(
+            "mset a 1 b 2 c 3 d 4 => OK
+             expire a 9 => 1
+             swapdb 0 1 => OK
+             set e 5 => OK
+             dbsize => 1
+             flushdb async => OK
+             dbsize => 0",
+        );
+        harness.select(1).check(
+            "dbsize => 4
+             ttl a => 9",
+        );
+        harness.select(0).check("flushall => OK");
+        harness.select(1).check("dbsize => 0");
+    }
+
+    #[test]
+    fn bad_arguments_change_nothing() {
+        Harness::new().check(
+            "set a 1 => OK
+             swapdb x 1 => ERR invalid first DB index
+             swapdb 16 2147483648 => ERR invalid second DB index
+             swapdb 0 16 => ERR DB index is out of range
+             flushdb now => ERR syntax error
+             flushall sync sync => ERR syntax error
+             dbsize => 1",
+        );
+    }
+}

@@ -169,3 +169,64 @@ fn persist(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     reply.integer(keys.slot(args.key(1)).persist().into());
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::commands::harness::Harness;
+
+    #[test]
+    fn conditions_compare_deadlines() {
+        Harness::new().check(
+            "expire k 9 => 0
+             ttl k => -2
+             set k v => OK
+             expire k 9 XX => 0
+             expire k 9 GT => 0 | nothing
+             expire k 9 LT => 1 | k:expire
+             expire k 5 NX => 0
+             expire k 20 XX GT => 1
+             expire k 30 LT => 0
+             persist k => 1 | k:persist
+             persist k => 0 | nothing
+             pttl k => -1
+             pexpireat k 4000000000500 NX => 1
+             expiretime k => 4000000001
+             expireat k 4000000000 => 1
+             pexpiretime k => 4000000000000
+             pexpire k 0 => 1 | k:expired",
+        );
+    }
+
+    #[test]
+    fn options_are_checked_before_the_time() {
+        Harness::new().check(
+            "expire k x soon => ERR Unsupported option soon
+             expire k x NX GT => ERR NX and XX, GT or LT options at the same time are not compatible
+             expire k x GT LT => ERR GT and LT options at the same time are not compatible
+             expire k -9223372036854775808 => ERR invalid expire time in 'expire' command
+             pexpire k 9223372036854775807 => ERR invalid expire time in 'pexpire' command",
+        );
+    }
+
+    #[test]
+    fn a_key_lives_through_its_deadline_and_goes_when_touched() {
+        let mut harness = Harness::new();
+        harness.check(
+            "psetex a 1500 1 => OK
+             psetex b 1500 1 => OK
+             psetex c 1500 1 => OK
+             ttl a => 2",
+        );
+        harness.wait(1500).check("pttl a => 0");
+        harness.wait(1).check(
+            "keys * => []
+             scan 0 => ['0' []]
+             get a => nil | a:expired
+             incr b => 1 | b:expired b:incrby
+             ttl b => -1
+             del b => 1
+             randomkey => nil | c:expired
+             dbsize => 0",
+        );
+    }
+}

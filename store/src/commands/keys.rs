@@ -138,3 +138,73 @@ fn copy(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     reply.integer(allowed.into());
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::commands::harness::Harness;
+
+    #[test]
+    fn keys_are_counted_as_often_as_they_are_named() {
+        Harness::new().check(
+            "mset a 1 b 2 c 3 => OK
+             exists a a none b => 3
+             touch a none => 1
+             type a => string
+             del a a none b => 2 | a:del b:del
+             unlink c => 1 | c:del
+             type a => none",
+        );
+    }
+
+    #[test]
+    fn a_new_name_replaces_value_and_deadline() {
+        Harness::new().check(
+            "rename a a => ERR no such key
+             set a 1 => OK
+             set b 2 EX 9 => OK
+             rename a a => OK | nothing
+             renamenx a a => 0
+             renamenx a b => 0
+             rename a b => OK | a:rename_from b:rename_to
+             mget a b => [nil '1']
+             ttl b => -1",
+        );
+    }
+
+    #[test]
+    fn copies_and_moves_respect_their_target() {
+        let mut harness = Harness::new();
+        harness.check(
+            "mset a 1 b 2 => OK
+             copy a a => ERR source and destination objects are the same
+             copy a b DB 16 => ERR DB index is out of range
+             copy a b DB => ERR syntax error
+             copy a b => 0
+             copy a b REPLACE => 1 | b:copy_to
+             copy a a DB 1 => 1
+             move a 0 => ERR source and destination objects are the same
+             move a 1 => 0
+             move none 1 => 0
+             append b 0 => 2
+             move b 1 => 1 | b:move_from b:move_to
+             mget a b => ['1' nil]",
+        );
+        harness.select(1).check("mget a b => ['1' '10']");
+    }
+
+    #[test]
+    fn a_deadline_beyond_48_bits_follows_its_key() {
+        let mut harness = Harness::new();
+        harness.check(
+            "set a v PXAT 9223372036854775807 => OK
+             rename a b => OK
+             copy b c => 1
+             pexpireat b 281474976710656 => 1
+             move c 1 => 1
+             pexpiretime b => 281474976710656
+             set a v PXAT 281474976710655 => OK
+             pexpiretime a => 281474976710655",
+        );
+        harness.select(1).check("pexpiretime c => 9223372036854775807");
+    }
+}

@@ -133,3 +133,34 @@ fn common_runs(first: &[u8], second: &[u8]) -> Vec<Run> {
     }
     runs
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::commands::harness::Harness;
+
+    #[test]
+    fn the_subsequence_is_the_one_valkey_picks() {
+        Harness::new().check(
+            "mset a ohmytext b mynewtext c ab d ba => OK
+             lcs a b => 'mytext'
+             lcs c d => 'b'
+             lcs a none => ''
+             lcs a b LEN => 6
+             lcs a b IDX => {'matches': [[[4 7] [5 8]] [[2 3] [0 1]]], 'len': 6}
+             lcs a b IDX MINMATCHLEN 4 WITHMATCHLEN => {'matches': [[[4 7] [5 8] 4]], 'len': 6}
+             lcs a b IDX LEN => ERR If you want both the length and indexes, please just use IDX.
+             lcs a b MINMATCHLEN => ERR syntax error",
+        );
+    }
+
+    #[test]
+    fn the_work_is_bounded() {
+        let mut harness = Harness::new();
+        harness.limit_strings(1 << 20).check(
+"setrange a 510 x => 511
+             lcs a a LEN => 511
+             append a x => 512
+             lcs a a LEN => ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
+);
+    }
+}

@@ -3,6 +3,8 @@
 mod counters;
 mod databases;
 mod expiry;
+#[cfg(test)]
+pub(crate) mod harness;
 mod keys;
 mod lcs;
 mod scan;

@@ -159,3 +159,111 @@ fn randomkey(keys: &mut Keyspace, _: Args, reply: &mut Reply) -> Result<i64> {
     reply.bulk(key);
     Ok(keys.own_database().table.len() as i64)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use pinion_protocol::Value;
+
+    use crate::commands::harness::{Harness, Shards, show};
+
+    #[test]
+    fn a_small_database_is_filtered_in_one_call() {
+        Harness::new().check(
+            "randomkey => nil
+             set one 1 => OK
+             randomkey => 'one'
+             mset two 2 three 3 => OK
+             keys t?o => ['two']
+             scan 0 MATCH o* TYPE STRING => ['0' ['one']]
+             scan +0 TYPE zset COUNT 9223372036854775807 => ['0' []]
+             scan -1 => ERR invalid cursor
+             scan 18446744073709551616 => ERR invalid cursor
+             scan 0 COUNT 0 => ERR syntax error
+             scan 0 MATCH => ERR syntax error
+             scan 0 TYPE none => ERR unknown type name 'none'
+             scan 0 NOVALUES => ERR NOVALUES option can only be used in HSCAN",
+        );
+    }
+
+    fn filled(keys: usize) -> Shards {
+        let mut shards = Shards::new(3);
+        (0..keys).for_each(|key| drop(shards.run(&format!("set {key} v"))));
+        shards
+    }
+
+    fn number(value: &Value) -> u64 {
+        show(value).trim_matches('\'').parse().unwrap()
+    }
+
+    /// The keys that are numbers, sorted. `between` runs after each call.
+    fn scan_all(
+        shards: &mut Shards,
+        count: usize,
+        mut between: impl FnMut(&mut Shards),
+    ) -> Vec<u64> {
+        let (mut found, mut cursor) = (Vec::new(), 0);
+        loop {
+            let reply = shards.run(&format!("scan {cursor} COUNT {count} MATCH [0-9]*"));
+            let Value::Array(parts) = &reply else { panic!("{reply:?}") };
+            let [next, Value::Array(keys)] = &parts[..] else { panic!("{reply:?}") };
+            found.extend(keys.iter().map(number));
+            cursor = number(next);
+            assert!(cursor < 1 << 53, "JavaScript would round {cursor}");
+            if cursor == 0 {
+                found.sort_unstable();
+                return found;
+            }
+            between(shards);
+        }
+    }
+
+    #[test]
+    fn a_scan_of_unchanging_shards_lists_each_key_once() {
+        for keys in [0, 1, 60, 600] {
+            let mut shards = filled(keys);
+            for count in [1, 10, 25, 250, 1000] {
+                let found = scan_all(&mut shards, count, |_| {});
+                assert_eq!(found, Vec::from_iter(0..keys as u64), "COUNT {count}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_scan_misses_nothing_while_tables_grow_and_shrink() {
+        let (mut shards, mut calls) = (filled(3000), 0);
+        let mut found = scan_all(&mut shards, 30, |shards| {
+            for key in 0..500 {
+                match calls {
+                    ..40 => shards.run(&format!("set x{calls}.{key} v")),
+                    _ => shards.run(&format!("del x{}.{key}", calls - 40)),
+                };
+            }
+            calls += 1;
+        });
+        found.dedup();
+        assert_eq!(found, Vec::from_iter(0..3000));
+    }
+
+    #[test]
+    fn any_cursor_is_answered() {
+        let (mut shards, mut random) = (filled(300), fastrand::Rng::with_seed(1));
+        let made_up = (0..3000).map(|_| random.u64(..) >> random.u32(..64));
+        for cursor in made_up.chain([u32::MAX.into(), u64::MAX]) {
+            for count in [1, i64::MAX] {
+                assert!(matches!(
+                    shards.run(&format!("scan {cursor} COUNT {count}")),
+                    Value::Array(_)
+                ));
+            }
+        }
+    }
+
+    #[test]
+    fn every_key_of_every_shard_can_be_drawn() {
+        let mut shards = filled(20);
+        let drawn: BTreeSet<_> = (0..2000).map(|_| number(&shards.run("randomkey"))).collect();
+        assert_eq!(drawn, (0..20).collect());
+    }
+}

@@ -280,3 +280,75 @@ fn msetnx(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     reply.integer(free.into());
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::commands::harness::Harness;
+
+    #[test]
+    fn set_obeys_its_conditions() {
+        Harness::new().check(
+            "set k 1 XX => nil | nothing
+             set k 1 IFEQ 1 => nil
+             set k 1 NX NX => OK | k:set
+             set k 2 NX GET => '1' | nothing
+             set k 2 IFEQ 0 => nil
+             set k 2 IFEQ 1 GET => '1'
+             setnx k 3 => 0
+             getset k 3 => '2'
+             delifeq k 2 => 0
+             delifeq k 3 => 1 | k:del
+             setnx k 1234567890123 => 1
+             getdel k => '1234567890123' | k:del
+             get k => nil",
+        );
+    }
+
+    #[test]
+    fn options_are_checked_before_the_key() {
+        Harness::new().check(
+            "set k v NX XX => ERR syntax error
+             set k v IFEQ a IFEQ a => ERR syntax error
+             set k v EX 1 PX 1 => ERR syntax error
+             set k v EX x KEEPTTL => ERR syntax error
+             set k v PERSIST => ERR syntax error
+             set k v EX => ERR syntax error
+             set k v XX EX 0 => ERR invalid expire time in 'set' command
+             set k v PX 9223372036854775807 => ERR invalid expire time in 'set' command
+             psetex k -1 v => ERR invalid expire time in 'psetex' command
+             getex k KEEPTTL => ERR syntax error
+             getex k EX x => ERR value is not an integer or out of range",
+        );
+    }
+
+    #[test]
+    fn deadlines_are_set_kept_and_dropped() {
+        Harness::new().check(
+            "set k v EX x EX 20 => OK | k:set k:expire
+             set k fourteen-bytes KEEPTTL => OK | k:set
+             ttl k => 20
+             getex k PX 5000 => 'fourteen-bytes' | k:expire
+             ttl k => 5
+             getex k PERSIST => 'fourteen-bytes' | k:persist
+             getex k PERSIST => 'fourteen-bytes' | nothing
+             setex k 9 v => OK | k:set k:expire
+             set k v => OK
+             ttl k => -1
+             set k w PXAT 1 GET => 'v' | k:expired
+             set k w EXAT 1 => OK | nothing
+             dbsize => 0",
+        );
+    }
+
+    #[test]
+    fn several_keys_change_together() {
+        Harness::new().check(
+            "mset a 1 b 2 c 3 a 4 => OK | a:set a:set b:set c:set
+             msetnx d 1 e 2 c 9 => 0 | nothing
+             msetnx d 5 e 6 d 7 => 1
+             mget a b none c d e => ['4' '2' nil '3' '7' '6']
+             mset a 1 b => ERR wrong number of arguments for 'mset' command
+             msetnx x 1 y => ERR wrong number of arguments for 'msetnx' command",
+        );
+    }
+}

@@ -84,3 +84,51 @@ fn write_at(value: &mut Value, offset: usize, bytes: &[u8], limit: usize) -> Res
     text[offset..end].copy_from_slice(bytes);
     Ok(text.len())
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::commands::harness::Harness;
+
+    #[test]
+    fn ranges_are_clamped() {
+        Harness::new().check(
+            "getrange k 0 -1 => ''
+             set k hello => OK
+             getrange k 1 -2 => 'ell'
+             substr k -9223372036854775808 9223372036854775807 => 'hello'
+             getrange k 0 -100 => 'h'
+             getrange k -100 -200 => ''
+             getrange k 5 9 => ''",
+        );
+    }
+
+    #[test]
+    fn writes_pad_and_keep_the_deadline() {
+        Harness::new().check(
+            "setrange k 9 \"\" => 0 | nothing
+             append k \"\" => 0 | k:append
+             set k 1234567890 EX 50 => OK
+             append k 1 => 11
+             incr k => 12345678902
+             setrange k 13 x => 14 | k:setrange
+             getrange k 9 -1 => '02\\x00\\x00x'
+             setrange k 200000 y => 200001
+             append k z => 200002
+             getrange k -3 -1 => '\\x00yz'
+             strlen k => 200002
+             ttl k => 50",
+        );
+    }
+
+    #[test]
+    fn a_string_cannot_pass_the_limit() {
+        let mut harness = Harness::new();
+        harness.limit_strings(1 << 20).check(
+"setrange k -1 x => ERR offset is out of range
+             setrange k 9223372036854775807 x => ERR string exceeds maximum allowed size (proto-max-bulk-len)
+             exists k => 0
+             setrange k 1048575 x => 1048576
+             append k x => ERR string exceeds maximum allowed size (proto-max-bulk-len) | nothing",
+);
+    }
+}

@@ -1,6 +1,8 @@
 //! One numbered database of one shard: a table of values, and their deadlines.
 
 mod deadlines;
+#[cfg(test)]
+mod tests;
 
 use deadlines::{Deadlines, FAR};
 
@@ -73,7 +75,8 @@ impl Database {
 
     /// When [`Database::begin_tick`] is next worth calling.
     pub(crate) fn next_work(&self, now: i64) -> Option<i64> {
-        if self.table.is_resizing() { Some(now) } else { self.deadlines.next_due() }
+        let shuffled = self.deadlines.count > 0 && self.shuffles_seen != self.table.shuffles();
+        if shuffled || self.table.is_untidy() { Some(now) } else { self.deadlines.next_due() }
     }
 
     pub(crate) fn begin_tick(&mut self, now: i64) {

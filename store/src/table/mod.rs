@@ -63,6 +63,11 @@ impl<V> Table<V> {
         self.slots.len() + self.draining.as_ref().map_or(0, |old| old.slots.len())
     }
 
+    #[cfg(test)]
+    pub(crate) fn homes(&self) -> usize {
+        self.slots.homes()
+    }
+
     /// How often the positions of all keys have changed.
     pub(crate) fn shuffles(&self) -> u8 {
         self.shuffles
@@ -168,16 +173,21 @@ impl<V> Table<V> {
     /// Shrinks a sparse table, and sweeps up to about `budget` slots. Returns whether more remain.
     pub(crate) fn tidy(&mut self, budget: usize) -> bool {
         let homes = self.slots.homes();
-        if self.draining.is_none() && homes > MIN_HOMES && self.slots.len() * 5 < homes {
+        if self.draining.is_none() && self.is_sparse() {
             // The floor leaves room for all that can be inserted before the sweep ends.
             self.begin_resize((self.slots.len() * 2).max(homes / 8).max(MIN_HOMES));
         }
         self.sweep(budget);
-        self.is_resizing()
+        self.is_untidy()
     }
 
-    pub(crate) fn is_resizing(&self) -> bool {
-        self.draining.is_some()
+    /// A table may still be sparse when a resize ends: one resize shrinks it to an eighth at most.
+    pub(crate) fn is_untidy(&self) -> bool {
+        self.draining.is_some() || self.is_sparse()
+    }
+
+    fn is_sparse(&self) -> bool {
+        self.slots.homes() > MIN_HOMES && self.slots.len() * 5 < self.slots.homes()
     }
 
     #[cold]

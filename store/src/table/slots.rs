@@ -27,7 +27,8 @@ pub(super) struct Slots<T> {
 impl<T> Slots<T> {
     pub(super) fn new(homes: usize) -> Self {
         assert!(homes <= u32::MAX as usize, "a table holds fewer than 2^32 slots");
-        let slots = if homes == 0 { 0 } else { homes + (homes / 4 + 8).min(MAX_PROBE) };
+        // The tail can take a whole region of a walk: deleting in walk order leaves just the last.
+        let slots = homes + (homes / 4 + 40).min(homes).min(MAX_PROBE);
         let padded = if homes == 0 { 0 } else { slots + LANES };
         Self {
             metadata: Pages::zeroed(padded * size_of::<Meta>()),

@@ -44,7 +44,7 @@ fn matches_a_map_while_growing_and_shrinking() {
                     model.remove(&bytes);
                 }
                 assert_eq!(table.len(), model.len());
-                steps_while_resizing += usize::from(table.is_resizing());
+                steps_while_resizing += usize::from(table.draining.is_some());
             }
             let listed = table.iter().map(|entry| (entry.key.bytes().to_vec(), entry.value.0));
             assert_eq!(listed.collect::<HashMap<_, _>>(), model, "seed {seed}");

@@ -64,11 +64,16 @@ impl<V> Table<V> {
         count: usize,
         mut visit: impl FnMut(&'a Entry<V>),
     ) -> Cursor {
+        let mut region = cursor.region(self.shuffles).unwrap_or_else(|| self.first_region());
         if self.len() <= count {
-            self.iter().for_each(visit);
+            // The walk's own regions may by now be far more than the entries.
+            let ahead = |entry: &&Entry<V>| {
+                let position = self.position(entry.key.slot_bits());
+                Region::index_of(position, region.bits) >= region.index as usize
+            };
+            self.iter().filter(ahead).for_each(visit);
             return Cursor(0);
         }
-        let mut region = cursor.region(self.shuffles).unwrap_or_else(|| self.first_region());
         let mut budget = count * EMPTY_REGIONS_PER_ENTRY;
         while budget > 0 {
             budget -= 1;
