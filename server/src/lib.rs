@@ -1,5 +1,23 @@
-//! The Pinion server.
+//! The Pinion server. `docs/architecture.md` explains how its parts fit together.
+//!
+//! This library serves the `pinion` binary, its tests and the benchmarks, and promises no stable API.
 
-pub mod config;
-pub mod log;
-pub mod placement;
+mod buffers;
+mod client;
+mod commands;
+mod config;
+mod engine;
+mod host;
+mod io;
+mod log;
+mod mesh;
+mod placement;
+mod round;
+mod runtime;
+mod shared;
+mod stats;
+
+pub use config::{Config, ConfigError, Invocation, from_args};
+pub use log::init as init_log;
+pub use placement::plan as check_placement;
+pub use runtime::{Server, StartError, abort_on_panic};

@@ -17,13 +17,10 @@ mod tests;
 mod words;
 
 pub use args::{Invocation, from_args};
-pub use bind::BindAddress;
 pub(crate) use cpus::format_cpus;
 pub use error::ConfigError;
-pub use output_limits::{OutputLimit, OutputLimits};
 pub use settings::Config;
 
-pub use crate::log::LogLevel;
 use settings::{Mutability, SETTINGS, Setting};
 
 pub(crate) const MAX_SHARDS: usize = 256;

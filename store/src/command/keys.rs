@@ -49,6 +49,14 @@ impl KeySpec {
         Self { from: KeysFrom::Index(first), after: KeysAfter::Range { last, step }, access }
     }
 
+    /// The key's index, if there is always exactly one.
+    pub fn only_index(&self) -> Option<usize> {
+        match (self.from, self.after) {
+            (KeysFrom::Index(index), KeysAfter::Range { last: 0, .. }) => Some(index),
+            _ => None,
+        }
+    }
+
     /// The indexes of the keys, all within `args`.
     #[inline]
     pub fn positions(&self, args: &[Arg]) -> StepBy<Range<usize>> {

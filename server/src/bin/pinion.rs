@@ -1,0 +1,34 @@
+//! The `pinion` server.
+
+use std::error::Error;
+use std::process::ExitCode;
+
+use pinion_server::{Invocation, Server, abort_on_panic, check_placement, from_args, init_log};
+
+#[global_allocator]
+static ALLOCATOR: pinion_store::memory::Allocator = pinion_store::memory::Allocator;
+
+fn main() -> ExitCode {
+    match run(from_args(std::env::args_os()).unwrap_or_else(|error| error.exit())) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("pinion: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(invocation: Invocation) -> Result<(), Box<dyn Error>> {
+    match invocation {
+        Invocation::Check(config) => {
+            check_placement(&config)?;
+            println!("The configuration is valid.");
+        }
+        Invocation::Serve(config) => {
+            init_log(&config)?;
+            abort_on_panic();
+            Server::start(config, true)?.wait();
+        }
+    }
+    Ok(())
+}

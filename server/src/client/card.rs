@@ -1,0 +1,110 @@
+//! What any shard may know about a client, for `CLIENT LIST` and `CLIENT KILL`.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use super::ChannelId;
+use crate::host::Nanos;
+use crate::stats::Counter;
+
+#[derive(Clone)]
+pub(crate) enum Address {
+    Tcp(SocketAddr),
+    Unix(Arc<Path>),
+}
+
+impl Address {
+    /// As an operator would write it, where `Display` follows `CLIENT LIST`.
+    pub(crate) fn name(&self) -> String {
+        match self {
+            Self::Tcp(address) => address.to_string(),
+            Self::Unix(path) => path.display().to_string(),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(out),
+            Self::Unix(path) => write!(out, "{}:0", path.display()),
+        }
+    }
+}
+
+/// What the channels of one connection have in common.
+pub(crate) struct Endpoints {
+    pub(crate) peer: Address,
+    pub(crate) local: Address,
+    pub(crate) descriptor: i32,
+    pub(crate) bytes_in: Counter,
+    pub(crate) bytes_out: Counter,
+    /// Received but not decoded, and encoded but not sent.
+    pub(crate) input_queued: Counter,
+    pub(crate) output_queued: Counter,
+}
+
+impl Endpoints {
+    pub(crate) fn new(peer: Address, local: Address, descriptor: i32) -> Arc<Self> {
+        let (bytes_in, bytes_out, input_queued, output_queued) = Default::default();
+        Arc::new(Self { peer, local, descriptor, bytes_in, bytes_out, input_queued, output_queued })
+    }
+}
+
+/// What a client has said about itself. Each is printable ASCII without spaces, or empty.
+#[derive(Default)]
+pub(crate) struct Labels {
+    pub(crate) name: Box<str>,
+    pub(crate) library_name: Box<str>,
+    pub(crate) library_version: Box<str>,
+}
+
+/// The counters are copies that [`super::Channel::publish`] refreshes after each batch of commands.
+pub(crate) struct Card {
+    pub(crate) id: u64,
+    pub(crate) shard: usize,
+    pub(crate) channel: ChannelId,
+    pub(crate) endpoints: Arc<Endpoints>,
+    pub(crate) created: Nanos,
+    pub(crate) labels: Mutex<Labels>,
+    pub(crate) last_active: Counter,
+    /// An index into the command table, plus one.
+    pub(crate) last_command: Counter,
+    pub(crate) commands: Counter,
+    pub(crate) database: Counter,
+    /// 2 or 3, or [`Card::RESPB`] plus the mux ID.
+    pub(crate) protocol: Counter,
+    /// A bit for each letter of `CLIENT LIST`'s flags, from `A`.
+    pub(crate) flags: Counter,
+}
+
+impl Card {
+    pub(crate) const RESPB: u64 = 1 << 16;
+
+    pub(crate) fn new(
+        id: u64,
+        shard: usize,
+        channel: ChannelId,
+        endpoints: Arc<Endpoints>,
+        created: Nanos,
+    ) -> Self {
+        let (labels, last_active, last_command, commands, database, protocol, flags) =
+            Default::default();
+        Self {
+            id,
+            shard,
+            channel,
+            endpoints,
+            created,
+            labels,
+            last_active,
+            last_command,
+            commands,
+            database,
+            protocol,
+            flags,
+        }
+    }
+}

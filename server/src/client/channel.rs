@@ -1,0 +1,96 @@
+//! One client's state, which lives on the shard that has its connection.
+
+use std::sync::Arc;
+
+use pinion_protocol::{Framing, Protocol};
+
+use super::{Card, ConnectionId, Input};
+use crate::host::Nanos;
+
+pub(crate) type ChannelId = usize;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum ReplyMode {
+    #[default]
+    On,
+    Off,
+    SkipNext,
+}
+
+pub(crate) struct Channel {
+    pub(crate) connection: ConnectionId,
+    /// None while the channel is closed. Its slot lasts until its replies are out.
+    pub(crate) card: Option<Arc<Card>>,
+    pub(crate) framing: Framing,
+    pub(crate) database: u16,
+    pub(crate) reply_mode: ReplyMode,
+    /// An index into the command table, plus one.
+    pub(crate) last_command: u16,
+    /// The sequence number of the last round with commands of this channel.
+    pub(crate) round: u64,
+    /// Its runs in that round that are not yet answered. A channel is in one round at a time, which
+    /// is what keeps its commands in order.
+    pub(crate) open_runs: u32,
+    /// Its last command may change how later ones are read, so they wait for its answer.
+    pub(crate) held: bool,
+    /// Set while a late round is being answered, once one of its runs has proved incomplete.
+    pub(crate) passed_over: bool,
+    /// Whether it is in the shard's list of sources with something to decode.
+    pub(crate) listed: bool,
+    /// RESPB frames that came while the channel was busy.
+    pub(crate) backlog: Option<Box<Input>>,
+}
+
+impl Channel {
+    pub(crate) fn closed(connection: ConnectionId, framing: Framing) -> Self {
+        Self {
+            connection,
+            card: None,
+            framing,
+            database: 0,
+            reply_mode: ReplyMode::On,
+            last_command: 0,
+            round: 0,
+            open_runs: 0,
+            held: false,
+            passed_over: false,
+            listed: false,
+            backlog: None,
+        }
+    }
+
+    /// Whether the round with this sequence number may take the channel's next command.
+    #[inline]
+    pub(crate) fn can_join(&self, round: u64) -> bool {
+        self.open_runs == 0 || self.round == round && !self.held
+    }
+
+    /// Whether the coming command is the one whose reply is skipped.
+    pub(crate) fn end_skip(&mut self) -> bool {
+        let skipping = self.reply_mode == ReplyMode::SkipNext;
+        if skipping {
+            self.reply_mode = ReplyMode::On;
+        }
+        skipping
+    }
+
+    /// Forgets all that commands have set, but for the protocol and the labels.
+    pub(crate) fn reset(&mut self) {
+        (self.database, self.reply_mode) = (0, ReplyMode::On);
+    }
+
+    /// Brings the card up to date.
+    #[inline]
+    pub(crate) fn publish(&self, now: Nanos, new_commands: usize) {
+        let Some(card) = &self.card else { return };
+        card.last_active.set(now);
+        card.last_command.set(self.last_command.into());
+        card.commands.add(new_commands);
+        card.database.set(self.database.into());
+        card.protocol.set(match self.framing.protocol() {
+            Protocol::Resp2 => 2,
+            Protocol::Resp3 => 3,
+            Protocol::Respb => Card::RESPB + u64::from(self.framing.mux()),
+        });
+    }
+}

@@ -1,0 +1,114 @@
+//! One socket's bytes in and out, without the socket.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::{ChannelId, Endpoints, Input};
+use crate::buffers::Buffers;
+use crate::host::Nanos;
+
+pub(crate) type ConnectionId = usize;
+
+/// With this much unsent, a connection's further commands wait. Its input is still read, because
+/// the client may not start reading until it has written everything.
+const OUTPUT_PAUSE: usize = 16 << 20;
+/// With this much undecoded, reading pauses if decoding alone will bring it down.
+const INPUT_PAUSE: usize = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Phase {
+    Open,
+    /// The client has stopped writing. What it wrote is still answered.
+    HalfClosed,
+    /// Further input is ignored. The connection closes when its replies are out.
+    Closing,
+    /// The socket is to be closed at once, and replies are dropped.
+    Dead,
+    /// The socket is gone. The slot lasts until no round refers to it.
+    Forgotten,
+}
+
+pub(crate) struct Connection {
+    pub(crate) endpoints: Arc<Endpoints>,
+    pub(crate) phase: Phase,
+    pub(crate) input: Input,
+    /// The bytes in its channels' backlogs.
+    pub(crate) backlog_bytes: usize,
+    output: Vec<u8>,
+    /// The length of the buffer that the socket is sending.
+    pub(crate) sending: usize,
+    /// The last thing to send, after all replies.
+    pub(crate) farewell: Vec<u8>,
+    /// By mux ID.
+    pub(crate) channels: HashMap<u16, ChannelId, rapidhash::fast::RandomState>,
+    /// The channel of the latest frame; for RESP, the only one.
+    pub(crate) current: Option<(u16, ChannelId)>,
+    pub(crate) open_channels: usize,
+    pub(crate) open_runs: usize,
+    pub(crate) last_active: Nanos,
+    pub(crate) over_soft_limit_since: Option<Nanos>,
+    /// Whether it is in the shard's list of sources with something to decode.
+    pub(crate) listed: bool,
+    /// Whether it is in the list that the socket layer has to look at.
+    pub(crate) flagged: bool,
+}
+
+impl Connection {
+    pub(crate) fn new(endpoints: Arc<Endpoints>, now: Nanos) -> Self {
+        Self {
+            endpoints,
+            phase: Phase::Open,
+            input: Input::default(),
+            backlog_bytes: 0,
+            output: Vec::new(),
+            sending: 0,
+            farewell: Vec::new(),
+            channels: HashMap::default(),
+            current: None,
+            open_channels: 0,
+            open_runs: 0,
+            last_active: now,
+            over_soft_limit_since: None,
+            listed: false,
+            flagged: false,
+        }
+    }
+
+    /// The buffer that replies are appended to.
+    #[inline]
+    pub(crate) fn output(&mut self, buffers: &mut Buffers) -> &mut Vec<u8> {
+        if self.output.capacity() == 0 {
+            self.output = buffers.output();
+        }
+        &mut self.output
+    }
+
+    pub(crate) fn take_output(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.output)
+    }
+
+    #[inline]
+    pub(crate) fn unsent(&self) -> usize {
+        self.output.len() + self.sending
+    }
+
+    pub(crate) fn undecoded(&self) -> usize {
+        self.input.len() + self.backlog_bytes
+    }
+
+    pub(crate) fn is_congested(&self) -> bool {
+        self.unsent() >= OUTPUT_PAUSE
+    }
+
+    pub(crate) fn wants_input(&self) -> bool {
+        let draining = !self.input.is_starved() || self.backlog_bytes >= INPUT_PAUSE;
+        self.undecoded() < INPUT_PAUSE || !draining || self.is_congested()
+    }
+
+    /// Whether every command that will ever be read from it has been answered.
+    pub(crate) fn is_served(&self) -> bool {
+        let read_all = self.phase >= Phase::Closing
+            || self.phase == Phase::HalfClosed && self.input.is_starved();
+        read_all && self.open_runs == 0 && self.backlog_bytes == 0
+    }
+}

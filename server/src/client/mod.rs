@@ -1,0 +1,11 @@
+//! Connections, and the channels on them. A channel is what Redis calls a client; RESP has one.
+
+mod card;
+mod channel;
+mod connection;
+mod input;
+
+pub(crate) use card::{Address, Card, Endpoints};
+pub(crate) use channel::{Channel, ChannelId, ReplyMode};
+pub(crate) use connection::{Connection, ConnectionId, Phase};
+pub(crate) use input::Input;

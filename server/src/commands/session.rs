@@ -1,0 +1,28 @@
+//! What a command about a client or the server can see and ask for.
+
+use std::sync::Arc;
+
+use crate::client::{Card, Channel, ChannelId};
+use crate::config::Config;
+use crate::host::Host;
+use crate::shared::Shared;
+
+pub(crate) struct Session<'a> {
+    pub(crate) channel: &'a mut Channel,
+    /// The channel's card, up to date.
+    pub(crate) card: &'a Card,
+    pub(crate) config: &'a Config,
+    pub(crate) shared: &'a Shared,
+    pub(crate) host: &'a dyn Host,
+    /// Carried out when the handler has returned.
+    pub(crate) requests: &'a mut Vec<Request>,
+}
+
+pub(crate) enum Request {
+    /// Close the channel after this reply; for RESP, the connection.
+    Quit(ChannelId),
+    /// Read and write RESPB after this reply.
+    SwitchToRespb,
+    /// Close another client at once.
+    Kill(Arc<Card>),
+}

@@ -1,0 +1,196 @@
+//! A connection's life, and the engine's side of the socket layer.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use pinion_protocol::{Framing, Protocol};
+
+use super::{Engine, Source};
+use crate::buffers::Chunk;
+use crate::client::{Channel, ChannelId, Connection, ConnectionId, Endpoints, Phase};
+
+/// What a connection's socket should do now.
+pub(crate) struct Orders {
+    pub(crate) connection: ConnectionId,
+    /// To be sent whole, and then given to [`Engine::sent`].
+    pub(crate) send: Option<Vec<u8>>,
+    /// Whether anything waits for the send to end.
+    pub(crate) awaited: bool,
+    pub(crate) read: bool,
+    /// Close it, and then call [`Engine::forget`].
+    pub(crate) close: bool,
+}
+
+impl Engine {
+    /// Takes on a connection that has been counted for this shard.
+    pub(crate) fn connect(&mut self, endpoints: Arc<Endpoints>) -> ConnectionId {
+        self.now = self.host.now();
+        let id = self.connections.insert(Connection::new(endpoints, self.now));
+        let channel = self.channels.insert(Channel::closed(id, Framing::new(Protocol::Resp2, 0)));
+        self.connections[id].current = Some((0, channel));
+        self.open_channel(channel).expect("the channel limit is at least one");
+        self.review(id);
+        id
+    }
+
+    #[inline]
+    pub(crate) fn received(&mut self, id: ConnectionId, chunk: Chunk) {
+        self.stats().reads.add(1);
+        self.stats().input_bytes.add(chunk.len());
+        let connection = &mut self.connections[id];
+        if connection.phase >= Phase::Closing {
+            return self.buffers.release_chunk(chunk);
+        }
+        connection.endpoints.bytes_in.add(chunk.len());
+        connection.input.push(chunk, &mut self.buffers);
+        if connection.undecoded() > self.config.client_query_buffer_limit {
+            let peer = &connection.endpoints.peer;
+            tracing::warn!("closing {peer}: it passed client-query-buffer-limit");
+            self.stats().query_limit_disconnections.add(1);
+            return self.disconnect(id);
+        }
+        self.review(id);
+    }
+
+    pub(crate) fn input_ended(&mut self, id: ConnectionId) {
+        self.connections[id].phase = self.connections[id].phase.max(Phase::HalfClosed);
+        self.review(id);
+    }
+
+    pub(crate) fn sent(&mut self, id: ConnectionId, buffer: Vec<u8>) {
+        self.stats().writes.add(1);
+        self.stats().output_bytes.add(buffer.len());
+        let connection = &mut self.connections[id];
+        connection.endpoints.bytes_out.add(buffer.len());
+        let was_congested = connection.is_congested();
+        (connection.sending, connection.last_active) = (0, self.now);
+        self.buffers.release_output(buffer);
+        if was_congested && connection.backlog_bytes > 0 {
+            self.channels_of(id).into_iter().for_each(|channel| self.resume_channel(channel));
+        }
+        self.review(id);
+    }
+
+    /// Ends a connection at once. Commands that are in a round still take effect.
+    pub(crate) fn disconnect(&mut self, id: ConnectionId) {
+        if self.connections[id].phase < Phase::Dead {
+            self.connections[id].phase = Phase::Dead;
+            self.shared.shards[self.shard].connections.fetch_sub(1, Relaxed);
+            for channel in self.channels_of(id) {
+                self.drop_backlog(channel);
+                self.close_channel(channel);
+                self.resume_channel(channel);
+            }
+        }
+        self.flag(id);
+    }
+
+    #[cold]
+    pub(super) fn drop_for_output(&mut self, id: ConnectionId) {
+        let connection = &self.connections[id];
+        if connection.phase < Phase::Dead {
+            let peer = &connection.endpoints.peer;
+            tracing::warn!("closing {peer}: it passed client-output-buffer-limit");
+            self.stats().output_limit_disconnections.add(1);
+            self.disconnect(id);
+        }
+    }
+
+    /// The socket is closed and will not be heard from again.
+    pub(crate) fn forget(&mut self, id: ConnectionId) {
+        self.connections[id].phase = Phase::Forgotten;
+        self.flag(id);
+    }
+
+    fn channels_of(&self, id: ConnectionId) -> Vec<ChannelId> {
+        let connection = &self.connections[id];
+        match connection.current {
+            Some((_, only)) if connection.channels.is_empty() => vec![only],
+            _ => connection.channels.values().copied().collect(),
+        }
+    }
+
+    /// After any change to a connection: has its input decoded and its socket looked at.
+    #[inline]
+    pub(super) fn review(&mut self, id: ConnectionId) {
+        let connection = &mut self.connections[id];
+        let free = connection.open_runs == 0 || !connection.channels.is_empty();
+        if free
+            && !connection.listed
+            && !connection.input.is_starved()
+            && !connection.is_congested()
+        {
+            connection.listed = true;
+            self.sources.push_back(Source::Connection(id));
+        }
+        self.flag(id);
+    }
+
+    #[inline]
+    pub(crate) fn flag(&mut self, id: ConnectionId) {
+        if !std::mem::replace(&mut self.connections[id].flagged, true) {
+            self.flagged.push_back(id);
+        }
+    }
+
+    /// `cut_short` says that it only stopped to let others have their turn.
+    pub(super) fn finish_decoding(&mut self, source: Source, id: ConnectionId, cut_short: bool) {
+        let connection = &mut self.connections[id];
+        match source {
+            Source::Connection(_) => {
+                connection.listed = false;
+                if connection.phase >= Phase::Closing {
+                    connection.input.clear(&mut self.buffers);
+                }
+            }
+            Source::Backlog(channel) => {
+                self.channels[channel].listed = false;
+                let used_up = self.channels[channel].backlog.as_ref().is_some_and(|b| b.len() == 0);
+                if used_up || connection.phase >= Phase::Dead {
+                    self.drop_backlog(channel);
+                }
+                self.resume_channel(channel);
+            }
+        }
+        // With runs open, a pipeline does best to wait for them, and then needs no setting aside.
+        let connection = &self.connections[id];
+        if cut_short && connection.open_runs > 0 && connection.channels.len() <= 1 {
+            self.flag(id);
+        } else {
+            self.review(id);
+        }
+    }
+
+    /// The next connection whose socket has something to do.
+    pub(crate) fn next_orders(&mut self) -> Option<Orders> {
+        loop {
+            let id = self.flagged.pop_front()?;
+            let connection = &mut self.connections[id];
+            if connection.is_served() && connection.phase < Phase::Dead {
+                let farewell = std::mem::take(&mut connection.farewell);
+                connection.output(&mut self.buffers).extend(farewell);
+                if connection.unsent() == 0 {
+                    self.disconnect(id);
+                }
+            }
+            let connection = &mut self.connections[id];
+            connection.flagged = false;
+            connection.endpoints.input_queued.set(connection.undecoded() as u64);
+            connection.endpoints.output_queued.set(connection.unsent() as u64);
+            let (close, mut send) = (connection.phase >= Phase::Dead, None);
+            if connection.sending == 0 || close {
+                match connection.take_output() {
+                    output if output.is_empty() || close => self.buffers.release_output(output),
+                    output => (connection.sending, send) = (output.len(), Some(output)),
+                }
+            }
+            if connection.phase != Phase::Forgotten {
+                let (awaited, read) = (connection.phase != Phase::Open, connection.wants_input());
+                return Some(Orders { connection: id, send, awaited, read, close });
+            }
+            if connection.open_runs == 0 && !connection.listed && connection.channels.is_empty() {
+                self.connections.remove(id).input.clear(&mut self.buffers);
+            }
+        }
+    }
+}

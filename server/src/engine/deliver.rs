@@ -1,0 +1,142 @@
+//! Handing replies to their connections, in the order of each channel's requests.
+
+use pinion_protocol::Reply;
+
+use super::Engine;
+use crate::host::{MICROSECOND, Nanos};
+use crate::round::{Answer, OpRef, Part, Round, Run, Verdict};
+
+/// A round is normally answered all at once. After this long, the channels that do not depend on
+/// the slow shard stop waiting for it.
+const LATE: Nanos = 200 * MICROSECOND;
+
+impl Engine {
+    pub(super) fn part_finished(&mut self, shard: usize, part: Box<Part>) {
+        let slot = part.round;
+        let round = &mut self.rounds[slot];
+        round.parts[shard] = Some(part);
+        round.away.remove(shard);
+        if round.away.is_empty() {
+            self.incomplete.retain(|&other| other != slot);
+            let round = self.rounds.remove(slot);
+            self.answer_all(round);
+        } else {
+            self.note_incomplete(slot);
+        }
+    }
+
+    pub(super) fn note_incomplete(&mut self, slot: usize) {
+        let round = &mut self.rounds[slot];
+        if round.runs.len() > 1 && !std::mem::replace(&mut round.has_news, true) {
+            self.incomplete.push(slot);
+        }
+    }
+
+    pub(super) fn answer_all(&mut self, round: Box<Round>) {
+        for index in (0..round.runs.len()).filter(|&index| !round.runs[index].answered) {
+            self.answer_run(&round, index);
+        }
+        self.recycle(round);
+    }
+
+    pub(super) fn recycle(&mut self, mut round: Box<Round>) {
+        round.clear(&mut self.buffers);
+        self.spare_rounds.push(round);
+    }
+
+    /// Answers what can be answered of the rounds that are late at `now`.
+    pub(super) fn answer_late_rounds(&mut self, now: Nanos) {
+        while let Some(late) =
+            self.incomplete.iter().position(|&slot| self.rounds[slot].began + LATE < now)
+        {
+            let slot = self.incomplete.swap_remove(late);
+            let mut rounds = std::mem::take(&mut self.rounds);
+            self.answer_finished_runs(&mut rounds[slot]);
+            self.rounds = rounds;
+        }
+    }
+
+    fn answer_finished_runs(&mut self, round: &mut Round) {
+        round.has_news = false;
+        for index in 0..round.runs.len() {
+            let run = round.runs[index];
+            if run.answered || self.channels[run.channel].passed_over {
+                continue;
+            }
+            let is_back = |op: &OpRef| !round.away.contains(op.shard as usize);
+            let finished = round.answers_of(index).iter().all(|answer| match answer {
+                Answer::Op(op) => is_back(op),
+                Answer::Text(_) => true,
+                Answer::Merged { pieces, .. } => round.pieces_in(pieces).iter().all(is_back),
+            });
+            if finished {
+                self.answer_run(round, index);
+                round.runs[index].answered = true;
+            } else {
+                self.channels[run.channel].passed_over = true;
+            }
+        }
+        for run in round.runs.iter().filter(|run| !run.answered) {
+            self.channels[run.channel].passed_over = false;
+        }
+    }
+
+    fn answer_run(&mut self, round: &Round, index: usize) {
+        let (run, allowance) = (&round.runs[index], self.output_allowance());
+        let connection = &mut self.connections[run.connection];
+        let limit = allowance.saturating_sub(connection.sending);
+        let output = connection.output(&mut self.buffers);
+        let (start, mut errors, mut too_large) = (output.len(), 0, false);
+        for answer in round.answers_of(index) {
+            match answer {
+                Answer::Op(op) => {
+                    let (verdict, reply) = round.outcome(op);
+                    too_large |= verdict == Verdict::TooLarge;
+                    output.extend_from_slice(reply);
+                }
+                Answer::Text(text) => output.extend_from_slice(&round.text[text.clone()]),
+                Answer::Merged { pieces, merge, framing } => {
+                    let pieces = round.pieces_in(pieces).iter().map(|op| round.outcome(op));
+                    let done = pieces.clone().map_while(|(verdict, elements)| match verdict {
+                        Verdict::Done(tally) => Some((tally, elements)),
+                        _ => None,
+                    });
+                    let reply = &mut Reply::new(output, *framing).with_limit(limit);
+                    match pieces.clone().find(|(verdict, _)| !matches!(verdict, Verdict::Done(_))) {
+                        None => merge.reply(done, reply),
+                        Some((Verdict::Failed, error)) => {
+                            errors += 1;
+                            reply.error(error);
+                        }
+                        Some(_) => too_large = true,
+                    }
+                    too_large |= reply.overflowed();
+                }
+            }
+        }
+        too_large |= output.len() > limit;
+        self.stats().error_replies.add(errors);
+        self.finish_run(run, round.answers_of(index).len(), start, too_large);
+    }
+
+    /// The replies to the run's `commands` stand in its connection's output from `start` on.
+    #[inline]
+    pub(super) fn finish_run(&mut self, run: &Run, commands: usize, start: usize, too_large: bool) {
+        self.stats().commands.add(commands);
+        let connection = &mut self.connections[run.connection];
+        connection.open_runs -= 1;
+        if run.muted {
+            connection.output(&mut self.buffers).truncate(start);
+        } else if too_large {
+            self.drop_for_output(run.connection);
+        }
+        let channel = &mut self.channels[run.channel];
+        channel.publish(self.now, commands);
+        channel.open_runs -= 1;
+        if channel.open_runs == 0 {
+            channel.held = false;
+            self.resume_channel(run.channel);
+        }
+        self.review(run.connection);
+    }
+}

@@ -1,0 +1,141 @@
+//! Sending rounds out, and what comes in from other shards.
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::{Ordering::SeqCst, fence};
+
+use pinion_store::Store;
+
+use super::Engine;
+use crate::client::{Card, Endpoints};
+use crate::round::{Part, Round};
+
+pub(crate) enum Message {
+    /// To be run in its place in the order.
+    Part(Box<Part>),
+    /// Back at its origin, with the replies.
+    Finished(Box<Part>),
+    /// The sender's store, for the receiver's next command that needs it.
+    Loan(Box<Store>),
+    /// The receiver's own store.
+    Repayment(Box<Store>),
+    Connection(Box<Arrival>),
+    Kill(Arc<Card>),
+}
+
+/// An accepted socket on its way to the shard that will serve it.
+pub(crate) struct Arrival {
+    pub(crate) socket: OwnedFd,
+    pub(crate) endpoints: Arc<Endpoints>,
+}
+
+impl Engine {
+    pub(super) fn send(&mut self, to: usize, message: Message) -> bool {
+        self.host.may_stall();
+        self.port.send(to, message)
+    }
+
+    pub(super) fn wake_sleepers(&mut self) {
+        self.port.wake_sleepers(|shard| self.host.wake(shard));
+    }
+
+    /// Hands a new connection to a shard, where [`Engine::next_arrival`] gives it out.
+    pub(crate) fn deal(&mut self, to: usize, arrival: Arrival) {
+        if to == self.shard {
+            self.arrivals.push(arrival);
+        } else {
+            self.send(to, Message::Connection(Box::new(arrival)));
+        }
+    }
+
+    pub(crate) fn next_arrival(&mut self) -> Option<Arrival> {
+        self.arrivals.pop()
+    }
+
+    /// Takes one of the round's parts out, addressed and ready to run.
+    fn detach(&self, round: &mut Round, slot: usize, shard: usize, wall_offset: i64) -> Box<Part> {
+        let mut part = round.parts[shard].take().expect("an involved shard has a part");
+        (part.origin, part.round, part.sequence) = (self.shard, slot, round.sequence);
+        part.wall_offset = wall_offset;
+        if shard == self.shard {
+            std::mem::swap(&mut part.args, &mut round.args);
+        }
+        part
+    }
+
+    /// With one shard there is no order to agree on.
+    pub(super) fn run_at_once(&mut self, mut round: Box<Round>) {
+        if round.involved.is_empty() {
+            return self.answer_all(round);
+        }
+        let mut part =
+            self.detach(&mut round, self.rounds.vacant_key(), 0, self.host.wall_offset());
+        (part.time, round.away) = (self.now, round.involved);
+        self.rounds.insert(round);
+        let unfinished = self.run_part(part);
+        assert!(unfinished.is_none(), "a lone shard waits for nobody");
+    }
+
+    pub(super) fn launch(&mut self, mut round: Box<Round>) {
+        if round.involved.is_empty() {
+            return self.answer_all(round);
+        }
+        let (slot, wall_offset) = (self.rounds.vacant_key(), self.host.wall_offset());
+        round.away = round.involved;
+        for shard in round.involved.iter() {
+            let part = self.detach(&mut round, slot, shard, wall_offset);
+            if shard == self.shard {
+                self.sequencer.add(part);
+            } else if !self.send(shard, Message::Part(part)) {
+                round.unqueued += 1;
+            }
+        }
+        if round.unqueued == 0 {
+            round.stamp.seal(&*self.host);
+        }
+        self.rounds.insert(round);
+        self.note_incomplete(slot);
+    }
+
+    pub(super) fn retry_full_queues(&mut self) {
+        if !self.port.is_backed_up() {
+            return;
+        }
+        let mut sealed_for = crate::mesh::ShardSet::default();
+        let round_of = |message: &Message| match message {
+            Message::Part(part) => Some(part.round),
+            _ => None,
+        };
+        self.port.retry(round_of, |slot| {
+            let Some(round) = slot.map(|slot| &mut self.rounds[slot]) else { return };
+            round.unqueued -= 1;
+            if round.unqueued == 0 {
+                round.stamp.seal(&*self.host);
+                sealed_for = sealed_for.union(round.involved);
+            }
+        });
+        self.port.nudge(sealed_for.without(self.shard));
+    }
+
+    /// Returns the number of messages. The horizon has just been read.
+    pub(super) fn drain_queues(&mut self) -> usize {
+        fence(SeqCst);
+        self.host.may_stall();
+        let mut count = 0;
+        for from in self.port.take_senders().iter() {
+            self.host.may_stall();
+            while let Some(message) = self.port.receive(from) {
+                count += 1;
+                match message {
+                    Message::Part(part) => self.sequencer.add(part),
+                    Message::Finished(part) => self.part_finished(from, part),
+                    Message::Loan(store) => self.borrowed[from] = Some(store),
+                    Message::Repayment(store) => self.stores[self.shard] = Some(store),
+                    Message::Connection(arrival) => self.arrivals.push(*arrival),
+                    Message::Kill(card) => self.kill(card),
+                }
+            }
+        }
+        count
+    }
+}

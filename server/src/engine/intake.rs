@@ -1,0 +1,251 @@
+//! Decoding frames from connections into a round.
+
+use pinion_protocol::{
+    Decoded, Framing, Opcode, Protocol, ProtocolError, RESPB_HANDSHAKE, Reply, Request,
+    RequestDecoder, encode_resp, split_line,
+};
+
+use super::{COMMANDS_PER_TURN, Engine, Source};
+use crate::buffers::Chunk;
+use crate::client::{ChannelId, ConnectionId, Input, Phase};
+use crate::round::Round;
+
+/// One source's decoding in one round.
+struct Intake {
+    source: Source,
+    connection: ConnectionId,
+    decoder: RequestDecoder,
+    /// How many more frames it may decode before others have their turn.
+    budget: usize,
+}
+
+/// Why decoding left a chunk.
+enum Stop {
+    Exhausted,
+    Incomplete(usize),
+    /// The source is listed again when it can go on.
+    Busy,
+    Malformed(ProtocolError),
+}
+
+impl Engine {
+    /// Decodes until the round has about `commands` commands, giving each source at most one go.
+    pub(super) fn decode_round(&mut self, commands: usize) -> Option<Box<Round>> {
+        if self.sources.is_empty() {
+            return None;
+        }
+        let new = || Box::new(Round::new(self.shard, self.stores.len()));
+        let mut round = self.spare_rounds.pop().unwrap_or_else(new);
+        self.last_sequence += 1;
+        (round.sequence, round.began) = (self.last_sequence, self.now);
+        for _ in 0..self.sources.len() {
+            if round.answers.len() < commands
+                && let Some(source) = self.sources.pop_front()
+            {
+                self.decode_source(source, &mut round);
+            }
+        }
+        Some(round)
+    }
+
+    fn decode_source(&mut self, source: Source, round: &mut Round) {
+        let connection = match source {
+            Source::Connection(id) => id,
+            Source::Backlog(channel) => self.channels[channel].connection,
+        };
+        self.connections[connection].last_active = self.now;
+        let decoder = std::mem::take(&mut self.input(source).0.decoder);
+        let mut intake = Intake { source, connection, decoder, budget: COMMANDS_PER_TURN };
+        let mut stop = Stop::Exhausted;
+        while intake.budget > 0 && self.may_decode(&intake, round) {
+            let (input, buffers) = self.input(source);
+            let Some((chunk, start, one_frame)) = input.front(buffers) else { break };
+            let (chunk, used) = (chunk.clone(), &mut 0);
+            stop = round.with_lease(&chunk, |round, bytes| {
+                let stop = self.decode_frames(&mut intake, &bytes[start..], one_frame, used, round);
+                (*used > 0, stop)
+            });
+            drop(chunk);
+            let (input, buffers) = self.input(source);
+            input.consume(*used, if let Stop::Incomplete(need) = stop { need } else { 0 }, buffers);
+            if let Source::Backlog(_) = source {
+                self.connections[connection].backlog_bytes -= *used;
+            }
+            if matches!(stop, Stop::Busy | Stop::Malformed(_)) {
+                break;
+            }
+        }
+        self.input(source).0.decoder = intake.decoder;
+        if let Stop::Malformed(error) = stop {
+            self.refuse_connection(connection, error);
+        }
+        self.finish_decoding(source, connection, intake.budget == 0);
+    }
+
+    fn input(&mut self, source: Source) -> (&mut Input, &mut crate::buffers::Buffers) {
+        let input = match source {
+            Source::Connection(id) => &mut self.connections[id].input,
+            Source::Backlog(id) => {
+                self.channels[id].backlog.get_or_insert_with(|| Box::new(Input::respb()))
+            }
+        };
+        (input, &mut self.buffers)
+    }
+
+    /// A RESPB connection goes on whatever its channels are waiting for.
+    #[inline(always)]
+    fn may_decode(&self, intake: &Intake, round: &Round) -> bool {
+        let connection = &self.connections[intake.connection];
+        let sole_channel = match intake.source {
+            Source::Connection(_) if connection.phase >= Phase::Closing => return false,
+            Source::Connection(_) if intake.decoder.is_respb() => None,
+            Source::Connection(_) => connection.current.map(|(_, channel)| channel),
+            Source::Backlog(channel) => Some(channel),
+        };
+        connection.phase < Phase::Dead
+            && !connection.is_congested()
+            && sole_channel.is_none_or(|channel| self.channels[channel].can_join(round.sequence))
+    }
+
+    #[inline(always)]
+    fn decode_frames(
+        &mut self,
+        intake: &mut Intake,
+        bytes: &'static [u8],
+        one_frame: bool,
+        used: &mut usize,
+        round: &mut Round,
+    ) -> Stop {
+        // The channel whose run is open and can take a plain command, with its mux ID.
+        let mut joined: Option<(u16, ChannelId)> = None;
+        loop {
+            let (rest, base) = (&bytes[*used..], round.args.len());
+            let (len, mux, request) =
+                match intake.decoder.decode(rest, &self.limits, &mut round.args) {
+                    Ok(Decoded::Frame { len, mux, request }) => (len, mux, request),
+                    Ok(Decoded::Incomplete { need }) => return Stop::Incomplete(need),
+                    Err(error) => return Stop::Malformed(error),
+                };
+            *used += len;
+            intake.budget -= 1;
+            let plain = match (joined, request) {
+                (Some((open, channel)), Request::Command(opcode)) if open == mux => {
+                    self.route(channel, opcode, base, round)
+                }
+                _ => {
+                    joined = self.take_frame(intake, &rest[..len], mux, request, base, round);
+                    joined.is_some()
+                }
+            };
+            if !plain {
+                joined = None;
+                self.carry_out_requests(intake.connection, Some(&mut intake.decoder));
+                if !self.may_decode(intake, round) {
+                    return Stop::Busy;
+                }
+            }
+            if *used == bytes.len() || intake.budget == 0 || one_frame {
+                return Stop::Exhausted;
+            }
+        }
+    }
+
+    /// Handles any frame. Returns its channel if the next command there needs no such care.
+    fn take_frame(
+        &mut self,
+        intake: &Intake,
+        frame: &[u8],
+        mux: u16,
+        request: Request,
+        base: usize,
+        round: &mut Round,
+    ) -> Option<(u16, ChannelId)> {
+        let channel = match (request, intake.source) {
+            (Request::Empty, _) => return None,
+            (Request::Handshake, _) => {
+                let output = self.connections[intake.connection].output(&mut self.buffers);
+                output.extend_from_slice(&RESPB_HANDSHAKE);
+                self.switch_to_respb(intake.connection);
+                return None;
+            }
+            (_, Source::Backlog(channel)) => channel,
+            (_, Source::Connection(id)) => {
+                let channel = self.channel_of(id, mux, intake.decoder.is_respb());
+                if self.channels[channel].backlog.is_some()
+                    || !self.channels[channel].can_join(round.sequence)
+                {
+                    round.args.truncate(base);
+                    self.set_aside(channel, frame);
+                    return None;
+                }
+                channel
+            }
+        };
+        let framing = self.channels[channel].framing;
+        if framing.mux() != mux {
+            // Another channel's close frame, which has waited here for the frames before it.
+            self.close_channel(channel);
+            return None;
+        }
+        self.join(channel, round);
+        let answer = match request {
+            Request::CloseChannel(target) if target == mux => Ok(self.close_channel(channel)),
+            _ if let Err(refusal) = self.open_channel(channel) => Err(refusal),
+            Request::Command(opcode) => return self.first_command(channel, opcode, base, round),
+            Request::Escaped => return self.take_escaped(channel, frame, round),
+            Request::OpenChannel(target) => self.open_other(intake.connection, target),
+            Request::CloseChannel(target) => Ok(self.close_other(intake.connection, target, frame)),
+            Request::Refused(reason) => Err(reason),
+            Request::Empty | Request::Handshake => Ok(()),
+        };
+        round.args.truncate(base);
+        match answer {
+            Ok(()) => round.answer_now(framing, |reply| reply.ok()),
+            Err(reason) => self.answer_error(framing, reason.as_bytes(), round),
+        }
+        None
+    }
+
+    #[inline(never)]
+    fn first_command(
+        &mut self,
+        id: ChannelId,
+        opcode: Option<Opcode>,
+        base: usize,
+        round: &mut Round,
+    ) -> Option<(u16, ChannelId)> {
+        let skipping = self.channels[id].end_skip();
+        let plain = self.route(id, opcode, base, round);
+        (plain && !skipping).then_some((self.channels[id].framing.mux(), id))
+    }
+
+    /// An inline command with escapes has no slices to hand out, so it is rewritten as an array.
+    #[cold]
+    fn take_escaped(
+        &mut self,
+        channel: ChannelId,
+        line: &[u8],
+        round: &mut Round,
+    ) -> Option<(u16, ChannelId)> {
+        let mut array = Vec::new();
+        encode_resp(&split_line(line)?, &mut array);
+        round.with_lease(&Chunk::new(array), |round, array| {
+            let base = round.args.len();
+            let decoded = RequestDecoder::resp().decode(array, &self.limits, &mut round.args);
+            let whole = decoded.is_ok() && round.args.len() > base;
+            (true, whole.then(|| self.first_command(channel, None, base, round)).flatten())
+        })
+    }
+
+    #[cold]
+    fn refuse_connection(&mut self, id: ConnectionId, error: ProtocolError) {
+        self.stats().error_replies.add(1);
+        let connection = &mut self.connections[id];
+        tracing::debug!("closing {}: {error}", connection.endpoints.peer);
+        let respb = connection.input.decoder.is_respb();
+        let framing =
+            Framing::new(if respb { Protocol::Respb } else { Protocol::Resp2 }, error.mux());
+        Reply::new(&mut connection.farewell, framing).error(format!("ERR {error}").as_bytes());
+        connection.phase = connection.phase.max(Phase::Closing);
+    }
+}

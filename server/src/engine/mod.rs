@@ -1,0 +1,217 @@
+//! One shard's logic, from received bytes to reply bytes. It touches no socket and no clock itself.
+//!
+//! A turn decodes a round (`intake`, `route`), trades parts with the other shards (`exchange`), runs
+//! those that are due (`execute`), and hands the replies to their connections (`deliver`).
+
+mod channels;
+mod connections;
+mod deliver;
+mod exchange;
+mod execute;
+mod intake;
+mod route;
+mod upkeep;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+pub(crate) use connections::Orders;
+pub(crate) use exchange::{Arrival, Message};
+use pinion_protocol::Limits;
+use pinion_store::Store;
+use slab::Slab;
+use upkeep::Upkeep;
+
+use crate::buffers::Buffers;
+use crate::client::{Channel, ChannelId, Connection, ConnectionId};
+use crate::commands::{Request, TABLE, Table};
+use crate::config::Config;
+use crate::host::{Host, MICROSECOND, Nanos};
+use crate::mesh::Port;
+use crate::round::{Round, Sequencer};
+use crate::shared::Shared;
+use crate::stats::Stats;
+
+/// A turn decodes about this many commands, so that replies are sent while they are still in cache.
+const COMMANDS_PER_TURN: usize = 1024;
+/// A lone shard has no messages to save by batching, and a small round stays in the first-level cache.
+const COMMANDS_PER_LONE_ROUND: usize = 128;
+/// How often a full queue is tried again when there is nothing else to do.
+const RETRY_PAUSE: Nanos = 200 * MICROSECOND;
+
+/// Something with frames to decode.
+#[derive(Clone, Copy)]
+enum Source {
+    Connection(ConnectionId),
+    Backlog(ChannelId),
+}
+
+#[expect(clippy::vec_box, reason = "rounds move between the two lists")]
+pub(crate) struct Engine {
+    shard: usize,
+    host: Arc<dyn Host>,
+    shared: Arc<Shared>,
+    table: &'static Table,
+    config: Arc<Config>,
+    config_version: u64,
+    limits: Limits,
+    /// When the turn began.
+    now: Nanos,
+
+    /// By shard: this one's own unless it is lent out, and others while a borrowing command runs.
+    stores: Box<[Option<Box<Store>>]>,
+    /// By lender: stores that have arrived for a command that has not run yet.
+    borrowed: Box<[Option<Box<Store>>]>,
+
+    port: Port<Message>,
+    sequencer: Sequencer,
+    /// This shard's rounds that are not answered yet.
+    rounds: Slab<Box<Round>>,
+    spare_rounds: Vec<Box<Round>>,
+    last_sequence: u64,
+    /// Rounds with news, of which some parts are still away.
+    incomplete: Vec<usize>,
+
+    connections: Slab<Connection>,
+    channels: Slab<Channel>,
+    sources: VecDeque<Source>,
+    flagged: VecDeque<ConnectionId>,
+    arrivals: Vec<Arrival>,
+    requests: Vec<Request>,
+    pub(crate) buffers: Buffers,
+    upkeep: Upkeep,
+}
+
+impl Engine {
+    pub(crate) fn new(
+        shard: usize,
+        host: Arc<dyn Host>,
+        shared: Arc<Shared>,
+        port: Port<Message>,
+    ) -> Self {
+        let (config, now) = (shared.config(), host.now());
+        let no_stores = || shared.shards.iter().map(|_| None).collect::<Box<[_]>>();
+        let (mut stores, borrowed) = (no_stores(), no_stores());
+        let mut store = Box::new(Store::new(config.databases));
+        crate::commands::configure_store(&mut store, &config);
+        stores[shard] = Some(store);
+        let mut engine = Self {
+            shard,
+            host,
+            shared,
+            table: &TABLE,
+            config,
+            config_version: u64::MAX,
+            limits: Limits::default(),
+            now,
+            stores,
+            borrowed,
+            port,
+            sequencer: Sequencer::default(),
+            rounds: Slab::new(),
+            spare_rounds: Vec::new(),
+            last_sequence: 0,
+            incomplete: Vec::new(),
+            connections: Slab::new(),
+            channels: Slab::new(),
+            sources: VecDeque::new(),
+            flagged: VecDeque::new(),
+            arrivals: Vec::new(),
+            requests: Vec::new(),
+            buffers: Buffers::default(),
+            upkeep: Upkeep::new(now),
+        };
+        engine.follow_config();
+        engine
+    }
+
+    fn shard_count(&self) -> usize {
+        self.stores.len()
+    }
+
+    pub(crate) fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub(crate) fn stats(&self) -> &Stats {
+        &self.shared.shards[self.shard].stats
+    }
+
+    fn follow_config(&mut self) {
+        let version = self.shared.config_version();
+        if version != self.config_version {
+            (self.config, self.config_version) = (self.shared.config(), version);
+            self.limits.max_bulk_len = self.config.proto_max_bulk_len;
+        }
+    }
+
+    /// Does a bounded amount of all that can be done. Returns whether it served any command.
+    pub(crate) fn turn(&mut self) -> bool {
+        self.now = self.host.now();
+        self.follow_config();
+        let (work, horizon) = if self.shard_count() == 1 {
+            (self.serve_alone(), self.now)
+        } else {
+            self.serve_in_order()
+        };
+        self.keep_up(horizon, work);
+        work > 0
+    }
+
+    fn serve_alone(&mut self) -> usize {
+        let mut commands = 0;
+        while commands < COMMANDS_PER_TURN
+            && let Some(round) = self.decode_round(COMMANDS_PER_LONE_ROUND)
+        {
+            commands += round.answers.len().max(1);
+            self.run_at_once(round);
+        }
+        commands
+    }
+
+    /// Returns how much work it found, and the horizon up to which it has run parts.
+    fn serve_in_order(&mut self) -> (usize, Nanos) {
+        let mut work = 0;
+        self.retry_full_queues();
+        if let Some(round) = self.decode_round(2 * COMMANDS_PER_TURN) {
+            work += 1;
+            self.launch(round);
+            self.wake_sleepers();
+        }
+        let horizon = self.host.now();
+        work += self.drain_queues();
+        self.sequencer.admit(horizon);
+        work += self.run_due_parts();
+        self.wake_sleepers();
+        self.answer_late_rounds(horizon);
+        (work, horizon)
+    }
+
+    /// Whether another turn would find work that needs no new bytes from a socket.
+    pub(crate) fn has_work(&self) -> bool {
+        !self.sources.is_empty()
+            || self.port.has_mail()
+            || self.sequencer.has_stamped()
+            || self.can_step()
+    }
+
+    /// How long the shard may sleep, if at all. Other shards will wake it until [`Engine::wake_up`].
+    pub(crate) fn fall_asleep(&mut self) -> Option<Nanos> {
+        self.answer_late_rounds(Nanos::MAX);
+        self.wake_sleepers();
+        if self.shard_count() > 1 {
+            self.port.announce_sleep();
+            self.host.may_stall();
+        }
+        if self.has_work() || !self.flagged.is_empty() {
+            self.wake_up();
+            return None;
+        }
+        let until_tick = self.upkeep.next_tick.saturating_sub(self.now);
+        Some(if self.port.is_backed_up() { until_tick.min(RETRY_PAUSE) } else { until_tick })
+    }
+
+    pub(crate) fn wake_up(&self) {
+        self.port.announce_waking();
+    }
+}

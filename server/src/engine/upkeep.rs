@@ -1,0 +1,136 @@
+//! Work that no command asks for: expiry, resizes, timeouts, rates, and letting spare memory go.
+
+use super::Engine;
+use crate::buffers::Buffers;
+use crate::client::Phase;
+use crate::host::{MILLISECOND, Nanos, SECOND, unix_millis};
+
+const TICK: Nanos = 100 * MILLISECOND;
+/// With nothing to do, a shard wakes this rarely.
+const IDLE_TICK: Nanos = SECOND;
+/// A step removes some hundred keys, so at this rate expiry outruns any writer.
+const WORK_PER_STEP: usize = 128;
+
+pub(super) struct Upkeep {
+    pub(super) next_tick: Nanos,
+    last_tick: Nanos,
+    stepping: bool,
+    second_began: Nanos,
+    /// Commands, input bytes and output bytes when the second began.
+    totals: [u64; 3],
+    busy_this_second: bool,
+    /// For how many more idle seconds spare memory is given back. Others may still be freeing ours.
+    releases_due: u8,
+}
+
+impl Upkeep {
+    pub(super) fn new(now: Nanos) -> Self {
+        Self {
+            next_tick: now + IDLE_TICK,
+            last_tick: now,
+            stepping: false,
+            second_began: now,
+            totals: [0; 3],
+            busy_this_second: false,
+            releases_due: 0,
+        }
+    }
+}
+
+impl Engine {
+    /// Expiring a key is a change at the horizon, so all that comes before must have run.
+    fn is_caught_up(&self) -> bool {
+        self.stores[self.shard].is_some() && !self.sequencer.has_due()
+    }
+
+    pub(super) fn can_step(&self) -> bool {
+        self.upkeep.stepping && self.is_caught_up()
+    }
+
+    /// Ends a turn that did `work` and ran parts up to `horizon`.
+    pub(super) fn keep_up(&mut self, horizon: Nanos, work: usize) {
+        if work > 0 {
+            self.upkeep.busy_this_second = true;
+            self.upkeep.next_tick = self.upkeep.next_tick.min(self.upkeep.last_tick + TICK);
+        }
+        if horizon >= self.upkeep.next_tick {
+            self.tick(horizon);
+        }
+        let can_step = self.can_step();
+        let Some(store) = &mut self.stores[self.shard] else { return };
+        if can_step {
+            let now = unix_millis(horizon, self.host.wall_offset());
+            self.upkeep.stepping = (0..=work / WORK_PER_STEP).all(|_| store.step(now));
+            self.upkeep.busy_this_second = true;
+        }
+        while let Some(garbage) = store.take_garbage() {
+            self.host.dispose(garbage);
+        }
+    }
+
+    #[cold]
+    fn tick(&mut self, time: Nanos) {
+        let now = unix_millis(time, self.host.wall_offset());
+        let mut pause = MILLISECOND;
+        if let Some(store) = &mut self.stores[self.shard] {
+            store.begin_tick(now);
+            let wait = store.next_work(now).map_or(i64::MAX, |due| due - now);
+            self.upkeep.stepping |= wait <= 0;
+            pause = (wait.max(0) as Nanos).saturating_mul(MILLISECOND).clamp(TICK, IDLE_TICK);
+        }
+        (self.upkeep.last_tick, self.upkeep.next_tick) = (time, time + pause);
+        if time - self.upkeep.second_began >= SECOND {
+            self.measure_rates(time);
+            self.close_stale_connections(time);
+            self.release_spare_memory();
+        }
+    }
+
+    fn measure_rates(&mut self, time: Nanos) {
+        let elapsed = u128::from(time - std::mem::replace(&mut self.upkeep.second_began, time));
+        let stats = &self.shared.shards[self.shard].stats;
+        let pairs = [
+            (&stats.commands, &stats.commands_per_second),
+            (&stats.input_bytes, &stats.input_bytes_per_second),
+            (&stats.output_bytes, &stats.output_bytes_per_second),
+        ];
+        for ((total, rate), before) in pairs.into_iter().zip(&mut self.upkeep.totals) {
+            let gained = total.get() - std::mem::replace(before, total.get());
+            rate.set((u128::from(gained) * u128::from(SECOND) / elapsed) as u64);
+        }
+    }
+
+    fn close_stale_connections(&mut self, time: Nanos) {
+        let (timeout, limit) = (self.config.timeout, self.config.client_output_buffer_limit.normal);
+        if timeout == 0 && limit.soft == 0 {
+            return;
+        }
+        let seconds_since = |then: Nanos| time.saturating_sub(then) / SECOND;
+        let (mut idle, mut slow) = (Vec::new(), Vec::new());
+        for (id, connection) in self.connections.iter_mut().filter(|(_, c)| c.phase < Phase::Dead) {
+            let over = limit.soft > 0 && connection.unsent() >= limit.soft;
+            let since = &mut connection.over_soft_limit_since;
+            *since = over.then(|| since.unwrap_or(time));
+            if since.is_some_and(|since| seconds_since(since) >= limit.soft_seconds) {
+                slow.push(id);
+            } else if (1..=seconds_since(connection.last_active)).contains(&timeout)
+                && connection.open_runs == 0
+            {
+                tracing::debug!("closing {}: it is idle", connection.endpoints.peer);
+                idle.push(id);
+            }
+        }
+        idle.into_iter().for_each(|id| self.disconnect(id));
+        slow.into_iter().for_each(|id| self.drop_for_output(id));
+    }
+
+    fn release_spare_memory(&mut self) {
+        if std::mem::take(&mut self.upkeep.busy_this_second) {
+            self.upkeep.releases_due = 10;
+        } else if self.upkeep.releases_due > 0 {
+            self.upkeep.releases_due -= 1;
+            (self.spare_rounds, self.buffers) = (Vec::new(), Buffers::default());
+            pinion_store::memory::release_free_memory();
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! All that a shard's logic takes from the machine. The simulator supplies its own.
+
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::mpsc::Sender;
+
+use pinion_store::Garbage;
+use rustix::event::{EventfdFlags, eventfd};
+use rustix::time::{ClockId, clock_gettime};
+
+/// Nanoseconds on a clock that all cores share and that never goes back.
+pub(crate) type Nanos = u64;
+
+pub(crate) const MICROSECOND: Nanos = 1000;
+pub(crate) const MILLISECOND: Nanos = 1000 * MICROSECOND;
+pub(crate) const SECOND: Nanos = 1000 * MILLISECOND;
+
+pub(crate) trait Host {
+    fn now(&self) -> Nanos;
+
+    /// Unix time minus [`Host::now`]. It changes only when the system's clock is set, so a round
+    /// with a later stamp has no earlier wall-clock time.
+    fn wall_offset(&self) -> i64;
+
+    fn wake(&self, shard: usize);
+
+    /// Frees something elsewhere than on a shard's core.
+    fn dispose(&self, garbage: Garbage);
+
+    /// Asks the whole server to stop.
+    fn stop(&self);
+
+    /// Marks a step between which and the next a thread may stall for any time.
+    fn may_stall(&self) {}
+}
+
+pub(crate) fn unix_millis(time: Nanos, wall_offset: i64) -> i64 {
+    (time as i64 + wall_offset) / MILLISECOND as i64
+}
+
+/// What the control thread does for the shards.
+pub(crate) enum Errand {
+    Dispose(Garbage),
+    Stop(&'static str),
+}
+
+pub(crate) struct System {
+    /// By shard: an eventfd that its ring watches.
+    doorbells: Box<[OwnedFd]>,
+    wall_offset: AtomicI64,
+    errands: Sender<Errand>,
+}
+
+impl System {
+    pub(crate) fn new(shards: usize, errands: Sender<Errand>) -> std::io::Result<Self> {
+        let doorbell = |_| eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
+        let doorbells = (0..shards).map(doorbell).collect::<Result<_, _>>()?;
+        let system = Self { doorbells, wall_offset: AtomicI64::new(0), errands };
+        while !system.follow_wall_clock() {}
+        Ok(system)
+    }
+
+    pub(crate) fn doorbell(&self, shard: usize) -> &OwnedFd {
+        &self.doorbells[shard]
+    }
+
+    pub(crate) fn wake_all(&self) {
+        (0..self.doorbells.len()).for_each(|shard| self.wake(shard));
+    }
+
+    /// Notices a step of the system's clock. Returns false if a stall spoilt the reading.
+    pub(crate) fn follow_wall_clock(&self) -> bool {
+        let (before, wall, after) = (self.now(), read(ClockId::Realtime), self.now());
+        let (offset, sound) = (wall as i64 - before as i64, after - before < 100 * MICROSECOND);
+        if sound && offset.abs_diff(self.wall_offset()) > MILLISECOND / 2 {
+            self.wall_offset.store(offset, Relaxed);
+        }
+        sound
+    }
+}
+
+fn read(clock: ClockId) -> Nanos {
+    let time = clock_gettime(clock);
+    time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos
+}
+
+impl Host for System {
+    fn now(&self) -> Nanos {
+        read(ClockId::Monotonic)
+    }
+
+    fn wall_offset(&self) -> i64 {
+        self.wall_offset.load(Relaxed)
+    }
+
+    fn wake(&self, shard: usize) {
+        // Nobody reads the counter, and 2^64 writes cannot fill it.
+        let _ = rustix::io::write(&self.doorbells[shard], &1u64.to_ne_bytes());
+    }
+
+    fn dispose(&self, garbage: Garbage) {
+        // With the control thread gone, the server is stopping and the garbage is dropped here.
+        let _ = self.errands.send(Errand::Dispose(garbage));
+    }
+
+    fn stop(&self) {
+        let _ = self.errands.send(Errand::Stop("a client sent SHUTDOWN"));
+    }
+}

@@ -1,0 +1,74 @@
+//! Listening sockets.
+
+use std::fs::Permissions;
+use std::io;
+use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use crate::client::Address;
+use crate::config::Config;
+use crate::runtime::StartError;
+
+pub(crate) struct Listener {
+    pub(super) socket: Socket,
+    pub(crate) address: Address,
+}
+
+pub(crate) fn listen(config: &Config) -> Result<Vec<Listener>, StartError> {
+    let backlog = i32::try_from(config.tcp_backlog).unwrap_or(i32::MAX);
+    let mut listeners = Vec::new();
+    for bind in config.bind.iter().filter(|_| config.port != 0) {
+        let address = SocketAddr::new(bind.ip, config.port);
+        match listen_tcp(address, backlog) {
+            Ok(socket) => listeners.push(Listener { socket, address: Address::Tcp(address) }),
+            Err(error) if bind.optional && is_absent(&error) => {
+                tracing::warn!("not listening on {address}: {error}");
+            }
+            Err(error) => return Err(StartError::Listen(address.to_string(), error)),
+        }
+    }
+    if let Some(path) = &config.unixsocket {
+        let socket = listen_unix(path, config.unixsocketperm, backlog)
+            .map_err(|error| StartError::Listen(path.display().to_string(), error))?;
+        listeners.push(Listener { socket, address: Address::Unix(path.as_path().into()) });
+    }
+    if listeners.is_empty() { Err(StartError::NothingToListenOn) } else { Ok(listeners) }
+}
+
+fn is_absent(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT))
+}
+
+/// Without `SO_REUSEPORT`, under which a second server would silently share the port.
+fn listen_tcp(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    // Accepted sockets inherit it.
+    socket.set_tcp_nodelay(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(backlog)?;
+    Ok(socket)
+}
+
+fn listen_unix(path: &Path, permissions: u32, backlog: i32) -> io::Result<Socket> {
+    let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
+    let refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
+    if is_socket && UnixStream::connect(path).is_err_and(refused) {
+        // Left by a server that is gone.
+        std::fs::remove_file(path)?;
+    }
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    if permissions != 0 {
+        std::fs::set_permissions(path, Permissions::from_mode(permissions))?;
+    }
+    socket.listen(backlog)?;
+    Ok(socket)
+}

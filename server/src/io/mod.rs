@@ -1,0 +1,12 @@
+//! Sockets, driven by one io_uring a shard.
+
+mod acceptor;
+mod buffer_ring;
+mod listener;
+mod ring;
+mod sockets;
+
+pub(crate) use acceptor::Acceptor;
+pub(crate) use listener::{Listener, listen};
+pub(crate) use ring::{Ring, unpin_unused_buffers};
+pub(crate) use sockets::Sockets;

@@ -1,0 +1,299 @@
+//! The shard's io_uring behind a safe interface: it owns every buffer that the kernel may touch.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::mem::ManuallyDrop;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::time::Duration;
+
+use io_uring::types::{Fd, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+use rustix::event::{PollFd, PollFlags};
+use slab::Slab;
+
+use super::buffer_ring::{BufferRing, GROUP};
+use crate::buffers::{Buffers, Chunk};
+
+/// Rings count against `RLIMIT_MEMLOCK`. At these sizes 64 shards fit in the usual 8 MiB.
+const SUBMISSIONS: u32 = 256;
+const COMPLETIONS: u32 = 1024;
+const BRIEF_WAIT: Duration = Duration::from_millis(10);
+/// A send of this size almost always fits the socket's buffer.
+const SMALL_SEND: usize = 16 << 10;
+
+/// The top byte of a request's user data; the rest is its token.
+const RECEIVE: u64 = 1 << 56;
+const SEND: u64 = 2 << 56;
+const ACCEPT: u64 = 3 << 56;
+const DOORBELL: u64 = 4 << 56;
+const CANCEL: u64 = 5 << 56;
+const TOKEN: u64 = (1 << 56) - 1;
+
+pub(super) enum Event {
+    Received(usize, Chunk),
+    /// Receiving has stopped, and why.
+    ReceiveEnded(usize, Ending),
+    Sent {
+        token: usize,
+        buffer: Vec<u8>,
+        whole: bool,
+    },
+    Accepted(usize, OwnedFd),
+    AcceptEnded(usize, Option<io::Error>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ending {
+    /// Nothing is wrong with the socket.
+    Paused,
+    EndOfStream,
+    Failed,
+}
+
+struct Sending {
+    token: usize,
+    socket: RawFd,
+    buffer: Vec<u8>,
+    sent: usize,
+}
+
+pub(crate) struct Ring {
+    ring: IoUring,
+    receiving: BufferRing,
+    /// Never dropped: the kernel may read the buffers for a while after the ring is closed.
+    sending: ManuallyDrop<Slab<Sending>>,
+    /// Queued sends that will complete during submission, and so should not end a wait.
+    prompt_sends: usize,
+    /// The second event of a completion that meant two.
+    pending: Option<Event>,
+    /// Whether the offer of buffers has grown since the last submission.
+    grown: bool,
+    doorbell: RawFd,
+    /// Before Linux 6.15 a ring's wait counts as iowait, so an idle shard sleeps in `poll` instead.
+    pub(super) has_no_iowait: bool,
+    /// Whether nothing has completed since the last wait began.
+    found_nothing: bool,
+}
+
+impl Ring {
+    /// Checks that this process may make the kind of ring that shards need.
+    pub(crate) fn probe() -> io::Result<()> {
+        build(2, 4).map(drop)
+    }
+
+    /// A ring for the calling thread, whose waits end when the eventfd `doorbell` is written.
+    pub(crate) fn new(doorbell: BorrowedFd, buffers: &mut Buffers) -> io::Result<Self> {
+        let ring = build(SUBMISSIONS, COMPLETIONS)?;
+        let mut this = Self {
+            receiving: BufferRing::new(&ring, buffers)?,
+            has_no_iowait: ring.params().is_feature_no_iowait(),
+            found_nothing: true,
+            ring,
+            sending: ManuallyDrop::default(),
+            prompt_sends: 0,
+            pending: None,
+            grown: false,
+            doorbell: doorbell.as_raw_fd(),
+        };
+        this.watch_doorbell();
+        Ok(this)
+    }
+
+    fn watch_doorbell(&mut self) {
+        let poll = opcode::PollAdd::new(Fd(self.doorbell), libc::POLLIN as u32).multi(true);
+        self.push(poll.build().user_data(DOORBELL));
+    }
+
+    #[inline]
+    fn push(&mut self, entry: squeue::Entry) {
+        // SAFETY: the only memory that an entry of this module points to is in `self.sending`,
+        // which keeps it until the entry has completed.
+        while unsafe { self.ring.submission().push(&entry) }.is_err() {
+            self.submit();
+        }
+    }
+
+    pub(super) fn accept(&mut self, token: usize, listener: BorrowedFd) {
+        let accept = opcode::AcceptMulti::new(Fd(listener.as_raw_fd())).flags(libc::SOCK_CLOEXEC);
+        self.push(accept.build().user_data(ACCEPT | token as u64));
+    }
+
+    pub(super) fn receive(&mut self, token: usize, socket: BorrowedFd) {
+        let receive = opcode::RecvMulti::new(Fd(socket.as_raw_fd()), GROUP);
+        self.push(receive.build().user_data(RECEIVE | token as u64));
+    }
+
+    pub(super) fn stop_receiving(&mut self, token: usize) {
+        self.push(opcode::AsyncCancel::new(RECEIVE | token as u64).build().user_data(CANCEL));
+    }
+
+    /// Sends the whole buffer. The socket must stay open until [`Event::Sent`], which may be
+    /// reported only with the next other event unless it is `awaited`.
+    #[inline]
+    pub(super) fn send(
+        &mut self,
+        token: usize,
+        socket: BorrowedFd,
+        buffer: Vec<u8>,
+        awaited: bool,
+    ) {
+        let prompt = !awaited && buffer.len() <= SMALL_SEND;
+        let key =
+            self.sending.insert(Sending { token, socket: socket.as_raw_fd(), buffer, sent: 0 });
+        self.send_rest(key, if prompt { libc::MSG_DONTWAIT } else { 0 });
+        self.prompt_sends += usize::from(prompt);
+    }
+
+    #[inline]
+    fn send_rest(&mut self, key: usize, flags: i32) {
+        let Sending { socket, buffer, sent, .. } = &self.sending[key];
+        let len = (buffer.len() - sent).min(1 << 30) as u32;
+        let send = opcode::Send::new(Fd(*socket), buffer[*sent..].as_ptr(), len);
+        self.push(send.flags(flags | libc::MSG_NOSIGNAL).build().user_data(SEND | key as u64));
+    }
+
+    /// Whether entering the kernel would do anything.
+    pub(super) fn is_busy(&mut self) -> bool {
+        let queue = self.ring.submission();
+        !queue.is_empty() || queue.taskrun() || queue.cq_overflow()
+    }
+
+    /// Submits, and collects what is ready.
+    pub(super) fn submit(&mut self) {
+        (self.prompt_sends, self.grown) = (0, false);
+        let queued = self.ring.submission().len() as u32;
+        let flags = EnterFlags::GETEVENTS.bits();
+        // SAFETY: there is no argument to point to.
+        check(unsafe { self.ring.submitter().enter::<libc::sigset_t>(queued, 0, flags, None) });
+    }
+
+    /// Submits, and sleeps until there is news or the time is up.
+    pub(super) fn wait(&mut self, timeout: Duration) {
+        if self.found_nothing && !self.has_no_iowait && !self.is_busy() {
+            let timeout = rustix::event::Timespec::try_from(timeout).ok();
+            // SAFETY: `self.ring` keeps its descriptor open.
+            let ring = unsafe { BorrowedFd::borrow_raw(self.ring.as_raw_fd()) };
+            let _ = rustix::event::poll(&mut [PollFd::new(&ring, PollFlags::IN)], timeout.as_ref());
+            return self.submit();
+        }
+        let sends = std::mem::take(&mut self.prompt_sends);
+        (self.grown, self.found_nothing) = (false, true);
+        // Sleeping through the completions of prompt sends saves a system call a turn. Rarely, one
+        // of them was cut short, and it must not wait long to be continued.
+        let long = sends == 0 && self.has_no_iowait;
+        let limit = Timespec::from(if long { timeout } else { timeout.min(BRIEF_WAIT) });
+        let flags = if self.has_no_iowait { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
+        let arguments = SubmitArgs::new().timespec(&limit);
+        check(self.ring.submitter().submit_with_args_and_flags(sends + 1, &arguments, flags));
+    }
+
+    pub(super) fn next_event(&mut self, buffers: &mut Buffers) -> Option<Event> {
+        if self.pending.is_some() {
+            return self.pending.take();
+        }
+        loop {
+            let completion = self.ring.completion().next()?;
+            let (data, result, flags) =
+                (completion.user_data(), completion.result(), completion.flags());
+            self.found_nothing = false;
+            let (token, ended) = ((data & TOKEN) as usize, !cqueue::more(flags));
+            let event = match data & !TOKEN {
+                RECEIVE => self.received(token, result, flags, buffers),
+                SEND => self.sent(token, result),
+                ACCEPT if result >= 0 => {
+                    self.pending = ended.then_some(Event::AcceptEnded(token, None));
+                    // SAFETY: the kernel has just made this descriptor for us.
+                    Some(Event::Accepted(token, unsafe { OwnedFd::from_raw_fd(result) }))
+                }
+                ACCEPT => {
+                    Some(Event::AcceptEnded(token, Some(io::Error::from_raw_os_error(-result))))
+                }
+                DOORBELL if ended => {
+                    self.watch_doorbell();
+                    None
+                }
+                _ => None,
+            };
+            if event.is_some() {
+                return event;
+            }
+        }
+    }
+
+    #[inline]
+    fn received(
+        &mut self,
+        token: usize,
+        result: i32,
+        flags: u32,
+        buffers: &mut Buffers,
+    ) -> Option<Event> {
+        // SAFETY: this is the completion that says so.
+        let chunk = cqueue::buffer_select(flags)
+            .map(|id| unsafe { self.receiving.take(id, result.max(0) as usize, buffers) });
+        let ending = match -result {
+            0 => Ending::EndOfStream,
+            ..0 | libc::ECANCELED | libc::EINTR | libc::EAGAIN => Ending::Paused,
+            libc::ENOBUFS => {
+                if !std::mem::replace(&mut self.grown, true) {
+                    self.receiving.grow(buffers);
+                }
+                Ending::Paused
+            }
+            _ => Ending::Failed,
+        };
+        let ended = (!cqueue::more(flags)).then_some(Event::ReceiveEnded(token, ending));
+        match chunk {
+            Some(chunk) if !chunk.is_empty() => {
+                self.pending = ended;
+                Some(Event::Received(token, chunk))
+            }
+            _ => ended,
+        }
+    }
+
+    #[inline]
+    fn sent(&mut self, key: usize, result: i32) -> Option<Event> {
+        let sending = &mut self.sending[key];
+        sending.sent += result.max(0) as usize;
+        let whole = sending.sent == sending.buffer.len();
+        if !whole && (result > 0 || matches!(-result, libc::EAGAIN | libc::EINTR)) {
+            self.send_rest(key, 0);
+            return None;
+        }
+        let Sending { token, buffer, .. } = self.sending.remove(key);
+        Some(Event::Sent { token, buffer, whole })
+    }
+}
+
+fn build(submissions: u32, completions: u32) -> io::Result<IoUring> {
+    IoUring::builder()
+        .setup_single_issuer()
+        .setup_defer_taskrun()
+        .setup_taskrun_flag()
+        .setup_submit_all()
+        .setup_cqsize(completions)
+        .build(submissions)
+}
+
+fn check(entered: io::Result<usize>) {
+    if let Err(error) = entered {
+        let passing = [libc::ETIME, libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM];
+        assert!(passing.contains(&error.raw_os_error().unwrap_or(0)), "io_uring failed: {error}");
+    }
+}
+
+/// Glommio pins buffers for file I/O in each of its rings. Shards never use them, and they would
+/// take three quarters of what a shard needs of `RLIMIT_MEMLOCK`.
+pub(crate) fn unpin_unused_buffers() {
+    const UNREGISTER_BUFFERS: libc::c_uint = 1;
+    for entry in std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten() {
+        if std::fs::read_link(entry.path())
+            .is_ok_and(|link| link.ends_with("anon_inode:[io_uring]"))
+            && let Some(ring) = entry.file_name().to_str().and_then(|fd| fd.parse::<RawFd>().ok())
+        {
+            // SAFETY: the call takes no memory, and fails harmlessly on a ring without buffers.
+            unsafe { libc::syscall(libc::SYS_io_uring_register, ring, UNREGISTER_BUFFERS, 0, 0) };
+        }
+    }
+}

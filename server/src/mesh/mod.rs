@@ -1,0 +1,139 @@
+//! The queues between shards: one for each ordered pair, with one producer and one consumer.
+
+mod shard_set;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, fence};
+
+use crossbeam_queue::ArrayQueue;
+use crossbeam_utils::CachePadded;
+pub(crate) use shard_set::ShardSet;
+use shard_set::WORDS;
+
+pub(crate) struct Mesh<M> {
+    inboxes: Box<[Inbox<M>]>,
+}
+
+struct Inbox<M> {
+    /// By sender.
+    queues: Box<[ArrayQueue<M>]>,
+    /// The senders whose queues may hold something, so that a turn need not look at all of them.
+    mail: CachePadded<[AtomicU64; WORDS]>,
+    asleep: CachePadded<AtomicBool>,
+}
+
+impl<M> Mesh<M> {
+    pub(crate) fn new(shards: usize, capacity: usize) -> Arc<Self> {
+        let inbox = |_| Inbox {
+            queues: (0..shards).map(|_| ArrayQueue::new(capacity)).collect(),
+            mail: CachePadded::default(),
+            asleep: CachePadded::default(),
+        };
+        Arc::new(Self { inboxes: (0..shards).map(inbox).collect() })
+    }
+}
+
+/// One shard's end of the mesh. Messages to one shard arrive in the order sent.
+pub(crate) struct Port<M> {
+    mesh: Arc<Mesh<M>>,
+    shard: usize,
+    /// By receiver: what its queue had no room for.
+    outboxes: Box<[VecDeque<M>]>,
+    backed_up: ShardSet,
+    to_wake: ShardSet,
+}
+
+impl<M> Port<M> {
+    pub(crate) fn new(mesh: Arc<Mesh<M>>, shard: usize) -> Self {
+        let outboxes = mesh.inboxes.iter().map(|_| VecDeque::new()).collect();
+        Self { mesh, shard, outboxes, backed_up: ShardSet::default(), to_wake: ShardSet::default() }
+    }
+
+    /// Returns whether the message is in the queue already. If not, [`Port::retry`] puts it there.
+    pub(crate) fn send(&mut self, to: usize, message: M) -> bool {
+        let refused =
+            if self.backed_up.contains(to) { Err(message) } else { self.push(to, message) };
+        let Err(message) = refused else { return true };
+        self.outboxes[to].push_back(message);
+        self.backed_up.insert(to);
+        false
+    }
+
+    fn push(&mut self, to: usize, message: M) -> Result<(), M> {
+        let inbox = &self.mesh.inboxes[to];
+        self.to_wake.insert(to);
+        inbox.queues[self.shard].push(message)?;
+        inbox.mail[self.shard / 64].fetch_or(1 << (self.shard % 64), Release);
+        Ok(())
+    }
+
+    /// Queues what now has room, and reports the `label` of each such message.
+    pub(crate) fn retry<L>(&mut self, label: impl Fn(&M) -> L, mut queued: impl FnMut(L)) {
+        for to in self.backed_up.iter() {
+            while let Some(message) = self.outboxes[to].pop_front() {
+                let label = label(&message);
+                if let Err(message) = self.push(to, message) {
+                    self.outboxes[to].push_front(message);
+                    break;
+                }
+                queued(label);
+            }
+            if self.outboxes[to].is_empty() {
+                self.backed_up.remove(to);
+            }
+        }
+    }
+
+    pub(crate) fn is_backed_up(&self) -> bool {
+        !self.backed_up.is_empty()
+    }
+
+    pub(crate) fn has_mail(&self) -> bool {
+        self.mesh.inboxes[self.shard].mail.iter().any(|word| word.load(Relaxed) != 0)
+    }
+
+    /// The senders to [`Port::receive`] from, until their queues are empty.
+    pub(crate) fn take_senders(&self) -> ShardSet {
+        let mail = &self.mesh.inboxes[self.shard].mail;
+        ShardSet(std::array::from_fn(|index| match mail[index].load(Relaxed) {
+            0 => 0,
+            _ => mail[index].swap(0, Acquire),
+        }))
+    }
+
+    pub(crate) fn receive(&self, from: usize) -> Option<M> {
+        self.mesh.inboxes[self.shard].queues[from].pop()
+    }
+
+    /// Has these shards woken although nothing new was sent to them.
+    pub(crate) fn nudge(&mut self, shards: ShardSet) {
+        self.to_wake = self.to_wake.union(shards);
+    }
+
+    /// Calls `wake` for each sleeper that was sent something. Of several senders, one pays for it.
+    pub(crate) fn wake_sleepers(&mut self, wake: impl Fn(usize)) {
+        if self.to_wake.is_empty() {
+            return;
+        }
+        fence(SeqCst);
+        for shard in std::mem::take(&mut self.to_wake).iter() {
+            let asleep = &self.mesh.inboxes[shard].asleep;
+            if asleep.load(Relaxed) && asleep.swap(false, Relaxed) {
+                wake(shard);
+            }
+        }
+    }
+
+    /// After announcing sleep, the shard must look for work once more: either it sees a sender's
+    /// message, or that sender sees the announcement.
+    pub(crate) fn announce_sleep(&self) {
+        self.mesh.inboxes[self.shard].asleep.store(true, Relaxed);
+        fence(SeqCst);
+    }
+
+    pub(crate) fn announce_waking(&self) {
+        self.mesh.inboxes[self.shard].asleep.store(false, Relaxed);
+    }
+}

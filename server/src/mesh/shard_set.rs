@@ -1,0 +1,80 @@
+//! A set of shard numbers.
+
+use crate::config::MAX_SHARDS;
+
+pub(super) const WORDS: usize = MAX_SHARDS / 64;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ShardSet(pub(super) [u64; WORDS]);
+
+impl ShardSet {
+    pub(crate) fn all(shards: usize) -> Self {
+        let word = |index: usize| shards.saturating_sub(index * 64).min(64) as u32;
+        Self(std::array::from_fn(|index| u64::MAX.checked_shr(64 - word(index)).unwrap_or(0)))
+    }
+
+    pub(crate) fn only(shard: usize) -> Self {
+        Self::from_iter([shard])
+    }
+
+    #[inline]
+    pub(crate) fn insert(&mut self, shard: usize) {
+        self.0[shard / 64] |= 1 << (shard % 64);
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, shard: usize) {
+        self.0[shard / 64] &= !(1 << (shard % 64));
+    }
+
+    #[inline]
+    pub(crate) fn contains(&self, shard: usize) -> bool {
+        self.0[shard / 64] >> (shard % 64) & 1 == 1
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    #[inline]
+    pub(crate) fn union(self, other: Self) -> Self {
+        Self(std::array::from_fn(|index| self.0[index] | other.0[index]))
+    }
+
+    #[inline]
+    pub(crate) fn without(mut self, shard: usize) -> Self {
+        self.remove(shard);
+        self
+    }
+
+    /// In ascending order.
+    #[inline]
+    pub(crate) fn iter(mut self) -> impl Iterator<Item = usize> + Clone {
+        let mut index = 0;
+        std::iter::from_fn(move || {
+            while *self.0.get(index)? == 0 {
+                index += 1;
+            }
+            let bit = self.0[index].trailing_zeros() as usize;
+            self.0[index] &= self.0[index] - 1;
+            Some(index * 64 + bit)
+        })
+    }
+}
+
+impl FromIterator<usize> for ShardSet {
+    #[inline]
+    fn from_iter<I: IntoIterator<Item = usize>>(shards: I) -> Self {
+        let mut set = Self::default();
+        shards.into_iter().for_each(|shard| set.insert(shard));
+        set
+    }
+}
+
+#[test]
+fn all_holds_exactly_the_first_shards() {
+    for shards in [0, 1, 63, 64, 65, 200, MAX_SHARDS] {
+        assert!(ShardSet::all(shards).iter().eq(0..shards));
+    }
+}

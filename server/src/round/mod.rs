@@ -1,0 +1,217 @@
+//! A round: what one shard decoded in one go, cut into a part for each shard that has work in it.
+//!
+//! Its commands take effect at one point of the global order, in the order decoded. That alone makes
+//! a command atomic when it is split into pieces for several shards.
+
+mod lease;
+mod part;
+mod sequencer;
+mod stamp;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use lease::Leases;
+pub(crate) use part::{Loan, Op, Outcome, Part, Task, Verdict};
+use pinion_protocol::{Arg, Framing, Reply};
+use pinion_store::command::Merge;
+pub(crate) use sequencer::Sequencer;
+pub(crate) use stamp::Stamp;
+
+use crate::buffers::{Buffers, Chunk};
+use crate::client::{ChannelId, ConnectionId};
+use crate::host::Nanos;
+use crate::mesh::ShardSet;
+
+pub(crate) struct Round {
+    pub(crate) origin: usize,
+    pub(crate) sequence: u64,
+    pub(crate) began: Nanos,
+    pub(crate) stamp: Arc<Stamp>,
+    /// By shard. None while a part is away, and until it is first needed.
+    pub(crate) parts: Box<[Option<Box<Part>>]>,
+    /// The shards with ops in it, and those of them whose parts have not come back.
+    pub(crate) involved: ShardSet,
+    pub(crate) away: ShardSet,
+    /// Parts that a full queue has kept back. The round stays open until there are none.
+    pub(crate) unqueued: usize,
+    /// Whether some reply is more than one whole op's.
+    pub(crate) is_complex: bool,
+    /// Whether parts have come back since its runs were last looked at.
+    pub(crate) has_news: bool,
+    /// The origin's own arguments while the round is built, followed by those of the current frame.
+    pub(crate) args: Vec<Arg<'static>>,
+    pub(crate) runs: Vec<Run>,
+    pub(crate) answers: Vec<Answer>,
+    pub(crate) pieces: Vec<OpRef>,
+    /// Replies that were known as soon as the command was read.
+    pub(crate) text: Vec<u8>,
+    /// By lender: the loan for which its last op lends.
+    last_loans: Box<[u32]>,
+    leases: Leases,
+}
+
+/// Consecutive commands of one channel.
+#[derive(Clone, Copy)]
+pub(crate) struct Run {
+    pub(crate) channel: ChannelId,
+    pub(crate) connection: ConnectionId,
+    /// Its answers last until the next run's first.
+    pub(crate) first_answer: usize,
+    /// The client has asked for no replies.
+    pub(crate) muted: bool,
+    pub(crate) answered: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct OpRef {
+    pub(crate) shard: u32,
+    pub(crate) index: u32,
+}
+
+/// Where a reply will come from.
+#[derive(Clone)]
+pub(crate) enum Answer {
+    Op(OpRef),
+    Text(Range<usize>),
+    Merged { pieces: Range<u32>, merge: Merge, framing: Framing },
+}
+
+/// Empties a recycled vector, and lets its memory go if one huge round has blown it up.
+#[inline]
+fn trim<T>(items: &mut Vec<T>) {
+    items.clear();
+    if items.capacity() * size_of::<T>() > 4 << 20 {
+        *items = Vec::new();
+    }
+}
+
+impl Round {
+    pub(crate) fn new(origin: usize, shards: usize) -> Self {
+        Self {
+            origin,
+            sequence: 0,
+            began: 0,
+            stamp: Arc::default(),
+            parts: (0..shards).map(|_| None).collect(),
+            involved: ShardSet::default(),
+            away: ShardSet::default(),
+            unqueued: 0,
+            is_complex: false,
+            has_news: false,
+            args: Vec::new(),
+            runs: Vec::new(),
+            answers: Vec::new(),
+            pieces: Vec::new(),
+            text: Vec::new(),
+            last_loans: vec![0; shards].into(),
+            leases: Leases::default(),
+        }
+    }
+
+    /// Runs `decode` on the chunk's bytes. It returns whether it stored any slice of them, which it
+    /// may do in this round alone; if so, the round keeps the chunk until it is answered.
+    #[inline(always)]
+    pub(crate) fn with_lease<T>(
+        &mut self,
+        chunk: &Chunk,
+        decode: impl FnOnce(&mut Self, &'static [u8]) -> (bool, T),
+    ) -> T {
+        let mark = self.leases.mark();
+        let bytes = self.leases.hold(chunk);
+        let (stored, result) = decode(self, bytes);
+        if !stored {
+            self.leases.truncate(mark);
+        }
+        result
+    }
+
+    #[inline(always)]
+    pub(crate) fn part(&mut self, shard: usize) -> &mut Part {
+        self.parts[shard].get_or_insert_with(|| Box::new(Part::new(self.stamp.clone())))
+    }
+
+    /// Adds an op whose arguments are `args` of [`Round::args`]. They are copied to another shard's
+    /// part; for the origin's, the caller leaves them where they are.
+    #[inline(always)]
+    pub(crate) fn push(&mut self, shard: usize, mut op: Op, args: Range<usize>) -> OpRef {
+        self.involved.insert(shard);
+        let part = self.parts[shard].get_or_insert_with(|| Box::new(Part::new(self.stamp.clone())));
+        (op.first_arg, op.arg_count) = (args.start as u32, args.len() as u32);
+        if shard != self.origin {
+            op.first_arg = part.args.len() as u32;
+            part.args.extend_from_slice(&self.args[args]);
+        }
+        part.ops.push(op);
+        OpRef { shard: shard as u32, index: part.ops.len() as u32 - 1 }
+    }
+
+    /// Adds an op for `runner` that also needs the stores of `lenders`.
+    pub(crate) fn push_borrowing(
+        &mut self,
+        runner: usize,
+        lenders: ShardSet,
+        op: Op,
+        args: Range<usize>,
+    ) -> OpRef {
+        let loan = self.part(runner).loans.len() as u32;
+        let lend = Op { task: Task::Lend(runner as u32), hashed: Op::UNHASHED, ..op };
+        for lender in lenders.iter() {
+            if self.part(lender).ops.last().is_some_and(|last| last.task == lend.task) {
+                let previous = self.last_loans[lender] as usize;
+                self.part(runner).loans[previous].renewed.insert(lender);
+            } else {
+                self.push(lender, lend, 0..0);
+            }
+            self.last_loans[lender] = loan;
+        }
+        self.part(runner).loans.push(Loan { lenders, renewed: ShardSet::default() });
+        self.is_complex = true;
+        self.push(runner, Op { task: Task::Borrow(loan), ..op }, args)
+    }
+
+    /// Adds an answer that `write` gives at once.
+    #[inline]
+    pub(crate) fn answer_now(&mut self, framing: Framing, write: impl FnOnce(&mut Reply)) {
+        let start = self.text.len();
+        write(&mut Reply::new(&mut self.text, framing));
+        self.answers.push(Answer::Text(start..self.text.len()));
+    }
+
+    #[inline]
+    pub(crate) fn answers_of(&self, run: usize) -> &[Answer] {
+        let end = self.runs.get(run + 1).map_or(self.answers.len(), |next| next.first_answer);
+        &self.answers[self.runs[run].first_answer..end]
+    }
+
+    pub(crate) fn pieces_in(&self, range: &Range<u32>) -> &[OpRef] {
+        &self.pieces[range.start as usize..range.end as usize]
+    }
+
+    /// The verdict and reply of an op whose part is back.
+    #[inline]
+    pub(crate) fn outcome(&self, op: &OpRef) -> (Verdict, &[u8]) {
+        self.parts[op.shard as usize].as_ref().expect("the part is back").outcome(op.index)
+    }
+
+    /// Whether its ops can write straight to their connections, being all here and in reply order.
+    pub(crate) fn is_direct(&self) -> bool {
+        !self.is_complex && self.involved.without(self.origin).is_empty()
+    }
+
+    /// Readies it for reuse.
+    pub(crate) fn clear(&mut self, buffers: &mut Buffers) {
+        assert!(self.away.is_empty(), "a part still points into the round's chunks");
+        for shard in std::mem::take(&mut self.involved).iter() {
+            self.part(shard).clear();
+        }
+        trim(&mut self.args);
+        trim(&mut self.runs);
+        trim(&mut self.answers);
+        trim(&mut self.pieces);
+        trim(&mut self.text);
+        (self.is_complex, self.has_news) = (false, false);
+        self.stamp.reopen();
+        self.leases.release(buffers);
+    }
+}

@@ -1,0 +1,147 @@
+//! One shard's share of a round. It travels to that shard, and back with the replies.
+
+use std::sync::Arc;
+
+use pinion_protocol::{Arg, Framing};
+use pinion_store::KeyHash;
+use pinion_store::command::Args;
+
+use super::{Stamp, trim};
+use crate::client::ChannelId;
+use crate::commands::Registered;
+use crate::host::Nanos;
+use crate::mesh::ShardSet;
+
+pub(crate) struct Part {
+    pub(crate) origin: usize,
+    /// The round's slot at its origin.
+    pub(crate) round: usize,
+    pub(crate) sequence: u64,
+    pub(crate) stamp: Arc<Stamp>,
+    /// The stamp's value, once the part is due.
+    pub(crate) time: Nanos,
+    pub(crate) wall_offset: i64,
+    pub(crate) ops: Vec<Op>,
+    pub(crate) args: Vec<Arg<'static>>,
+    pub(crate) loans: Vec<Loan>,
+    /// One for each op that has run.
+    pub(crate) outcomes: Vec<Outcome>,
+    pub(crate) replies: Vec<u8>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Op {
+    pub(crate) command: &'static Registered,
+    pub(crate) hash: KeyHash,
+    pub(crate) first_arg: u32,
+    pub(crate) arg_count: u32,
+    /// The channel's slot at the origin.
+    pub(crate) channel: u32,
+    pub(crate) framing: Framing,
+    pub(crate) task: Task,
+    pub(crate) database: u16,
+    /// The argument whose hash is `hash`, or [`Op::UNHASHED`].
+    pub(crate) hashed: u8,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Task {
+    /// Run the whole command on this shard's data.
+    Whole,
+    /// Run one piece of a split command.
+    Piece,
+    /// Run the whole command once the stores of this entry in [`Part::loans`] have arrived.
+    Borrow(u32),
+    /// Send the store to that shard, and run nothing more until it is back.
+    Lend(u32),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Loan {
+    pub(crate) lenders: ShardSet,
+    /// Those whose next op would be to lend to this shard again. Their stores stay.
+    pub(crate) renewed: ShardSet,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Outcome {
+    /// Where the op's reply ends in [`Part::replies`].
+    pub(crate) end: usize,
+    pub(crate) verdict: Verdict,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// With a piece's tally.
+    Done(i64),
+    /// The reply is an error.
+    Failed,
+    /// The reply would pass the client's output limit, and has been dropped.
+    TooLarge,
+}
+
+impl Op {
+    pub(crate) const UNHASHED: u8 = u8::MAX;
+
+    /// An op for the whole command. [`super::Round::push`] fills in its arguments.
+    #[inline(always)]
+    pub(crate) fn whole(
+        command: &'static Registered,
+        channel: ChannelId,
+        framing: Framing,
+        database: u16,
+    ) -> Self {
+        Self {
+            command,
+            hash: KeyHash::default(),
+            first_arg: 0,
+            arg_count: 0,
+            channel: channel as u32,
+            framing,
+            task: Task::Whole,
+            database,
+            hashed: Self::UNHASHED,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn args<'a>(&self, of_part: &'a [Arg<'a>]) -> Args<'a> {
+        let all = &of_part[self.first_arg as usize..][..self.arg_count as usize];
+        let hashed = if self.hashed == Self::UNHASHED { usize::MAX } else { self.hashed.into() };
+        Args::hashed(all, hashed, self.hash)
+    }
+}
+
+impl Part {
+    pub(super) fn new(stamp: Arc<Stamp>) -> Self {
+        Self {
+            origin: 0,
+            round: 0,
+            sequence: 0,
+            stamp,
+            time: 0,
+            wall_offset: 0,
+            ops: Vec::new(),
+            args: Vec::new(),
+            loans: Vec::new(),
+            outcomes: Vec::new(),
+            replies: Vec::new(),
+        }
+    }
+
+    /// The verdict and reply of an op that has run.
+    #[inline]
+    pub(crate) fn outcome(&self, op: u32) -> (Verdict, &[u8]) {
+        let Outcome { end, verdict } = self.outcomes[op as usize];
+        let start = op.checked_sub(1).map_or(0, |previous| self.outcomes[previous as usize].end);
+        (verdict, &self.replies[start..end])
+    }
+
+    pub(super) fn clear(&mut self) {
+        trim(&mut self.ops);
+        trim(&mut self.args);
+        trim(&mut self.loans);
+        trim(&mut self.outcomes);
+        trim(&mut self.replies);
+    }
+}

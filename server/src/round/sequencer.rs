@@ -1,0 +1,59 @@
+//! Puts the parts that reach a shard into the order in which every shard runs them.
+
+use std::collections::VecDeque;
+
+use super::Part;
+use crate::host::Nanos;
+
+#[derive(Default)]
+#[expect(clippy::vec_box, reason = "parts travel between shards as pointers")]
+pub(crate) struct Sequencer {
+    waiting: Vec<Box<Part>>,
+    /// In order. No part that is still to come belongs before any of these.
+    due: VecDeque<Box<Part>>,
+    /// Runs parts as they come, so that a test can show what stamps are for.
+    #[cfg(test)]
+    pub(crate) ignore_stamps: bool,
+}
+
+impl Sequencer {
+    pub(crate) fn add(&mut self, part: Box<Part>) {
+        self.waiting.push(part);
+    }
+
+    /// `horizon` was read before the queues were last drained.
+    pub(crate) fn admit(&mut self, horizon: Nanos) {
+        let known = self.due.len();
+        let is_due = |part: &mut Box<Part>| {
+            #[cfg(test)]
+            if self.ignore_stamps {
+                part.time = horizon;
+                return true;
+            }
+            part.stamp.before(horizon).map(|time| part.time = time).is_some()
+        };
+        self.due.extend(self.waiting.extract_if(.., is_due));
+        if self.due.len() > known + 1 {
+            let admitted = &mut self.due.make_contiguous()[known..];
+            admitted.sort_unstable_by_key(|part| (part.time, part.origin, part.sequence));
+        }
+    }
+
+    pub(crate) fn next(&mut self) -> Option<Box<Part>> {
+        self.due.pop_front()
+    }
+
+    /// Returns the part from [`Sequencer::next`] unfinished.
+    pub(crate) fn put_back(&mut self, part: Box<Part>) {
+        self.due.push_front(part);
+    }
+
+    pub(crate) fn has_due(&self) -> bool {
+        !self.due.is_empty()
+    }
+
+    /// Whether the next horizon will admit something. The origin of an open part wakes the shard.
+    pub(crate) fn has_stamped(&self) -> bool {
+        self.waiting.iter().any(|part| part.stamp.is_sealed())
+    }
+}

@@ -1,0 +1,131 @@
+//! Starting the shards, and the control thread that looks after them.
+
+mod error;
+mod limits;
+mod shard;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Release};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+pub use error::StartError;
+pub(crate) use limits::room_for_clients;
+use shard::Shard;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::client::Address;
+use crate::config::Config;
+use crate::host::{Errand, Host, System};
+use crate::io::{Ring, listen};
+use crate::mesh::{Mesh, Port};
+use crate::shared::Shared;
+
+/// Messages are batches, and few are ever on their way between two shards.
+const QUEUE_CAPACITY: usize = 32;
+const CLOCK_CHECK: Duration = Duration::from_secs(1);
+
+/// A running server. Dropping it stops it.
+pub struct Server {
+    system: Arc<System>,
+    stopping: Arc<AtomicBool>,
+    shards: Vec<JoinHandle<()>>,
+    addresses: Vec<Address>,
+    errands: Receiver<Errand>,
+}
+
+impl Server {
+    /// Returns once every shard is serving. With `signals`, SIGTERM and SIGINT end [`Server::wait`].
+    pub fn start(mut config: Config, signals: bool) -> Result<Self, StartError> {
+        let placement = crate::placement::plan(&config)?;
+        let count = placement.cpus.len();
+        limits::fit(&mut config, count)?;
+        Ring::probe().map_err(|error| StartError::from_ring(error, count))?;
+        let (sender, errands) = channel();
+        if signals {
+            forward_signals(sender.clone())?;
+        }
+        let system = Arc::new(System::new(count, sender)?);
+        let mut listeners = listen(&config)?;
+        let addresses = listeners.iter().map(|listener| listener.address.clone()).collect();
+        let shared = Shared::new(config, &placement.cpus, system.now());
+        let mesh = Mesh::new(count, QUEUE_CAPACITY);
+        let mut server =
+            Self { system, stopping: Arc::default(), shards: Vec::new(), addresses, errands };
+        // One at a time, since each briefly needs more locked memory; the one that accepts is last.
+        for index in (0..count).rev() {
+            let shard = Shard {
+                index,
+                spins: placement.dedicated && count > 1,
+                system: server.system.clone(),
+                shared: shared.clone(),
+                port: Port::new(mesh.clone(), index),
+                listeners: if index == 0 { std::mem::take(&mut listeners) } else { Vec::new() },
+                stopping: server.stopping.clone(),
+            };
+            let (ready, readiness) = channel();
+            let thread = std::thread::Builder::new().name(format!("shard-{index}"));
+            server.shards.push(thread.spawn(move || shard.run(&ready))?);
+            let started = readiness.recv().map_err(std::io::Error::other)?;
+            started.map_err(|error| StartError::from_ring(error, count))?;
+        }
+        let addresses = server.addresses.iter().map(Address::name).collect::<Vec<_>>().join(", ");
+        tracing::info!(
+            "Pinion {} is ready to accept connections on {addresses}; shards: {count}, on CPUs {}",
+            env!("CARGO_PKG_VERSION"),
+            crate::config::format_cpus(&Vec::from_iter(BTreeSet::from_iter(placement.cpus))),
+        );
+        Ok(server)
+    }
+
+    /// Does the control work on the calling thread until something stops the server.
+    pub fn wait(self) {
+        loop {
+            match self.errands.recv_timeout(CLOCK_CHECK) {
+                Ok(Errand::Dispose(garbage)) => drop(garbage),
+                Ok(Errand::Stop(reason)) => return tracing::info!("stopping: {reason}"),
+                Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => {}
+            }
+            self.system.follow_wall_clock();
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stopping.store(true, Release);
+        self.system.wake_all();
+        for shard in self.shards.drain(..) {
+            let _ = shard.join();
+        }
+        for address in &self.addresses {
+            if let Address::Unix(path) = address {
+                let _ = std::fs::remove_file(path);
+            }
+        }
+    }
+}
+
+fn forward_signals(errands: Sender<Errand>) -> std::io::Result<()> {
+    let mut signals = Signals::new([SIGTERM, SIGINT])?;
+    std::thread::Builder::new().name("signals".into()).spawn(move || {
+        for signal in signals.forever() {
+            let reason = if signal == SIGINT { "received SIGINT" } else { "received SIGTERM" };
+            let _ = errands.send(Errand::Stop(reason));
+        }
+    })?;
+    Ok(())
+}
+
+/// Makes a panic on any thread end the process. The other shards would wait for a dead one for ever.
+pub fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        tracing::warn!("aborting: {} {panic}", std::thread::current().name().unwrap_or("a thread"));
+        report(panic);
+        std::process::abort();
+    }));
+}

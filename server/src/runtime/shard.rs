@@ -1,0 +1,82 @@
+//! A shard's thread: a pinned Glommio executor whose main task drives the ring and the engine.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Acquire};
+use std::sync::mpsc::Sender;
+use std::time::Duration;
+
+use glommio::{GlommioError, LocalExecutor, LocalExecutorBuilder, Placement};
+
+use crate::engine::{Engine, Message};
+use crate::host::{Host, MICROSECOND, Nanos, System};
+use crate::io::{Acceptor, Listener, Ring, Sockets, unpin_unused_buffers};
+use crate::mesh::Port;
+use crate::shared::Shared;
+
+/// Waking a sleeper costs its sender about this much, so a shard in a conversation polls that long.
+const SPIN: Nanos = 20 * MICROSECOND;
+/// Glommio can park with runnable tasks if its preempt timer fires, so it must never fire.
+const NEVER: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub(super) struct Shard {
+    pub(super) index: usize,
+    /// Whether it may poll, having a core to itself and other shards to hear from.
+    pub(super) spins: bool,
+    pub(super) system: Arc<System>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) port: Port<Message>,
+    pub(super) listeners: Vec<Listener>,
+    pub(super) stopping: Arc<AtomicBool>,
+}
+
+impl Shard {
+    /// Reports to `ready` whether it could start, and serves until the server stops.
+    pub(super) fn run(self, ready: &Sender<io::Result<()>>) {
+        let executor = match executor(self.shared.shards[self.index].cpu) {
+            Ok(executor) => executor,
+            Err(error) => return drop(ready.send(Err(error))),
+        };
+        unpin_unused_buffers();
+        let Self { index, spins, system, shared, port, listeners, stopping } = self;
+        let mut engine = Engine::new(index, system.clone(), shared.clone(), port);
+        let mut sockets = match Ring::new(system.doorbell(index).as_fd(), &mut engine.buffers) {
+            Ok(ring) => Sockets::new(ring, Acceptor::new(listeners, shared)),
+            Err(error) => return drop(ready.send(Err(error))),
+        };
+        let _ = ready.send(Ok(()));
+        executor.run(async {
+            let mut spin_until = 0;
+            while !stopping.load(Acquire) {
+                sockets.collect(&mut engine);
+                let served = engine.turn();
+                sockets.obey(&mut engine);
+                if spins && served {
+                    spin_until = system.now() + SPIN;
+                }
+                if engine.has_work() || spins && system.now() < spin_until {
+                    sockets.poll();
+                } else if let Some(timeout) = engine.fall_asleep() {
+                    sockets.sleep(Duration::from_nanos(timeout));
+                    engine.wake_up();
+                }
+            }
+            sockets.poll();
+        });
+        // Freeing the data key by key would only delay the exit.
+        std::mem::forget(engine);
+    }
+}
+
+/// Its reactor is never used: on a shard's core, its sockets and timers cost more than our own ring.
+fn executor(cpu: usize) -> io::Result<LocalExecutor> {
+    let builder = LocalExecutorBuilder::new(Placement::Fixed(cpu));
+    match builder.preempt_timer(NEVER).ring_depth(8).io_memory(64 << 10).make() {
+        Ok(executor) => Ok(executor),
+        Err(GlommioError::IoError(error) | GlommioError::EnhancedIoError { source: error, .. }) => {
+            Err(error)
+        }
+        Err(error) => Err(io::Error::other(error.to_string())),
+    }
+}

@@ -1,0 +1,88 @@
+//! The little state that all shards share. No data command writes to any of it but its own shard's counters.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use crossbeam_utils::CachePadded;
+
+use crate::client::Card;
+use crate::config::Config;
+use crate::host::Nanos;
+use crate::stats::Stats;
+
+pub(crate) struct Shared {
+    pub(crate) started: Nanos,
+    pub(crate) shards: Box<[CachePadded<ShardInfo>]>,
+    config: Mutex<Arc<Config>>,
+    config_version: CachePadded<AtomicU64>,
+    last_client_id: AtomicU64,
+}
+
+pub(crate) struct ShardInfo {
+    pub(crate) cpu: usize,
+    pub(crate) stats: Stats,
+    /// Counted from the moment one is dealt to the shard.
+    pub(crate) connections: AtomicUsize,
+    /// By client ID. Locked to open or close a channel, and to list clients.
+    clients: Mutex<BTreeMap<u64, Arc<Card>>>,
+}
+
+/// A panic ends the process, so no lock is ever seen poisoned.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Shared {
+    pub(crate) fn new(config: Config, cpus: &[usize], started: Nanos) -> Arc<Self> {
+        let shard = |&cpu| {
+            let (stats, connections, clients) = Default::default();
+            CachePadded::new(ShardInfo { cpu, stats, connections, clients })
+        };
+        Arc::new(Self {
+            started,
+            shards: cpus.iter().map(shard).collect(),
+            config: Mutex::new(Arc::new(config)),
+            config_version: CachePadded::default(),
+            last_client_id: AtomicU64::new(0),
+        })
+    }
+
+    pub(crate) fn config(&self) -> Arc<Config> {
+        lock(&self.config).clone()
+    }
+
+    pub(crate) fn config_version(&self) -> u64 {
+        self.config_version.load(Acquire)
+    }
+
+    pub(crate) fn set_config(&self, config: Config) {
+        *lock(&self.config) = Arc::new(config);
+        self.config_version.fetch_add(1, Release);
+    }
+
+    pub(crate) fn connections(&self) -> usize {
+        self.shards.iter().map(|shard| shard.connections.load(Relaxed)).sum()
+    }
+
+    pub(crate) fn next_client_id(&self) -> u64 {
+        self.last_client_id.fetch_add(1, Relaxed) + 1
+    }
+
+    pub(crate) fn register(&self, card: &Arc<Card>) {
+        lock(&self.shards[card.shard].clients).insert(card.id, card.clone());
+    }
+
+    pub(crate) fn unregister(&self, card: &Card) {
+        lock(&self.shards[card.shard].clients).remove(&card.id);
+    }
+
+    /// Every client, oldest first.
+    pub(crate) fn clients(&self) -> Vec<Arc<Card>> {
+        let mut cards = Vec::new();
+        self.shards.iter().for_each(|shard| cards.extend(lock(&shard.clients).values().cloned()));
+        cards.sort_unstable_by_key(|card| card.id);
+        cards
+    }
+}
