@@ -1,3 +1,5 @@
+use super::output_limits::OutputLimit;
+use crate::log::LogLevel;
 use std::ffi::OsString;
 use std::fs;
 use std::path::Path;
