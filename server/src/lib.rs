@@ -15,6 +15,8 @@ mod placement;
 mod round;
 mod runtime;
 mod shared;
+#[cfg(test)]
+mod simulator;
 mod stats;
 
 pub use config::{Config, ConfigError, Invocation, from_args};

@@ -40,6 +40,8 @@ impl Engine {
     }
 
     pub(super) fn recycle(&mut self, mut round: Box<Round>) {
+        #[cfg(test)]
+        self.trace_round(&round);
         round.clear(&mut self.buffers);
         self.spare_rounds.push(round);
     }

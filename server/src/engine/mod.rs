@@ -10,6 +10,8 @@ mod exchange;
 mod execute;
 mod intake;
 mod route;
+#[cfg(test)]
+mod simulation;
 mod upkeep;
 
 use std::collections::VecDeque;
@@ -80,6 +82,8 @@ pub(crate) struct Engine {
     requests: Vec<Request>,
     pub(crate) buffers: Buffers,
     upkeep: Upkeep,
+    #[cfg(test)]
+    pub(crate) trace: Vec<crate::simulator::Traced>,
 }
 
 impl Engine {
@@ -120,6 +124,8 @@ impl Engine {
             requests: Vec::new(),
             buffers: Buffers::default(),
             upkeep: Upkeep::new(now),
+            #[cfg(test)]
+            trace: Vec::new(),
         };
         engine.follow_config();
         engine
