@@ -1,0 +1,44 @@
+//! Starts servers and talks to them.
+//!
+//! ```ignore
+//! for server in Server::each("--maxclients 10") {
+//!     let mut client = server.client();
+//!     client.check("SET a 'two words'", "OK");
+//!     client.check("MGET a b", "['two words' nil]");
+//! }
+//! ```
+
+mod client;
+mod process;
+mod server;
+mod value;
+
+use std::time::{Duration, Instant};
+
+pub use client::{Client, encode};
+pub use pinion_protocol::Protocol::{self, Resp2, Resp3, Respb};
+pub use pinion_protocol::Value;
+pub use process::{Process, pinion};
+pub use server::{Server, free_port};
+pub use value::{Inspect, show};
+
+/// How long anything may take. It is generous, since it only has to tell slow from stuck.
+pub const DEADLINE: Duration = Duration::from_secs(60);
+
+pub const PROTOCOLS: [Protocol; 3] = [Resp2, Resp3, Respb];
+
+/// Waits until `holds` returns true, and fails the test at the deadline.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < DEADLINE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// Splits a line as an inline command is split.
+#[track_caller]
+pub fn words(line: &str) -> Vec<Vec<u8>> {
+    pinion_protocol::split_line(line.as_bytes()).expect("balanced quotes")
+}
