@@ -14,6 +14,8 @@ use crate::stats::Stats;
 
 pub(crate) struct Shared {
     pub(crate) started: Nanos,
+    /// Tells this run of the server from any other.
+    pub(crate) run_id: String,
     pub(crate) shards: Box<[CachePadded<ShardInfo>]>,
     config: Mutex<Arc<Config>>,
     config_version: CachePadded<AtomicU64>,
@@ -42,6 +44,7 @@ impl Shared {
         };
         Arc::new(Self {
             started,
+            run_id: format!("{:032x}{:08x}", fastrand::u128(..), fastrand::u32(..)),
             shards: cpus.iter().map(shard).collect(),
             config: Mutex::new(Arc::new(config)),
             config_version: CachePadded::default(),

@@ -23,20 +23,62 @@ impl Counter {
     }
 }
 
+/// A counter that another shard can reset, by moving its baseline.
+#[derive(Default)]
+pub(crate) struct Total {
+    count: Counter,
+    baseline: Counter,
+}
+
+impl Total {
+    #[inline]
+    pub(crate) fn add(&self, amount: usize) {
+        self.count.add(amount);
+    }
+
+    /// Since the server started.
+    pub(crate) fn get(&self) -> u64 {
+        self.count.get()
+    }
+
+    pub(crate) fn since_reset(&self) -> u64 {
+        self.get().saturating_sub(self.baseline.get())
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Stats {
-    pub(crate) connections_received: Counter,
-    pub(crate) connections_rejected: Counter,
-    pub(crate) commands: Counter,
-    pub(crate) error_replies: Counter,
-    pub(crate) input_bytes: Counter,
-    pub(crate) output_bytes: Counter,
-    pub(crate) reads: Counter,
-    pub(crate) writes: Counter,
-    pub(crate) query_limit_disconnections: Counter,
-    pub(crate) output_limit_disconnections: Counter,
+    pub(crate) connections_received: Total,
+    pub(crate) connections_rejected: Total,
+    pub(crate) commands: Total,
+    pub(crate) error_replies: Total,
+    pub(crate) input_bytes: Total,
+    pub(crate) output_bytes: Total,
+    pub(crate) reads: Total,
+    pub(crate) writes: Total,
+    pub(crate) query_limit_disconnections: Total,
+    pub(crate) output_limit_disconnections: Total,
     /// Over the last second.
     pub(crate) commands_per_second: Counter,
     pub(crate) input_bytes_per_second: Counter,
     pub(crate) output_bytes_per_second: Counter,
+}
+
+impl Stats {
+    /// Only one shard at a time may call this.
+    pub(crate) fn reset(&self) {
+        let totals = [
+            &self.connections_received,
+            &self.connections_rejected,
+            &self.commands,
+            &self.error_replies,
+            &self.input_bytes,
+            &self.output_bytes,
+            &self.reads,
+            &self.writes,
+            &self.query_limit_disconnections,
+            &self.output_limit_disconnections,
+        ];
+        totals.iter().for_each(|total| total.baseline.set(total.get()));
+    }
 }

@@ -53,12 +53,34 @@ impl Endpoints {
     }
 }
 
-/// What a client has said about itself. Each is printable ASCII without spaces, or empty.
+/// What a client has said about itself. Each text is printable ASCII without spaces, or empty.
 #[derive(Default)]
 pub(crate) struct Labels {
     pub(crate) name: Box<str>,
     pub(crate) library_name: Box<str>,
     pub(crate) library_version: Box<str>,
+    /// Those of `CLIENT LIST`'s flags that commands turn on.
+    pub(crate) flags: Letters,
+    pub(crate) capabilities: Letters,
+}
+
+/// A set of ASCII letters, such as a client's flags.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Letters(u64);
+
+impl Letters {
+    pub(crate) fn of(letters: impl IntoIterator<Item = u8>) -> Self {
+        Self(letters.into_iter().fold(0, |bits, letter| bits | 1 << (letter % 64)))
+    }
+
+    pub(crate) fn includes(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+
+    pub(crate) fn set(&mut self, letter: u8, present: bool) {
+        let Self(bit) = Self::of([letter]);
+        self.0 = if present { self.0 | bit } else { self.0 & !bit };
+    }
 }
 
 /// The counters are copies that [`super::Channel::publish`] refreshes after each batch of commands.
@@ -76,8 +98,6 @@ pub(crate) struct Card {
     pub(crate) database: Counter,
     /// 2 or 3, or [`Card::RESPB`] plus the mux ID.
     pub(crate) protocol: Counter,
-    /// A bit for each letter of `CLIENT LIST`'s flags, from `A`.
-    pub(crate) flags: Counter,
 }
 
 impl Card {
@@ -90,8 +110,7 @@ impl Card {
         endpoints: Arc<Endpoints>,
         created: Nanos,
     ) -> Self {
-        let (labels, last_active, last_command, commands, database, protocol, flags) =
-            Default::default();
+        let (labels, last_active, last_command, commands, database, protocol) = Default::default();
         Self {
             id,
             shard,
@@ -104,7 +123,6 @@ impl Card {
             commands,
             database,
             protocol,
-            flags,
         }
     }
 }

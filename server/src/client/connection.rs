@@ -37,6 +37,8 @@ pub(crate) struct Connection {
     output: Vec<u8>,
     /// The length of the buffer that the socket is sending.
     pub(crate) sending: usize,
+    /// A round's sequence number, and the bytes of replies written while it was being decoded.
+    early_replies: (u64, usize),
     /// The last thing to send, after all replies.
     pub(crate) farewell: Vec<u8>,
     /// By mux ID.
@@ -62,6 +64,7 @@ impl Connection {
             backlog_bytes: 0,
             output: Vec::new(),
             sending: 0,
+            early_replies: (0, 0),
             farewell: Vec::new(),
             channels: HashMap::default(),
             current: None,
@@ -81,6 +84,14 @@ impl Connection {
             self.output = buffers.output();
         }
         &mut self.output
+    }
+
+    /// The bytes of its replies that wait in the round that is being decoded.
+    pub(crate) fn early_replies(&mut self, round: u64) -> &mut usize {
+        if self.early_replies.0 != round {
+            self.early_replies = (round, 0);
+        }
+        &mut self.early_replies.1
     }
 
     pub(crate) fn take_output(&mut self) -> Vec<u8> {

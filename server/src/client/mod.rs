@@ -5,7 +5,7 @@ mod channel;
 mod connection;
 mod input;
 
-pub(crate) use card::{Address, Card, Endpoints};
+pub(crate) use card::{Address, Card, Endpoints, Labels, Letters};
 pub(crate) use channel::{Channel, ChannelId, ReplyMode};
 pub(crate) use connection::{Connection, ConnectionId, Phase};
 pub(crate) use input::Input;

@@ -1,19 +1,39 @@
 //! Commands on the client's own connection.
 
-use pinion_protocol::Reply;
+use pinion_protocol::{Framing, Protocol, Reply};
 use pinion_store::command::{Args, Command, Error, Flags, Group, Result};
 
-use super::Handler::Local;
-use super::{Request, Session, SessionCommand};
+use super::Handler::{self, Local};
+use super::client::client_name;
+use super::{
+    ANY_TIME, DEFAULT_USER, NOT_IN_SCRIPTS, REDIS_VERSION, Request, Session, SessionCommand,
+    integer_entry, text_entry,
+};
+use crate::client::Letters;
+use crate::shared::lock;
+
+const HANDSHAKE: Flags = NOT_IN_SCRIPTS.and(Flags::NO_AUTH).and(Flags::ALLOW_BUSY);
 
 pub(super) const COMMANDS: &[SessionCommand] = &[
-    Command::new(Group::Connection, "ping", -1, Flags::FAST, Local(ping))
-        .doc("[message]", "Answers PONG, or the message."),
-    Command::new(Group::Connection, "select", 2, Flags::FAST, Local(select))
+    fast("ping", -1, Flags::NONE, Local(ping)).doc("[message]", "Answers PONG, or the message."),
+    fast("echo", 2, ANY_TIME, Local(echo)).doc("message", "Answers with the message."),
+    fast("select", 2, ANY_TIME.and(Flags::ALLOW_BUSY), Local(select))
         .doc("index", "Chooses the database for later commands."),
-    Command::new(Group::Connection, "quit", -1, Flags::FAST, Local(quit))
+    fast("quit", -1, HANDSHAKE, Local(quit))
         .doc("", "Closes the connection; in RESPB, the channel."),
+    fast("reset", 1, HANDSHAKE, Local(reset))
+        .doc("", "Undoes what this client has chosen, except RESPB."),
+    fast("auth", -2, HANDSHAKE, Local(auth))
+        .doc("[username] password", "Logs in. The only user is default, with any password."),
+    fast("hello", -1, HANDSHAKE, Local(hello)).doc(
+        "[version [AUTH username password] [SETNAME name] [PROTO RESPB]]",
+        "Chooses the protocol, and describes the server.",
+    ),
 ];
+
+const fn fast(name: &'static str, arity: i32, flags: Flags, handler: Handler) -> SessionCommand {
+    Command::new(Group::Connection, name, arity, flags.and(Flags::FAST), handler)
+}
 
 fn ping(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
     match args.len() {
@@ -21,6 +41,11 @@ fn ping(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
         2 => reply.bulk(args.bytes(1)),
         _ => return Err(Error::wrong_arity("ping")),
     }
+    Ok(())
+}
+
+fn echo(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    reply.bulk(args.bytes(1));
     Ok(())
 }
 
@@ -34,4 +59,99 @@ fn quit(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
     session.requests.push(Request::Quit(session.card.channel));
     reply.ok();
     Ok(())
+}
+
+fn reset(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
+    session.channel.reset();
+    if reply.protocol() != Protocol::Respb {
+        session.channel.framing = Framing::new(Protocol::Resp2, 0);
+    }
+    let mut labels = lock(&session.card.labels);
+    (labels.name, labels.flags) = (Box::default(), Letters::default());
+    reply.status("RESET");
+    Ok(())
+}
+
+fn auth(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    const NO_PASSWORD: Error = Error::new(
+        "ERR AUTH <password> called without any password configured for the default user. \
+         Are you sure your configuration is correct?",
+    );
+    match args.len() {
+        2 => Err(NO_PASSWORD),
+        3 => authenticate(args.bytes(1)).map(|()| reply.ok()),
+        _ => Err(Error::SYNTAX),
+    }
+}
+
+fn authenticate(user: &[u8]) -> Result {
+    if user != DEFAULT_USER.as_bytes() {
+        return Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."));
+    }
+    Ok(())
+}
+
+fn hello(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let current = reply.protocol();
+    let protocol = match (args.get(1).map(|version| version.to_i64()), current) {
+        (None, _) | (Some(Some(3)), Protocol::Respb) => current,
+        (Some(Some(3)), _) => Protocol::Resp3,
+        (Some(Some(2)), Protocol::Resp2 | Protocol::Resp3) => Protocol::Resp2,
+        (Some(Some(_)), _) => return Err(Error::new("NOPROTO unsupported protocol version")),
+        (Some(None), _) => {
+            return Err(Error::new("ERR Protocol version is not an integer or out of range"));
+        }
+    };
+    let (mut user, mut name, mut wants_respb) = (None, None, false);
+    let mut options = args.get(2..).unwrap_or_default();
+    while let [option, rest @ ..] = options {
+        options = match rest {
+            [username, _password, rest @ ..] if option.is("auth") => {
+                user = Some(username.bytes());
+                rest
+            }
+            [value, rest @ ..] if option.is("setname") => {
+                name = Some(client_name(value.bytes())?);
+                rest
+            }
+            [value, rest @ ..] if option.is("proto") && value.is("respb") => {
+                wants_respb = true;
+                rest
+            }
+            _ => {
+                let before = "ERR Syntax error in HELLO option '";
+                return Err(Error::quoting(before, option.bytes(), "'"));
+            }
+        };
+    }
+    if wants_respb && protocol == Protocol::Resp2 {
+        return Err(Error::new("NOPROTO RESPB needs protocol version 3"));
+    }
+    user.map_or(Ok(()), authenticate)?;
+
+    if let Some(name) = name {
+        lock(&session.card.labels).name = name;
+    }
+    if wants_respb && current != Protocol::Respb {
+        session.requests.push(Request::SwitchToRespb);
+    }
+    // `reply` would still write the protocol that the client is leaving.
+    session.channel.framing = Framing::new(protocol, session.channel.framing.mux());
+    let mut encoded = Vec::new();
+    describe_server(session.card.id, &mut Reply::new(&mut encoded, session.channel.framing));
+    reply.raw(&encoded);
+    Ok(())
+}
+
+fn describe_server(client_id: u64, reply: &mut Reply) {
+    let version = if reply.protocol() == Protocol::Resp2 { 2 } else { 3 };
+    reply.map(7);
+    text_entry(reply, "server", "redis");
+    text_entry(reply, "version", REDIS_VERSION);
+    integer_entry(reply, "proto", version);
+    integer_entry(reply, "id", client_id as i64);
+    text_entry(reply, "mode", "standalone");
+    text_entry(reply, "role", "master");
+    reply.bulk(b"modules");
+    reply.array(0);
 }

@@ -2,12 +2,22 @@
 //!
 //! These run on the shard that has the client's connection. Commands on data are in `pinion-store`.
 
+mod client;
+mod client_filter;
+mod client_list;
+mod command;
+mod config;
 mod connection;
+mod docs;
+mod info;
+mod process;
+mod server;
 mod session;
+mod syntax;
 mod table;
 
 use pinion_protocol::Reply;
-use pinion_store::command::{Args, Command, Result};
+use pinion_store::command::{Args, Command, Flags, Result};
 use pinion_store::{Keyspace, Store};
 pub(crate) use session::{Request, Session};
 pub(crate) use table::{Implementation, Registered, TABLE, Table};
@@ -24,11 +34,43 @@ pub(crate) enum Handler {
 
 pub(crate) type SessionCommand = Command<Handler>;
 
+/// Needs no data, so it may run while the data is being loaded or is out of date.
+const ANY_TIME: Flags = Flags::LOADING.and(Flags::STALE);
+const NOT_IN_SCRIPTS: Flags = ANY_TIME.and(Flags::NO_SCRIPT);
+const ADMIN: Flags = NOT_IN_SCRIPTS.and(Flags::ADMIN);
+
+/// The only user. It has no password.
+const DEFAULT_USER: &str = "default";
+/// The Redis whose commands these are. Clients compare it with what they need.
+const REDIS_VERSION: &str = "7.2.4";
+
 /// Passes on the settings that commands on data follow.
 pub(crate) fn configure_store(store: &mut Store, config: &Config) {
     store.max_string_len = config.proto_max_bulk_len;
 }
 
 fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
-    [connection::COMMANDS].into_iter().flatten()
+    [connection::COMMANDS, client::COMMANDS, command::COMMANDS, config::COMMANDS, server::COMMANDS]
+        .into_iter()
+        .flatten()
+}
+
+/// Writes a map's key and its text value.
+fn text_entry(reply: &mut Reply, key: &str, value: &str) {
+    reply.bulk(key.as_bytes());
+    reply.bulk(value.as_bytes());
+}
+
+fn integer_entry(reply: &mut Reply, key: &str, value: i64) {
+    reply.bulk(key.as_bytes());
+    reply.integer(value);
+}
+
+fn status_set<'a>(reply: &mut Reply, members: impl IntoIterator<Item = &'a str>) {
+    let (set, mut len) = (reply.defer(), 0);
+    for member in members {
+        reply.status(member);
+        len += 1;
+    }
+    reply.finish_set(set, len);
 }

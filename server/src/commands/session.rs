@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::client::{Card, Channel, ChannelId};
 use crate::config::Config;
-use crate::host::Host;
+use crate::host::{Host, MICROSECOND};
 use crate::shared::Shared;
 
 pub(crate) struct Session<'a> {
@@ -14,8 +14,14 @@ pub(crate) struct Session<'a> {
     pub(crate) config: &'a Config,
     pub(crate) shared: &'a Shared,
     pub(crate) host: &'a dyn Host,
-    /// Carried out when the handler has returned.
+    /// Carried out when the handler has returned, the last one first.
     pub(crate) requests: &'a mut Vec<Request>,
+}
+
+impl Session<'_> {
+    pub(super) fn unix_micros(&self) -> i64 {
+        (self.host.now() as i64 + self.host.wall_offset()) / MICROSECOND as i64
+    }
 }
 
 pub(crate) enum Request {

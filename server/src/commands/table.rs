@@ -144,10 +144,24 @@ impl Table {
         }
     }
 
+    pub(crate) fn top_level(&self) -> impl Iterator<Item = &Registered> {
+        self.all.iter().filter(|command| !command.is_subcommand())
+    }
+
+    pub(crate) fn subcommands(&self, container: &Registered) -> impl Iterator<Item = &Registered> {
+        container.subcommands.iter().map(|&index| &self.all[usize::from(index)])
+    }
+
     pub(crate) fn subcommand(&self, container: &Registered, name: &[u8]) -> Option<&Registered> {
         let name = Folded::new(name)?;
-        let mut subcommands = container.subcommands.iter().map(|&i| &self.all[usize::from(i)]);
-        subcommands.find(|command| command.is_named(name))
+        self.subcommands(container).find(|command| command.is_named(name))
+    }
+
+    /// A command, or a subcommand written as `container|name`.
+    pub(crate) fn by_full_name(&self, name: &[u8]) -> Option<&Registered> {
+        let mut parts = name.splitn(2, |&byte| byte == b'|');
+        let command = self.named(parts.next()?)?;
+        parts.next().map_or(Some(command), |name| self.subcommand(command, name))
     }
 
     /// The command or subcommand that `args` call, if it exists and takes that many arguments.
@@ -205,7 +219,7 @@ mod tests {
 
     #[test]
     fn a_name_matches_in_any_case_and_nothing_else_does() {
-        for command in TABLE.all.iter().filter(|command| !command.is_subcommand()) {
+        for command in TABLE.top_level() {
             let name = command.spec.name.as_bytes();
             for (at, byte) in (0..name.len()).flat_map(|at| (0..=255).map(move |byte| (at, byte))) {
                 let mut changed = name.to_vec();

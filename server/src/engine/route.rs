@@ -8,7 +8,7 @@ use pinion_store::command::{Action, Args, Merge, Reach};
 use pinion_store::commands::DataCommand;
 
 use super::Engine;
-use crate::client::{ChannelId, ReplyMode};
+use crate::client::{Channel, ChannelId, ReplyMode};
 use crate::commands::{Handler, Implementation};
 use crate::mesh::ShardSet;
 use crate::round::{Answer, Op, Round, Run, Task};
@@ -134,14 +134,24 @@ impl Engine {
 
     fn run_local(&mut self, op: Op, args: Range<usize>, round: &mut Round) {
         let (id, start) = (op.channel as usize, round.text.len());
-        let reply_mode = self.channels[id].reply_mode;
-        let reply = &mut Reply::new(&mut round.text, op.framing);
+        let Channel { reply_mode, connection, .. } = self.channels[id];
+        let waiting = *self.connections[connection].early_replies(round.sequence);
+        let limit = start.saturating_add(self.output_allowance().saturating_sub(waiting));
+        let reply = &mut Reply::new(&mut round.text, op.framing).with_limit(limit);
         self.run_session(&op, 0, Args::new(&round.args[args.clone()]), reply);
+        let too_large = reply.overflowed();
         round.args.truncate(args.start);
         if self.channels[id].reply_mode != reply_mode {
             // `CLIENT REPLY` decides about its own reply.
             self.join(id, round);
         }
+        if round.runs.last().is_some_and(|run| run.muted) {
+            round.text.truncate(start);
+        } else if too_large {
+            round.text.truncate(start);
+            self.drop_for_output(connection);
+        }
+        *self.connections[connection].early_replies(round.sequence) += round.text.len() - start;
         round.answers.push(Answer::Text(start..round.text.len()));
     }
 

@@ -1,0 +1,166 @@
+//! `CLIENT`, and those of its subcommands that are about the caller alone.
+
+use pinion_protocol::{Arg, Reply};
+use pinion_store::command::{Args, Command, Error, Flags, Group, Result};
+
+use super::Handler::{self, Global, Local};
+use super::docs::{HELP_SUMMARY, help};
+use super::{ADMIN, ANY_TIME, NOT_IN_SCRIPTS, Session, SessionCommand, client_list, integer_entry};
+use crate::client::ReplyMode;
+use crate::shared::lock;
+
+const OWN_STATE: Flags = NOT_IN_SCRIPTS.and(Flags::ALLOW_BUSY);
+const FILTERS: &str = "[ID id [id ...]] [TYPE type] [USER username] [ADDR address] \
+    [LADDR address] [SKIPME <YES|NO>] [MAXAGE seconds] [NAME name] [IDLE seconds] [FLAGS flags] \
+    [LIB-NAME name] [LIB-VER version] [DB index] [CAPA capabilities] [IP ip]";
+
+pub(super) const COMMANDS: &[SessionCommand] = &[
+    client("client", -2, Flags::NONE, Local(help)).doc("", "Inspects and manages clients."),
+    client("client|id", 2, OWN_STATE, Local(id)).doc("", "Tells this client's number."),
+    client("client|getname", 2, OWN_STATE, Local(getname)).doc("", "Reads this client's name."),
+    client("client|setname", 3, OWN_STATE, Local(setname))
+        .doc("name", "Names this client. An empty name removes the old one."),
+    client("client|setinfo", 4, OWN_STATE, Local(setinfo))
+        .doc("LIB-NAME name|LIB-VER version", "Records which library this client uses."),
+    client("client|info", 2, NOT_IN_SCRIPTS, Local(client_list::info))
+        .doc("", "Describes this client in one line."),
+    client("client|list", -2, ADMIN, Local(client_list::list)).doc(
+        FILTERS,
+        "Describes the clients that pass every filter. NOT- inverts any but SKIPME, MAXAGE and IDLE.",
+    ),
+    client("client|kill", -3, ADMIN, Global(client_list::kill))
+        .doc(FILTERS, "Closes the clients that pass every filter, or the one at a lone address."),
+    client("client|reply", 3, OWN_STATE.and(Flags::NO_MULTI), Local(choose_replies))
+        .doc("ON|OFF|SKIP", "Turns this client's replies on or off, or drops the next one."),
+    client("client|no-evict", 3, ADMIN.and(Flags::ALLOW_BUSY), Local(set_flag::<b'e'>))
+        .doc("ON|OFF", "Sets this client's e flag. No client is evicted, with or without it."),
+    client("client|no-touch", 3, OWN_STATE, Local(set_flag::<b'T'>))
+        .doc("ON|OFF", "Sets this client's T flag. No access time is kept, with or without it."),
+    client("client|capa", -3, OWN_STATE, Local(capa))
+        .doc("capability [capability ...]", "Records what this client can handle."),
+    client("client|getredir", 2, OWN_STATE, Local(getredir))
+        .doc("", "Answers -1, which means that tracking is off."),
+    client("client|trackinginfo", 2, NOT_IN_SCRIPTS, Local(trackinginfo))
+        .doc("", "Shows that tracking is off."),
+    client("client|tracking", -3, NOT_IN_SCRIPTS, Local(tracking))
+        .doc("ON|OFF", "Accepts only OFF: tracking is not supported."),
+    client("client|caching", 3, OWN_STATE, Local(caching)).doc("YES|NO", "Not supported."),
+    client("client|pause", -3, ADMIN, Local(pause)).doc("timeout [WRITE|ALL]", "Not supported."),
+    client("client|help", 2, ANY_TIME, Local(help)).doc("", HELP_SUMMARY),
+];
+
+const fn client(name: &'static str, arity: i32, flags: Flags, handler: Handler) -> SessionCommand {
+    Command::new(Group::Connection, name, arity, flags, handler)
+}
+
+/// The text, if it can stand in a line of `CLIENT LIST`.
+fn label(text: &[u8]) -> Option<Box<str>> {
+    str::from_utf8(text).ok().filter(|_| text.iter().all(u8::is_ascii_graphic)).map(Box::from)
+}
+
+const NOT_A_LABEL: &str = " cannot contain spaces, newlines or special characters.";
+
+pub(super) fn client_name(text: &[u8]) -> Result<Box<str>> {
+    label(text).ok_or_else(|| format!("ERR Client names{NOT_A_LABEL}").into())
+}
+
+/// Whether the argument is `yes` and not `no`.
+pub(super) fn switch(arg: Arg, yes: &str, no: &str) -> Result<bool> {
+    if arg.is(yes) || arg.is(no) { Ok(arg.is(yes)) } else { Err(Error::SYNTAX) }
+}
+
+fn id(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
+    reply.integer(session.card.id as i64);
+    Ok(())
+}
+
+fn getname(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
+    let name = &lock(&session.card.labels).name;
+    reply.bulk_or_null((!name.is_empty()).then_some(name.as_bytes()));
+    Ok(())
+}
+
+fn setname(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    lock(&session.card.labels).name = client_name(args.bytes(2))?;
+    reply.ok();
+    Ok(())
+}
+
+fn setinfo(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let is_name = switch(args[2], "lib-name", "lib-ver")
+        .map_err(|_| Error::quoting("ERR Unrecognized option '", args.bytes(2), "'"))?;
+    let value =
+        label(args.bytes(3)).ok_or_else(|| Error::quoting("ERR ", args.bytes(2), NOT_A_LABEL))?;
+    let labels = &mut *lock(&session.card.labels);
+    *(if is_name { &mut labels.library_name } else { &mut labels.library_version }) = value;
+    reply.ok();
+    Ok(())
+}
+
+fn choose_replies(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let mode = &mut session.channel.reply_mode;
+    if !args[2].is("skip") {
+        *mode = if switch(args[2], "on", "off")? { ReplyMode::On } else { ReplyMode::Off };
+    } else if *mode == ReplyMode::On {
+        *mode = ReplyMode::SkipNext;
+    }
+    // The new mode decides whether this is sent.
+    reply.ok();
+    Ok(())
+}
+
+fn set_flag<const LETTER: u8>(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    lock(&session.card.labels).flags.set(LETTER, switch(args[2], "on", "off")?);
+    reply.ok();
+    Ok(())
+}
+
+/// An unknown capability is no error, so that a newer client can name all that it has.
+fn capa(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    if args.rest(2).iter().any(|capability| capability.is("redirect")) {
+        lock(&session.card.labels).capabilities.set(b'r', true);
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn getredir(_: &mut Session, _: Args, reply: &mut Reply) -> Result {
+    reply.integer(-1);
+    Ok(())
+}
+
+fn trackinginfo(_: &mut Session, _: Args, reply: &mut Reply) -> Result {
+    reply.map(3);
+    reply.bulk(b"flags");
+    reply.set(1);
+    reply.bulk(b"off");
+    integer_entry(reply, "redirect", -1);
+    reply.bulk(b"prefixes");
+    reply.array(0);
+    Ok(())
+}
+
+fn tracking(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let mut options = args.rest(3).iter();
+    while let Some(option) = options.next() {
+        let is_any = |words: &[&str]| words.iter().any(|word| option.is(word));
+        let is_valid = is_any(&["bcast", "optin", "optout", "noloop"])
+            || is_any(&["redirect", "prefix"]) && options.next().is_some();
+        if !is_valid {
+            return Err(Error::SYNTAX);
+        }
+    }
+    if switch(args[2], "on", "off")? {
+        return Err(Error::new("ERR CLIENT TRACKING ON is not supported"));
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn caching(_: &mut Session, _: Args, _: &mut Reply) -> Result {
+    Err(Error::new("ERR CLIENT CACHING is not supported"))
+}
+
+fn pause(_: &mut Session, _: Args, _: &mut Reply) -> Result {
+    Err(Error::new("ERR CLIENT PAUSE is not supported"))
+}

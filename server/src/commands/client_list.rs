@@ -1,0 +1,101 @@
+//! `CLIENT INFO`, `CLIENT LIST` and `CLIENT KILL`: clients as others see them.
+
+use std::sync::Arc;
+
+use pinion_protocol::Reply;
+use pinion_store::Keyspace;
+use pinion_store::command::{Args, Error, Result};
+
+use super::client_filter::{Filter, flags_of, seconds_between, show_address};
+use super::{DEFAULT_USER, Request, Session, TABLE};
+use crate::client::{Card, Channel, Letters};
+use crate::host::Nanos;
+use crate::shared::lock;
+
+pub(super) fn info(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
+    reply.verbatim(describe(session.card, session.host.now()).as_bytes());
+    Ok(())
+}
+
+pub(super) fn list(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let filter = Filter::parse(args.rest(2), session.config.databases, false)?;
+    let (clients, now) = (filter.select(session), session.host.now());
+    reply.verbatim(clients.iter().map(|card| describe(card, now)).collect::<String>().as_bytes());
+    Ok(())
+}
+
+pub(super) fn kill(
+    session: &mut Session,
+    _: &mut Keyspace,
+    args: Args,
+    reply: &mut Reply,
+) -> Result {
+    let is_old_form = args.len() == 3;
+    let filter = if is_old_form {
+        Filter::address(args.bytes(2))
+    } else {
+        Filter::parse(args.rest(2), session.config.databases, true)?
+    };
+    let victims = filter.select(session);
+    match victims.len() {
+        0 if is_old_form => return Err(Error::new("ERR No such client")),
+        _ if is_old_form => reply.ok(),
+        count => reply.integer(count as i64),
+    }
+    // The caller goes last: killing a connection's last channel would drop this reply with it.
+    let is_caller = |card: &Arc<Card>| card.id == session.card.id;
+    if victims.iter().any(is_caller) {
+        session.requests.push(Request::Quit(session.card.channel));
+    }
+    let others = victims.into_iter().filter(|card| !is_caller(card));
+    session.requests.extend(others.map(Request::Kill));
+    Ok(())
+}
+
+/// Client libraries expect all of Redis's fields. Those for buffers that do not exist here are 0:
+/// no input space is reserved, arguments are not copied, and output is one block that grows.
+fn describe(card: &Card, now: Nanos) -> String {
+    let (socket, labels) = (&card.endpoints, lock(&card.labels));
+    let (input, output) = (socket.input_queued.get(), socket.output_queued.get());
+    let texts = labels.name.len() + labels.library_name.len() + labels.library_version.len();
+    let last_command = (card.last_command.get() as usize).checked_sub(1);
+    let mux = card.protocol.get().checked_sub(Card::RESPB);
+    format!(
+        "id={id} addr={addr} laddr={laddr} fd={fd} name={name} age={age} idle={idle} \
+         flags={flags} capa={capa} db={db} sub=0 psub=0 ssub=0 multi=-1 watch=0 qbuf={input} \
+         qbuf-free=0 argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl=0 oll={blocks} omem={output} \
+         tot-mem={memory} events={events} cmd={cmd} user={DEFAULT_USER} redir=-1 resp={resp} \
+         lib-name={library} lib-ver={version} tot-net-in={bytes_in} tot-net-out={bytes_out} \
+         tot-cmds={commands} shard={shard}{mux}\n",
+        id = card.id,
+        addr = show_address(&socket.peer),
+        laddr = show_address(&socket.local),
+        fd = socket.descriptor,
+        name = labels.name,
+        age = seconds_between(card.created, now),
+        idle = seconds_between(card.last_active.get(), now),
+        flags = spell(flags_of(card, &labels), "UeTN"),
+        capa = spell(labels.capabilities, "r"),
+        db = card.database.get(),
+        blocks = output.min(1),
+        memory = input + output + (size_of::<Card>() + size_of::<Channel>() + texts) as u64,
+        events = if output == 0 { "r" } else { "rw" },
+        cmd = last_command.map_or("NULL", |index| TABLE.all[index].spec.name),
+        resp = card.protocol.get().min(3),
+        library = labels.library_name,
+        version = labels.library_version,
+        bytes_in = socket.bytes_in.get(),
+        bytes_out = socket.bytes_out.get(),
+        commands = card.commands.get(),
+        shard = card.shard,
+        mux = mux.map(|mux| format!(" mux={mux}")).unwrap_or_default(),
+    )
+}
+
+fn spell(letters: Letters, order: &str) -> String {
+    order
+        .bytes()
+        .filter(|&letter| letters.includes(Letters::of([letter])))
+        .map(char::from)
+        .collect()
+}

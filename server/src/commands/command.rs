@@ -1,0 +1,155 @@
+//! `COMMAND`: the declarations, as clients ask for them.
+
+use pinion_protocol::{Arg, Reply};
+use pinion_store::command::{
+    Args, Command, Error, Flags, Group, KeySpec, KeysAfter, KeysFrom, Result, Spec,
+};
+use pinion_store::glob;
+
+use super::Handler::{self, Local};
+use super::docs::{HELP_SUMMARY, docs, help};
+use super::{
+    ANY_TIME, Registered, Session, SessionCommand, TABLE, integer_entry, status_set, text_entry,
+};
+
+pub(super) const COMMANDS: &[SessionCommand] = &[
+    command("command", -1, Local(info)).doc("", "Describes every command."),
+    command("command|count", 2, Local(count)).doc("", "Counts the commands."),
+    command("command|info", -2, Local(info))
+        .doc("[name [name ...]]", "Gives the arity, flags and key positions of commands."),
+    command("command|list", -2, Local(list)).doc(
+        "[FILTERBY <MODULE module|ACLCAT category|PATTERN pattern>]",
+        "Names the commands and subcommands.",
+    ),
+    command("command|docs", -2, Local(docs))
+        .doc("[name [name ...]]", "Gives the summaries and arguments of commands."),
+    command("command|getkeys", -3, Local(getkeys::<false>))
+        .doc("command [argument [argument ...]]", "Picks out the keys of a call."),
+    command("command|getkeysandflags", -3, Local(getkeys::<true>)).doc(
+        "command [argument [argument ...]]",
+        "Picks out the keys of a call, with what it may do to each.",
+    ),
+    command("command|help", 2, Local(help)).doc("", HELP_SUMMARY),
+];
+
+const fn command(name: &'static str, arity: i32, handler: Handler) -> SessionCommand {
+    Command::new(Group::Server, name, arity, ANY_TIME.and(Flags::CONNECTION), handler)
+}
+
+fn count(_: &mut Session, _: Args, reply: &mut Reply) -> Result {
+    reply.integer(TABLE.top_level().count() as i64);
+    Ok(())
+}
+
+fn info(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let names = args.get(2..).unwrap_or_default();
+    if names.is_empty() {
+        reply.array(TABLE.top_level().count());
+        TABLE.top_level().for_each(|command| describe(command, reply));
+        return Ok(());
+    }
+    reply.array(names.len());
+    for name in names {
+        match TABLE.by_full_name(name.bytes()) {
+            _ if reply.overflowed() => break,
+            Some(command) => describe(command, reply),
+            None => reply.null(),
+        }
+    }
+    Ok(())
+}
+
+fn describe(command: &Registered, reply: &mut Reply) {
+    let spec = command.spec;
+    reply.array(10);
+    reply.bulk(spec.name.as_bytes());
+    reply.integer(spec.arity.into());
+    status_set(reply, spec.flags.names());
+    key_range(spec).into_iter().for_each(|number| reply.integer(number));
+    reply.set(spec.categories().count());
+    spec.categories().for_each(|category| reply.status(&format!("@{category}")));
+    // No tips: they tell a cluster's client how to spread a command over its nodes.
+    reply.set(0);
+    reply.set(spec.keys().len());
+    spec.keys().iter().for_each(|keys| describe_keys(keys, reply));
+    reply.array(command.subcommands.len());
+    TABLE.subcommands(command).for_each(|subcommand| describe(subcommand, reply));
+}
+
+/// The first key, the last and the step: the older form, in which runs of keys must adjoin.
+fn key_range(spec: &Spec) -> [i64; 3] {
+    let ranges = spec.keys().iter().map(|keys| {
+        let (KeysFrom::Index(first), KeysAfter::Range { last, step }) = (keys.from, keys.after);
+        let (first, last) = (first as i64, last as i64);
+        [first, if last < 0 { last } else { first + last }, step as i64]
+    });
+    ranges.reduce(|[first, ..], [_, last, step]| [first, last, step]).unwrap_or_default()
+}
+
+fn describe_keys(keys: &KeySpec, reply: &mut Reply) {
+    let (KeysFrom::Index(first), KeysAfter::Range { last, step }) = (keys.from, keys.after);
+    reply.map(3);
+    reply.bulk(b"flags");
+    status_set(reply, keys.access.0.split(' '));
+    let mut search = |name: &str, kind: &str, numbers: &[(&str, i64)]| {
+        reply.bulk(name.as_bytes());
+        reply.map(2);
+        text_entry(reply, "type", kind);
+        reply.bulk(b"spec");
+        reply.map(numbers.len());
+        numbers.iter().for_each(|&(name, number)| integer_entry(reply, name, number));
+    };
+    search("begin_search", "index", &[("index", first as i64)]);
+    let range = [("lastkey", last as i64), ("keystep", step as i64), ("limit", 0)];
+    search("find_keys", "range", &range);
+}
+
+fn list(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let (kind, value) = match *args.rest(2) {
+        [] => (Arg::Bytes(b"pattern"), Arg::Bytes(b"*")),
+        [keyword, kind, value] if keyword.is("filterby") => (kind, value),
+        _ => return Err(Error::SYNTAX),
+    };
+    let all = TABLE.all.iter().map(|command| command.spec);
+    let chosen: Vec<&Spec> = if kind.is("pattern") {
+        let pattern = value.bytes().to_ascii_lowercase();
+        all.filter(|spec| glob::matches(&pattern, spec.name.as_bytes())).collect()
+    } else if kind.is("aclcat") {
+        all.filter(|spec| spec.categories().any(|category| value.is(category))).collect()
+    } else if kind.is("module") {
+        Vec::new()
+    } else {
+        return Err(Error::SYNTAX);
+    };
+    reply.array(chosen.len());
+    chosen.iter().for_each(|spec| reply.bulk(spec.name.as_bytes()));
+    Ok(())
+}
+
+fn getkeys<const WITH_FLAGS: bool>(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let call = args.rest(2);
+    let command = TABLE.named(call[0].bytes()).and_then(|command| match call.get(1) {
+        Some(name) if !command.subcommands.is_empty() => TABLE.subcommand(command, name.bytes()),
+        _ => Some(command),
+    });
+    let spec = command.ok_or(Error::new("ERR Invalid command specified"))?.spec;
+    if spec.keys().is_empty() {
+        return Err(Error::new("ERR The command has no key arguments"));
+    }
+    if !spec.accepts(call.len()) {
+        return Err(Error::new("ERR Invalid number of arguments specified for command"));
+    }
+    reply.array(spec.key_positions(call).count());
+    for keys in spec.keys() {
+        for position in keys.positions(call) {
+            if WITH_FLAGS {
+                reply.array(2);
+            }
+            reply.bulk(call[position].bytes());
+            if WITH_FLAGS {
+                status_set(reply, keys.access.0.split(' '));
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,76 @@
+//! `CONFIG`: reading and changing the settings of a running server.
+
+use pinion_protocol::Reply;
+use pinion_store::command::{Args, Error, Flags, Result};
+use pinion_store::{Counters, Keyspace, glob};
+
+use super::Handler::{Global, Local};
+use super::docs::{HELP_SUMMARY, help};
+use super::server::{server, store_of};
+use super::{ADMIN, ANY_TIME, Session, SessionCommand, configure_store};
+use crate::log;
+use crate::runtime::room_for_clients;
+
+pub(super) const COMMANDS: &[SessionCommand] = &[
+    server("config", -2, Flags::NONE, Local(help)).doc("", "Reads and changes settings."),
+    server("config|get", -3, ADMIN, Local(get))
+        .doc("pattern [pattern ...]", "Reads the settings whose names fit any pattern."),
+    server("config|set", -4, ADMIN, Global(set))
+        .doc("name value [name value ...]", "Changes settings: all of them, or none."),
+    server("config|resetstat", 2, ADMIN, Global(resetstat))
+        .doc("", "Starts the totals in INFO again from zero."),
+    server("config|rewrite", 2, ADMIN, Local(rewrite)).doc("", "Not supported."),
+    server("config|help", 2, ANY_TIME, Local(help)).doc("", HELP_SUMMARY),
+];
+
+fn get(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let mut unmatched: Vec<_> = session.shared.config().values().collect();
+    let (map, all) = (reply.defer(), unmatched.len());
+    for &given in args.rest(2) {
+        let pattern = given.bytes().to_ascii_lowercase();
+        let fits = |name: &str| glob::matches(&pattern, name.as_bytes());
+        for (name, value) in unmatched.extract_if(.., |(name, _)| fits(name)) {
+            // A client finds a plain name in the reply as it spelt it.
+            reply.bulk(if given.is(name) { given.bytes() } else { name.as_bytes() });
+            reply.bulk(value.as_bytes());
+        }
+    }
+    reply.finish_map(map, all - unmatched.len());
+    Ok(())
+}
+
+fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let (pairs, []) = args.rest(2).as_chunks() else { return Err(Error::SYNTAX) };
+    let pairs: Vec<_> = pairs.iter().map(|[name, value]| (name.bytes(), value.bytes())).collect();
+    // This shard's copy may predate a change that another has just made.
+    let old = session.shared.config();
+    let new = old.with_changes(&pairs)?;
+    let shards = session.shared.shards.len();
+    let room = room_for_clients(shards);
+    if new.maxclients > room.max(old.maxclients) {
+        return Err(Error::from(format!(
+            "ERR CONFIG SET failed (possibly related to argument 'maxclients') - The operating \
+             system is not able to handle the specified number of clients, try with {room}"
+        )));
+    }
+    (0..shards).for_each(|shard| configure_store(store_of(keys, shard), &new));
+    log::set_level(new.loglevel);
+    session.shared.set_config(new);
+    reply.ok();
+    Ok(())
+}
+
+fn resetstat(session: &mut Session, keys: &mut Keyspace, _: Args, reply: &mut Reply) -> Result {
+    for (index, shard) in session.shared.shards.iter().enumerate() {
+        shard.stats.reset();
+        // The changes are no statistic: they say how much is unsaved.
+        let counters = store_of(keys, index).counters();
+        *counters = Counters { changes: counters.changes, ..Counters::default() };
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn rewrite(_: &mut Session, _: Args, _: &mut Reply) -> Result {
+    Err(Error::new("ERR CONFIG REWRITE is not supported; edit the configuration file instead"))
+}

@@ -1,0 +1,219 @@
+//! `INFO`, with Redis's names in Redis's order. A field is there only if it is measured, or true
+//! because the feature that would change it does not exist.
+
+use std::fmt::{Display, Write};
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+
+use pinion_protocol::Reply;
+use pinion_store::command::{Args, Result};
+use pinion_store::{Counters, DatabaseSize, Keyspace};
+
+use super::process::{Usage, operating_system, total_memory};
+use super::server::store_of;
+use super::{REDIS_VERSION, Session};
+use crate::host::SECOND;
+use crate::log::escape_controls;
+use crate::stats::Stats;
+
+type Section = fn(&Session, &mut Keyspace, &mut Lines);
+
+const SECTIONS: [(&str, Section); 11] = [
+    ("Server", server),
+    ("Clients", clients),
+    ("Memory", memory),
+    ("Persistence", persistence),
+    ("Stats", stats),
+    ("Replication", replication),
+    ("CPU", cpu),
+    ("Modules", |_, _, _| ()),
+    ("Cluster", |_, _, out| out.zeros(&["cluster_enabled"])),
+    ("Shards", shards),
+    ("Keyspace", keyspace),
+];
+
+pub(super) fn info(
+    session: &mut Session,
+    keys: &mut Keyspace,
+    args: Args,
+    reply: &mut Reply,
+) -> Result {
+    let asks_for = |name: &str| args.rest(1).iter().any(|section| section.is(name));
+    let wants_all = args.len() == 1 || ["default", "all", "everything"].into_iter().any(asks_for);
+    let mut out = Lines::default();
+    for (title, write) in SECTIONS.into_iter().filter(|(title, _)| wants_all || asks_for(title)) {
+        out.title(title);
+        write(session, keys, &mut out);
+    }
+    reply.verbatim(out.0.as_bytes());
+    Ok(())
+}
+
+#[derive(Default)]
+struct Lines(String);
+
+impl Lines {
+    fn title(&mut self, title: &str) {
+        let gap = if self.0.is_empty() { "" } else { "\r\n" };
+        self.0.extend([gap, "# ", title, "\r\n"]);
+    }
+
+    fn field(&mut self, name: impl Display, value: impl Display) {
+        // Writing to a string cannot fail.
+        let _ = write!(self.0, "{name}:{value}\r\n");
+    }
+
+    fn zeros(&mut self, names: &[&str]) {
+        names.iter().for_each(|name| self.field(name, 0));
+    }
+
+    fn path(&mut self, name: &str, path: &Path) {
+        self.field(name, escape_controls(&path.to_string_lossy()));
+    }
+
+    /// A number of bytes, and the same for people to read.
+    fn size(&mut self, name: &str, bytes: u64) {
+        self.field(name, bytes);
+        let name = format_args!("{name}_human");
+        match (bytes.max(1).ilog2() / 10) as usize {
+            0 => self.field(name, format_args!("{bytes}B")),
+            power => {
+                let amount = bytes as f64 / (1u64 << (10 * power)) as f64;
+                self.field(name, format_args!("{amount:.2}{}", &"BKMGTPE"[power..=power]));
+            }
+        }
+    }
+}
+
+fn server(session: &Session, _: &mut Keyspace, out: &mut Lines) {
+    let uptime = session.host.now().saturating_sub(session.shared.started) / SECOND;
+    out.field("redis_version", REDIS_VERSION);
+    out.field("server_name", "pinion");
+    out.field("pinion_version", env!("CARGO_PKG_VERSION"));
+    out.field("redis_mode", "standalone");
+    out.field("os", escape_controls(&operating_system()));
+    out.field("arch_bits", usize::BITS);
+    out.field("multiplexing_api", "io_uring");
+    out.field("process_id", std::process::id());
+    out.field("run_id", &session.shared.run_id);
+    out.field("tcp_port", session.config.port);
+    out.field("server_time_usec", session.unix_micros());
+    out.field("uptime_in_seconds", uptime);
+    out.field("uptime_in_days", uptime / (24 * 3600));
+    if let Ok(executable) = std::env::current_exe() {
+        out.path("executable", &executable);
+    }
+    out.path("config_file", session.config.file.as_deref().unwrap_or(Path::new("")));
+}
+
+fn clients(session: &Session, _: &mut Keyspace, out: &mut Lines) {
+    out.field("connected_clients", session.shared.connections());
+    out.zeros(&["cluster_connections"]);
+    out.field("maxclients", session.shared.config().maxclients);
+    out.zeros(&["blocked_clients", "tracking_clients", "pubsub_clients", "watching_clients"]);
+}
+
+fn memory(_: &Session, _: &mut Keyspace, out: &mut Lines) {
+    let used = pinion_store::memory::allocated_bytes() as u64;
+    let resident = Usage::read().map(|usage| usage.resident_bytes);
+    out.size("used_memory", used);
+    if let Some(resident) = resident {
+        out.size("used_memory_rss", resident);
+    }
+    out.size("total_system_memory", total_memory());
+    out.size("maxmemory", 0);
+    out.field("maxmemory_policy", "noeviction");
+    if let Some(resident) = resident {
+        let ratio = resident as f64 / used.max(1) as f64;
+        out.field("mem_fragmentation_ratio", format_args!("{ratio:.2}"));
+        out.field("mem_fragmentation_bytes", resident as i64 - used as i64);
+    }
+    out.field("mem_allocator", "mimalloc");
+}
+
+fn sum_over_stores(session: &Session, keys: &mut Keyspace, read: fn(&Counters) -> u64) -> u64 {
+    (0..session.shared.shards.len()).map(|shard| read(store_of(keys, shard).counters())).sum()
+}
+
+fn persistence(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
+    out.zeros(&["loading", "async_loading"]);
+    out.field("rdb_changes_since_last_save", sum_over_stores(session, keys, |store| store.changes));
+    out.zeros(&["rdb_bgsave_in_progress", "rdb_saves", "aof_enabled", "aof_rewrite_in_progress"]);
+}
+
+fn stats(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
+    let sum = |read: fn(&Stats) -> u64| -> u64 {
+        session.shared.shards.iter().map(|shard| read(&shard.stats)).sum()
+    };
+    let kilobytes = |read| format!("{:.2}", sum(read) as f64 / 1024.0);
+    out.field("total_connections_received", sum(|s| s.connections_received.since_reset()));
+    out.field("total_commands_processed", sum(|s| s.commands.since_reset()));
+    out.field("instantaneous_ops_per_sec", sum(|s| s.commands_per_second.get()));
+    out.field("total_net_input_bytes", sum(|s| s.input_bytes.since_reset()));
+    out.field("total_net_output_bytes", sum(|s| s.output_bytes.since_reset()));
+    out.field("instantaneous_input_kbps", kilobytes(|s| s.input_bytes_per_second.get()));
+    out.field("instantaneous_output_kbps", kilobytes(|s| s.output_bytes_per_second.get()));
+    out.field("rejected_connections", sum(|s| s.connections_rejected.since_reset()));
+    out.field("expired_keys", sum_over_stores(session, keys, |store| store.expired));
+    out.zeros(&["evicted_keys", "evicted_clients"]);
+    out.field("keyspace_hits", sum_over_stores(session, keys, |store| store.hits));
+    out.field("keyspace_misses", sum_over_stores(session, keys, |store| store.misses));
+    out.zeros(&["pubsub_channels", "pubsub_patterns", "total_forks"]);
+    out.field("total_error_replies", sum(|s| s.error_replies.since_reset()));
+    out.field("total_reads_processed", sum(|s| s.reads.since_reset()));
+    out.field("total_writes_processed", sum(|s| s.writes.since_reset()));
+    out.field(
+        "client_query_buffer_limit_disconnections",
+        sum(|s| s.query_limit_disconnections.since_reset()),
+    );
+    out.field(
+        "client_output_buffer_limit_disconnections",
+        sum(|s| s.output_limit_disconnections.since_reset()),
+    );
+}
+
+fn replication(_: &Session, _: &mut Keyspace, out: &mut Lines) {
+    out.field("role", "master");
+    out.zeros(&["connected_slaves", "master_repl_offset", "repl_backlog_active"]);
+}
+
+fn cpu(_: &Session, _: &mut Keyspace, out: &mut Lines) {
+    if let Some(usage) = Usage::read() {
+        out.field("used_cpu_sys", format_args!("{:.6}", usage.system_seconds));
+        out.field("used_cpu_user", format_args!("{:.6}", usage.user_seconds));
+    }
+}
+
+/// A command counts for the shard that has its client's connection, wherever its keys are.
+fn shards(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
+    out.field("shards", session.shared.shards.len());
+    for (index, shard) in session.shared.shards.iter().enumerate() {
+        let count: usize = store_of(keys, index).sizes().map(|size| size.keys).sum();
+        let (cpu, connections) = (shard.cpu, shard.connections.load(Relaxed));
+        let commands = shard.stats.commands.since_reset();
+        out.field(
+            format_args!("shard{index}"),
+            format_args!("cpu={cpu},keys={count},connections={connections},commands={commands}"),
+        );
+    }
+}
+
+fn keyspace(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
+    let mut totals = vec![DatabaseSize::default(); session.config.databases];
+    for shard in 0..session.shared.shards.len() {
+        for (total, size) in totals.iter_mut().zip(store_of(keys, shard).sizes()) {
+            total.keys += size.keys;
+            total.keys_with_deadline += size.keys_with_deadline;
+            total.sum_of_deadlines += size.sum_of_deadlines;
+        }
+    }
+    let now = (session.unix_micros() / 1000) as u128;
+    for (index, total) in totals.iter().enumerate().filter(|(_, total)| total.keys > 0) {
+        let (count, expires) = (total.keys, total.keys_with_deadline);
+        let ttl = (total.sum_of_deadlines / expires.max(1) as u128).saturating_sub(now);
+        out.field(
+            format_args!("db{index}"),
+            format_args!("keys={count},expires={expires},avg_ttl={ttl}"),
+        );
+    }
+}
