@@ -111,6 +111,18 @@ impl Connection {
         self.unsent() >= OUTPUT_PAUSE
     }
 
+    /// The input that only the client can bring down, by finishing a frame or reading its replies.
+    /// The rest is bounded by pausing, and is no fault of the client's.
+    #[inline]
+    pub(crate) fn stuck_input(&self) -> usize {
+        match self.phase {
+            Phase::Dead | Phase::Forgotten => 0,
+            _ if self.is_congested() => self.undecoded(),
+            _ if self.input.is_starved() => self.input.len(),
+            _ => 0,
+        }
+    }
+
     pub(crate) fn wants_input(&self) -> bool {
         let draining = !self.input.is_starved() || self.backlog_bytes >= INPUT_PAUSE;
         self.undecoded() < INPUT_PAUSE || !draining || self.is_congested()

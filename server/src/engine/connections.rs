@@ -43,12 +43,6 @@ impl Engine {
         }
         connection.endpoints.bytes_in.add(chunk.len());
         connection.input.push(chunk, &mut self.buffers);
-        if connection.undecoded() > self.config.client_query_buffer_limit {
-            let peer = &connection.endpoints.peer;
-            tracing::warn!("closing {peer}: it passed client-query-buffer-limit");
-            self.stats().query_limit_disconnections.add(1);
-            return self.disconnect(id);
-        }
         self.review(id);
     }
 
@@ -94,6 +88,14 @@ impl Engine {
             self.stats().output_limit_disconnections.add(1);
             self.disconnect(id);
         }
+    }
+
+    #[cold]
+    pub(super) fn drop_for_input(&mut self, id: ConnectionId) {
+        let peer = &self.connections[id].endpoints.peer;
+        tracing::warn!("closing {peer}: it passed client-query-buffer-limit");
+        self.stats().query_limit_disconnections.add(1);
+        self.disconnect(id);
     }
 
     /// The socket is closed and will not be heard from again.
@@ -165,6 +167,9 @@ impl Engine {
     pub(crate) fn next_orders(&mut self) -> Option<Orders> {
         loop {
             let id = self.flagged.pop_front()?;
+            if self.connections[id].stuck_input() > self.config.client_query_buffer_limit {
+                self.drop_for_input(id);
+            }
             let connection = &mut self.connections[id];
             if connection.is_served() && connection.phase < Phase::Dead {
                 let farewell = std::mem::take(&mut connection.farewell);

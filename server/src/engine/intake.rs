@@ -61,6 +61,11 @@ impl Engine {
             let (input, buffers) = self.input(source);
             let Some((chunk, start, one_frame)) = input.front(buffers) else { break };
             let (chunk, used) = (chunk.clone(), &mut 0);
+            // Only gathering a frame makes a chunk this long.
+            if chunk.len() - start > self.config.client_query_buffer_limit {
+                self.drop_for_input(connection);
+                break;
+            }
             stop = round.with_lease(&chunk, |round, bytes| {
                 let stop = self.decode_frames(&mut intake, &bytes[start..], one_frame, used, round);
                 (*used > 0, stop)
@@ -189,12 +194,18 @@ impl Engine {
         }
         self.join(channel, round);
         let answer = match request {
-            Request::CloseChannel(target) if target == mux => Ok(self.close_channel(channel)),
+            Request::CloseChannel(target) if target == mux => {
+                self.close_channel(channel);
+                Ok(())
+            }
             _ if let Err(refusal) = self.open_channel(channel) => Err(refusal),
             Request::Command(opcode) => return self.first_command(channel, opcode, base, round),
             Request::Escaped => return self.take_escaped(channel, frame, round),
             Request::OpenChannel(target) => self.open_other(intake.connection, target),
-            Request::CloseChannel(target) => Ok(self.close_other(intake.connection, target, frame)),
+            Request::CloseChannel(target) => {
+                self.close_other(intake.connection, target, frame);
+                Ok(())
+            }
             Request::Refused(reason) => Err(reason),
             Request::Empty | Request::Handshake => Ok(()),
         };
