@@ -3,6 +3,8 @@
 mod error;
 mod limits;
 mod shard;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -49,6 +49,8 @@ impl Shard {
         executor.run(async {
             let mut spin_until = 0;
             while !stopping.load(Acquire) {
+                #[cfg(test)]
+                super::tests::panic_if_doomed(index);
                 sockets.collect(&mut engine);
                 let served = engine.turn();
                 sockets.obey(&mut engine);
