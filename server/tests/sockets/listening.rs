@@ -14,3 +14,22 @@ fn tcp_and_the_unix_socket_serve_the_same_data() {
         }
     }
 }
+
+#[test]
+fn connections_are_dealt_evenly() {
+    let server = Server::start(7, "");
+    let connect = || {
+        let mut client = server.client();
+        let info = client.call("CLIENT INFO").text();
+        let shard = info.split_whitespace().find_map(|field| field.strip_prefix("shard="));
+        (shard.unwrap().parse::<usize>().unwrap(), client)
+    };
+    let mut clients = Vec::from_iter((0..21).map(|_| connect()));
+    for shard in 0..7 {
+        assert_eq!(clients.iter().filter(|(own, _)| *own == shard).count(), 3, "shard {shard}");
+    }
+    let descriptors = server.descriptors();
+    clients.retain(|(shard, _)| *shard != 4);
+    eventually("three are closed", || server.descriptors() == descriptors - 3);
+    assert_eq!([(); 3].map(|()| connect()).map(|(shard, _)| shard), [4; 3]);
+}

@@ -2,4 +2,11 @@
 
 pub mod support;
 
+mod atomicity;
+mod framing;
+mod limits;
 mod listening;
+mod pipelines;
+mod respb;
+mod running;
+mod start_up;

@@ -10,6 +10,7 @@
 
 mod client;
 mod process;
+mod script;
 mod server;
 mod value;
 
@@ -19,6 +20,7 @@ pub use client::{Client, encode};
 pub use pinion_protocol::Protocol::{self, Resp2, Resp3, Respb};
 pub use pinion_protocol::Value;
 pub use process::{Process, pinion};
+pub use script::Script;
 pub use server::{Server, free_port};
 pub use value::{Inspect, show};
 

@@ -56,6 +56,17 @@ impl Process {
         format!("/proc/{}/{path}", self.pid()).into()
     }
 
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(self.proc("fd")).unwrap().count()
+    }
+
+    /// A field of a `status` file under `/proc`, without its unit.
+    pub fn status(&self, file: &str, field: &str) -> String {
+        let status = fs::read_to_string(self.proc(file)).unwrap();
+        let value = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.unwrap().trim().trim_end_matches(" kB").into()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
