@@ -147,7 +147,8 @@ fn getkeys<const WITH_FLAGS: bool>(_: &mut Session, args: Args, reply: &mut Repl
             }
             reply.bulk(call[position].bytes());
             if WITH_FLAGS {
-                status_set(reply, keys.access.0.split(' '));
+                // Where options decide the flags, these are the widest.
+                status_set(reply, keys.access.0.split(' ').filter(|&f| f != "variable_flags"));
             }
         }
     }

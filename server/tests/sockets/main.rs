@@ -3,6 +3,7 @@
 pub mod support;
 
 mod atomicity;
+mod commands;
 mod framing;
 mod limits;
 mod listening;
