@@ -15,6 +15,8 @@ pub(crate) enum ReplyMode {
     On,
     Off,
     SkipNext,
+    /// While the command whose reply is skipped is routed.
+    Skipping,
 }
 
 pub(crate) struct Channel {
@@ -65,13 +67,13 @@ impl Channel {
         self.open_runs == 0 || self.round == round && !self.held
     }
 
-    /// Whether the coming command is the one whose reply is skipped.
-    pub(crate) fn end_skip(&mut self) -> bool {
-        let skipping = self.reply_mode == ReplyMode::SkipNext;
-        if skipping {
-            self.reply_mode = ReplyMode::On;
+    /// Moves the reply mode on to `to`, if it is `from`. Returns whether it was.
+    pub(crate) fn shift_reply_mode(&mut self, from: ReplyMode, to: ReplyMode) -> bool {
+        let shifts = self.reply_mode == from;
+        if shifts {
+            self.reply_mode = to;
         }
-        skipping
+        shifts
     }
 
     /// Forgets all that commands have set, but for the protocol and the labels.

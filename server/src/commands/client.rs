@@ -101,7 +101,7 @@ fn choose_replies(session: &mut Session, args: Args, reply: &mut Reply) -> Resul
     let mode = &mut session.channel.reply_mode;
     if !args[2].is("skip") {
         *mode = if switch(args[2], "on", "off")? { ReplyMode::On } else { ReplyMode::Off };
-    } else if *mode == ReplyMode::On {
+    } else if *mode != ReplyMode::Off {
         *mode = ReplyMode::SkipNext;
     }
     // The new mode decides whether this is sent.

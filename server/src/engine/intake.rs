@@ -7,6 +7,7 @@ use pinion_protocol::{
 
 use super::{COMMANDS_PER_TURN, Engine, Source};
 use crate::buffers::Chunk;
+use crate::client::ReplyMode::{On, SkipNext, Skipping};
 use crate::client::{ChannelId, ConnectionId, Input, Phase};
 use crate::round::Round;
 
@@ -225,8 +226,9 @@ impl Engine {
         base: usize,
         round: &mut Round,
     ) -> Option<(u16, ChannelId)> {
-        let skipping = self.channels[id].end_skip();
+        let skipping = self.channels[id].shift_reply_mode(SkipNext, Skipping);
         let plain = self.route(id, opcode, base, round);
+        self.channels[id].shift_reply_mode(Skipping, On);
         (plain && !skipping).then_some((self.channels[id].framing.mux(), id))
     }
 

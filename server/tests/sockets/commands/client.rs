@@ -200,5 +200,7 @@ fn replies_can_be_skipped_or_turned_off() {
         client.write(&client.encode(&["CLIENT REPLY OFF", skip, "INCR n", "NOPE", "INFO", "PING"]));
         client.write(&client.encode(&["CLIENT REPLY ON", "GET n"]));
         ["2", "4", "OK", "'5'"].iter().for_each(|expected| client.expect(expected));
+        client.write(&client.encode(&[skip, "CLIENT REPLY ON", "PING"]));
+        ["OK", "PONG"].iter().for_each(|expected| client.expect(expected));
     }
 }
