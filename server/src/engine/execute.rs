@@ -1,17 +1,16 @@
 //! Running the ops of a part.
 
 use pinion_protocol::Reply;
-use pinion_store::Keyspace;
 use pinion_store::command::{Action, Args, Error, Result};
+use pinion_store::{Keyspace, Store};
 
 use super::{Engine, Message};
 use crate::commands::{Handler, Implementation, Session};
 use crate::host::unix_millis;
 use crate::round::{Answer, Loan, Op, Outcome, Part, Task, Verdict};
 
-/// How many ops ahead of the running one a key's slots, and then its value, are prefetched.
-const SLOTS_AHEAD: usize = 16;
-const VALUES_AHEAD: usize = 8;
+/// Ops are prefetched in groups of this many.
+const STAGE: usize = 8;
 
 impl Engine {
     /// Runs parts in order until one has to wait for a store. Returns how many ops they held.
@@ -69,12 +68,11 @@ impl Engine {
         let (first, mut errors) = (part.outcomes.len(), 0);
         let (mut channel, mut limit) = (u32::MAX, 0);
         let ops = &part.ops[first..];
-        begin_prefetching(&mut keys, ops);
         for (index, op) in ops.iter().enumerate() {
             if !matches!(op.task, Task::Whole | Task::Piece) {
                 break;
             }
-            prefetch_ahead(&mut keys, ops, index);
+            prefetch(&mut keys, ops, index);
             if op.channel != channel {
                 (channel, limit) = (op.channel, part.replies.len().saturating_add(allowance));
             }
@@ -91,7 +89,6 @@ impl Engine {
     fn run_directly(&mut self, part: Box<Part>) {
         let mut round = self.rounds.remove(part.round);
         let (allowance, now) = (self.output_allowance(), part.unix_millis());
-        begin_prefetching(&mut Keyspace::new(&mut self.stores, self.shard, now), &part.ops);
         for (index, run) in round.runs.iter().enumerate().filter(|(_, run)| !run.answered) {
             let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
             let connection = &mut self.connections[run.connection];
@@ -101,7 +98,7 @@ impl Engine {
             for next in round.answers_of(index) {
                 match next {
                     Answer::Op(op) => {
-                        prefetch_ahead(keys, &part.ops, op.index as usize);
+                        prefetch(keys, &part.ops, op.index as usize);
                         let op = &part.ops[op.index as usize];
                         let run =
                             |reply: &mut Reply| run_data(keys, op, op.args(&part.args), reply);
@@ -243,31 +240,22 @@ fn fail(op: &Op, out: &mut Vec<u8>, start: usize, error: Option<Error>) -> Verdi
     Verdict::Failed
 }
 
+/// Call before each op. A prefetch that misses the TLB holds up the instructions behind it, so a
+/// stage's prefetches are issued back to back, where their page walks overlap.
 #[inline(always)]
-fn hashed(op: &&Op) -> bool {
-    op.hashed != Op::UNHASHED
-}
-
-#[inline]
-fn begin_prefetching(keys: &mut Keyspace, ops: &[Op]) {
-    if ops.len() > 1 {
-        let store = keys.own_store();
-        for op in ops.iter().take(SLOTS_AHEAD).filter(hashed) {
-            store.prefetch_slots(op.database.into(), op.hash);
-        }
-        for op in ops.iter().take(VALUES_AHEAD).filter(hashed) {
-            store.prefetch_value(op.database.into(), op.hash);
-        }
+fn prefetch(keys: &mut Keyspace, ops: &[Op], running: usize) {
+    if running.is_multiple_of(STAGE) && ops.len() > 1 {
+        prefetch_stages(keys.own_store(), &ops[running..], running == 0);
     }
 }
 
-#[inline(always)]
-fn prefetch_ahead(keys: &mut Keyspace, ops: &[Op], running: usize) {
-    let store = keys.own_store();
-    if let Some(op) = ops.get(running + SLOTS_AHEAD).filter(hashed) {
-        store.prefetch_slots(op.database.into(), op.hash);
-    }
-    if let Some(op) = ops.get(running + VALUES_AHEAD).filter(hashed) {
-        store.prefetch_value(op.database.into(), op.hash);
-    }
+/// Loads the values of the next stage and the slots of the one after; at first, all up to those.
+#[inline(never)]
+fn prefetch_stages(store: &Store, ops: &[Op], first: bool) {
+    let stage = |stage: usize| {
+        let ops = ops.iter().take((stage + 1) * STAGE).skip(if first { 0 } else { stage * STAGE });
+        ops.filter(|op| op.hashed != Op::UNHASHED)
+    };
+    stage(2).for_each(|op| store.prefetch_slots(op.database.into(), op.hash));
+    stage(1).for_each(|op| store.prefetch_value(op.database.into(), op.hash));
 }
