@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
-use rustix::event::{PollFd, PollFlags};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use slab::Slab;
 
 use super::buffer_ring::{BufferRing, GROUP};
@@ -70,7 +70,7 @@ pub(crate) struct Ring {
     grown: bool,
     doorbell: RawFd,
     /// Before Linux 6.15 a ring's wait counts as iowait, so an idle shard sleeps in `poll` instead.
-    pub(super) has_no_iowait: bool,
+    has_no_iowait: bool,
     /// Whether nothing has completed since the last wait began.
     found_nothing: bool,
 }
@@ -100,8 +100,8 @@ impl Ring {
     }
 
     fn watch_doorbell(&mut self) {
-        let poll = opcode::PollAdd::new(Fd(self.doorbell), libc::POLLIN as u32).multi(true);
-        self.push(poll.build().user_data(DOORBELL));
+        let watch = opcode::PollAdd::new(Fd(self.doorbell), libc::POLLIN as u32).multi(true);
+        self.push(watch.build().user_data(DOORBELL));
     }
 
     #[inline]
@@ -169,11 +169,7 @@ impl Ring {
 
     /// Submits, and sleeps until there is news or the time is up.
     pub(super) fn wait(&mut self, timeout: Duration) {
-        if self.found_nothing && !self.has_no_iowait && !self.is_busy() {
-            let timeout = rustix::event::Timespec::try_from(timeout).ok();
-            // SAFETY: `self.ring` keeps its descriptor open.
-            let ring = unsafe { BorrowedFd::borrow_raw(self.ring.as_raw_fd()) };
-            let _ = rustix::event::poll(&mut [PollFd::new(&ring, PollFlags::IN)], timeout.as_ref());
+        if self.found_nothing && !self.has_no_iowait && self.wait_outside(timeout).is_ok() {
             return self.submit();
         }
         let sends = std::mem::take(&mut self.prompt_sends);
@@ -185,6 +181,19 @@ impl Ring {
         let flags = if self.has_no_iowait { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
         let arguments = SubmitArgs::new().timespec(&limit);
         check(self.ring.submitter().submit_with_args_and_flags(sends + 1, &arguments, flags));
+    }
+
+    /// Sleeps in `poll`. Deferred work does not make the ring's own descriptor readable, but does
+    /// signal an eventfd, which is registered only meanwhile because it slows every completion.
+    #[cold]
+    fn wait_outside(&mut self, timeout: Duration) -> io::Result<()> {
+        let signal = eventfd(0, EventfdFlags::CLOEXEC)?;
+        self.ring.submitter().register_eventfd(signal.as_raw_fd())?;
+        if !self.is_busy() && self.ring.completion().is_empty() {
+            let timeout = rustix::event::Timespec::try_from(timeout).ok();
+            let _ = poll(&mut [PollFd::new(&signal, PollFlags::IN)], timeout.as_ref());
+        }
+        self.ring.submitter().unregister_eventfd()
     }
 
     pub(super) fn next_event(&mut self, buffers: &mut Buffers) -> Option<Event> {
@@ -296,4 +305,22 @@ pub(crate) fn unpin_unused_buffers() {
             unsafe { libc::syscall(libc::SYS_io_uring_register, ring, UNREGISTER_BUFFERS, 0, 0) };
         }
     }
+}
+
+#[test]
+fn a_kernel_without_no_iowait_still_wakes_an_idle_shard() {
+    use std::os::fd::AsFd;
+    let doorbell = eventfd(0, EventfdFlags::CLOEXEC).unwrap();
+    let mut ring = Ring::new(doorbell.as_fd(), &mut Buffers::default()).unwrap();
+    ring.has_no_iowait = false;
+    ring.submit();
+    let (began, forever) = (std::time::Instant::now(), Duration::from_secs(60));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            std::thread::sleep(Duration::from_millis(50));
+            rustix::io::write(&doorbell, &1u64.to_ne_bytes()).unwrap();
+        });
+        ring.wait(forever);
+    });
+    assert!(began.elapsed() < forever && !ring.ring.completion().is_empty());
 }
