@@ -2,10 +2,12 @@
 
 use std::fs::Permissions;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Shutdown, SocketAddr};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::thread::sleep;
+use std::time::Duration;
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
@@ -52,23 +54,46 @@ fn listen_tcp(address: SocketAddr, backlog: i32) -> io::Result<Socket> {
     }
     // Accepted sockets inherit it.
     socket.set_tcp_nodelay(true)?;
-    socket.bind(&address.into())?;
+    outlast_predecessor(|| socket.bind(&address.into()))?;
     socket.listen(backlog)?;
     Ok(socket)
 }
 
 fn listen_unix(path: &Path, permissions: u32, backlog: i32) -> io::Result<Socket> {
-    let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
-    let refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
-    if is_socket && UnixStream::connect(path).is_err_and(refused) {
-        // Left by a server that is gone.
-        std::fs::remove_file(path)?;
-    }
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.bind(&SockAddr::unix(path)?)?;
+    outlast_predecessor(|| {
+        let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
+        let refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
+        if is_socket && UnixStream::connect(path).is_err_and(refused) {
+            // Left by a server that is gone.
+            std::fs::remove_file(path)?;
+        }
+        socket.bind(&SockAddr::unix(path)?)
+    })?;
     if permissions != 0 {
         std::fs::set_permissions(path, Permissions::from_mode(permissions))?;
     }
     socket.listen(backlog)?;
     Ok(socket)
+}
+
+/// The kernel takes a dead server's rings apart in the background, and until then they keep its
+/// listeners open. So an address counts as taken only if it stays taken for a second.
+fn outlast_predecessor(bind: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    for _ in 0..50 {
+        match bind() {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+                sleep(Duration::from_millis(20))
+            }
+            result => return result,
+        }
+    }
+    bind()
+}
+
+impl Drop for Listener {
+    /// Frees the address now, although a ring may still refer to the socket.
+    fn drop(&mut self) {
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
 }

@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, TcpListener};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
+use rustix::process::Signal;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 use crate::support::*;
@@ -102,4 +103,17 @@ fn a_wrong_line_in_the_file_and_then_a_right_one() {
     let server = Server::start(1, &format!("'{path}'"));
     server.client().check("SELECT 1", "OK");
     server.client().check("SELECT 2", "ERR DB index is out of range");
+}
+
+#[test]
+fn a_server_restarts_on_its_port_at_once() {
+    let mut previous = Server::start(2, "");
+    previous.client().check("PING", "PONG");
+    for signal in [Signal::TERM, Signal::KILL] {
+        previous.signal(signal);
+        previous.wait();
+        let next = Process::spawn(pinion(&format!("--shards 2 --port {}", previous.port)));
+        eventually("the new server is ready", || next.output().contains("ready to accept"));
+        *previous = next;
+    }
 }
