@@ -4,6 +4,10 @@
 pub(crate) enum Class {
     Generic,
     String,
+    List,
+    Set,
+    Hash,
+    SortedSet,
     Expired,
 }
 
@@ -20,6 +24,22 @@ impl Event {
 
     pub(crate) const fn generic(name: &'static str) -> Self {
         Self { class: Class::Generic, name }
+    }
+
+    pub(crate) const fn list(name: &'static str) -> Self {
+        Self { class: Class::List, name }
+    }
+
+    pub(crate) const fn set(name: &'static str) -> Self {
+        Self { class: Class::Set, name }
+    }
+
+    pub(crate) const fn hash(name: &'static str) -> Self {
+        Self { class: Class::Hash, name }
+    }
+
+    pub(crate) const fn sorted_set(name: &'static str) -> Self {
+        Self { class: Class::SortedSet, name }
     }
 
     pub(crate) const fn string(name: &'static str) -> Self {

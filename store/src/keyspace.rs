@@ -1,11 +1,12 @@
 //! What a handler sees of the data: every shard at hand, as one keyspace at one instant.
 
+use crate::command::Result;
 use crate::database::{Database, has_expired};
 use crate::event::Event;
 use crate::hash::Key;
 use crate::slot::Slot;
 use crate::store::Store;
-use crate::value::Value;
+use crate::value::{Kind, Value};
 
 const ROUTED: &str = "a command runs where the shards of its declared keys are at hand";
 
@@ -68,6 +69,16 @@ impl<'a> Keyspace<'a> {
     #[inline(always)]
     pub(crate) fn read<'s>(&'s mut self, key: Key<'s>) -> Option<&'s Value> {
         self.slot(key).counted().into_value()
+    }
+
+    /// [`Keyspace::read`], with the wrong-type error for a value of another kind.
+    #[inline(always)]
+    pub(crate) fn read_kind<'s>(
+        &'s mut self,
+        key: Key<'s>,
+        kind: Kind,
+    ) -> Result<Option<&'s Value>> {
+        self.read(key).map(|value| value.of_kind(kind)).transpose()
     }
 
     /// [`Keyspace::read`] for keys that are needed at the same time.

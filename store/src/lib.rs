@@ -3,6 +3,7 @@
 //! A [`Store`] belongs to one thread at a time, does no I/O and reads no clock. This crate serves
 //! the Pinion server and its benchmarks, and promises no stable API.
 
+mod collections;
 pub mod command;
 pub mod commands;
 mod compact;
@@ -23,3 +24,4 @@ pub use hash::{Key, KeyHash};
 pub use journal::{Counters, Garbage};
 pub use keyspace::Keyspace;
 pub use store::{DatabaseSize, Store};
+pub use value::Kind;

@@ -8,7 +8,7 @@ use crate::hash::Key;
 use crate::journal::Journal;
 use crate::store::Store;
 use crate::table::Place;
-use crate::value::Value;
+use crate::value::{Kind, Value};
 
 pub(crate) struct Slot<'a> {
     database: &'a mut Database,
@@ -118,6 +118,56 @@ impl<'a> Slot<'a> {
         let result = change(self.database.table.value_mut(place))?;
         self.announce(event);
         Ok(result)
+    }
+
+    /// Changes a collection of this kind, if the key exists. `change` returns its result, and the
+    /// event if it really changed anything; if it fails it must have changed nothing. A collection
+    /// that it empties is deleted.
+    #[inline]
+    pub(crate) fn edit<T>(
+        &mut self,
+        kind: Kind,
+        change: impl FnOnce(&mut Value) -> Result<(T, Option<Event>)>,
+    ) -> Result<Option<T>> {
+        let Some(place) = self.place else { return Ok(None) };
+        let value = self.database.table.value_mut(place);
+        value.of_kind(kind)?;
+        let (result, event) = change(value)?;
+        let emptied = value.is_empty_collection();
+        if let Some(event) = event {
+            self.announce(event);
+        }
+        if emptied {
+            self.delete(Event::DEL);
+        }
+        Ok(Some(result))
+    }
+
+    /// Like [`Slot::edit`], but a missing key starts as an empty collection, kept if it gains anything.
+    #[inline]
+    pub(crate) fn edit_or_create<T>(
+        &mut self,
+        kind: Kind,
+        change: impl FnOnce(&mut Value) -> Result<(T, Option<Event>)>,
+    ) -> Result<T> {
+        if self.place.is_some() {
+            return self.edit(kind, change).map(|result| result.expect("the key exists"));
+        }
+        let mut value = Value::empty(kind);
+        let (result, event) = change(&mut value)?;
+        if let Some(event) = event.filter(|_| !value.is_empty_collection()) {
+            self.set(value, None, event);
+        }
+        Ok(result)
+    }
+
+    /// Stores a computed collection without a deadline, or deletes the key if it is empty.
+    pub(crate) fn store_collection(&mut self, value: Value, event: Event) {
+        if value.is_empty_collection() {
+            self.delete(Event::DEL);
+        } else {
+            self.set(value, None, event);
+        }
     }
 
     /// Does nothing to a missing key.

@@ -4,6 +4,11 @@ use std::ops::Deref;
 
 use pinion_protocol::{Reply, number};
 
+use crate::collections::Large;
+use crate::collections::hash::LargeHash;
+use crate::collections::list::LargeList;
+use crate::collections::set::LargeSet;
+use crate::collections::sorted_set::LargeSortedSet;
 use crate::command::{Error, Result};
 use crate::compact::{Cell, MAX_BLOB, View};
 
@@ -12,12 +17,61 @@ const MAX_COMPACT_STRING: usize = 128 << 10;
 const _: () = assert!(MAX_COMPACT_STRING <= MAX_BLOB);
 /// Freeing more than this is left to another thread.
 const COSTLY_BYTES: usize = 4 << 20;
-const STRING: u8 = 0;
+/// The same for a collection's elements.
+const COSTLY_ELEMENTS: usize = 1024;
+const STRING: u8 = Kind::String as u8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    String,
+    List,
+    Set,
+    Hash,
+    SortedSet,
+}
+
+impl Kind {
+    /// By discriminant.
+    const ALL: [Self; 5] = [Self::String, Self::List, Self::Set, Self::Hash, Self::SortedSet];
+
+    /// As `TYPE` reports it.
+    pub(crate) fn name(self) -> &'static str {
+        ["string", "list", "set", "hash", "zset"][self as usize]
+    }
+}
 
 /// A value that needs more than one plain block.
 #[derive(Clone)]
 pub(crate) enum Object {
     String(Vec<u8>),
+    List(LargeList),
+    Set(LargeSet),
+    Hash(LargeHash),
+    SortedSet(LargeSortedSet),
+}
+
+impl Object {
+    #[inline]
+    fn kind(&self) -> Kind {
+        match self {
+            Self::String(_) => Kind::String,
+            Self::List(_) => Kind::List,
+            Self::Set(_) => Kind::Set,
+            Self::Hash(_) => Kind::Hash,
+            Self::SortedSet(_) => Kind::SortedSet,
+        }
+    }
+
+    #[inline]
+    fn collection(&self) -> Option<&dyn Large> {
+        match self {
+            Self::String(_) => None,
+            Self::List(list) => Some(list),
+            Self::Set(set) => Some(set),
+            Self::Hash(hash) => Some(hash),
+            Self::SortedSet(sorted_set) => Some(sorted_set),
+        }
+    }
 }
 
 pub(crate) struct Value(pub(crate) Cell<Object>);
@@ -48,16 +102,56 @@ impl Value {
         })
     }
 
-    /// As `TYPE` reports it.
-    pub(crate) fn type_name(&self) -> &'static str {
+    /// An empty packed collection.
+    pub(crate) fn empty(kind: Kind) -> Self {
+        Self(Cell::bytes(kind as u8, &[], 0))
+    }
+
+    #[inline(always)]
+    pub(crate) fn kind(&self) -> Kind {
         match self.0.view() {
-            View::Bytes(..) | View::Integer(_) | View::Boxed(Object::String(_)) => "string",
+            View::Bytes(kind, _) => Kind::ALL[usize::from(kind)],
+            View::Integer(_) => Kind::String,
+            View::Boxed(object) => object.kind(),
         }
+    }
+
+    /// Itself, or the wrong-type error.
+    #[inline(always)]
+    pub(crate) fn of_kind(&self, kind: Kind) -> Result<&Self> {
+        if self.kind() == kind { Ok(self) } else { Err(Error::WRONG_TYPE) }
+    }
+
+    /// A packed collection without elements has no bytes. No key ever holds an empty collection.
+    #[inline]
+    pub(crate) fn is_empty_collection(&self) -> bool {
+        match self.0.view() {
+            View::Bytes(kind, bytes) => kind != STRING && bytes.is_empty(),
+            View::Integer(_) => false,
+            View::Boxed(object) => object.collection().is_some_and(|large| large.len() == 0),
+        }
+    }
+
+    /// Turns into a large form, and keeps the deadline.
+    pub(crate) fn become_object(&mut self, object: Object) {
+        self.0 = Cell::boxed(object, self.0.deadline());
+    }
+
+    /// The bytes allocated for it, beyond its slot. See [`Large::memory`].
+    pub(crate) fn memory(&self, samples: usize) -> usize {
+        self.0.heap_size()
+            + match self.0.view() {
+                View::Boxed(Object::String(bytes)) => bytes.capacity(),
+                View::Boxed(object) => object.collection().map_or(0, |large| large.memory(samples)),
+                _ => 0,
+            }
     }
 
     #[inline]
     pub(crate) fn is_costly_to_drop(&self) -> bool {
-        matches!(self.0.view(), View::Boxed(Object::String(bytes)) if bytes.len() > COSTLY_BYTES)
+        let View::Boxed(object) = self.0.view() else { return false };
+        object.collection().is_some_and(|large| large.len() > COSTLY_ELEMENTS)
+            || self.memory(1) > COSTLY_BYTES
     }
 
     /// The string, or the wrong-type error.
@@ -67,7 +161,7 @@ impl Value {
             View::Bytes(STRING, bytes) => Ok(Text::Borrowed(bytes)),
             View::Boxed(Object::String(bytes)) => Ok(Text::Borrowed(bytes)),
             View::Integer(number) => Ok(Text::digits(number)),
-            View::Bytes(..) => Err(Error::WRONG_TYPE),
+            _ => Err(Error::WRONG_TYPE),
         }
     }
 

@@ -1,9 +1,7 @@
 //! `COMMAND`: the declarations, as clients ask for them.
 
 use pinion_protocol::{Arg, Reply};
-use pinion_store::command::{
-    Args, Command, Error, Flags, Group, KeySpec, KeysAfter, KeysFrom, Result, Spec,
-};
+use pinion_store::command::{Args, Command, Error, Flags, Group, KeyPlaces, KeySpec, Result, Spec};
 use pinion_store::glob;
 
 use super::Handler::{self, Local};
@@ -64,7 +62,8 @@ fn describe(command: &Registered, reply: &mut Reply) {
     reply.array(10);
     reply.bulk(spec.name.as_bytes());
     reply.integer(spec.arity.into());
-    status_set(reply, spec.flags.names());
+    let movable = spec.keys().iter().any(|keys| !matches!(keys.places, KeyPlaces::Range { .. }));
+    status_set(reply, spec.flags.names().chain(movable.then_some("movablekeys")));
     key_range(spec).into_iter().for_each(|number| reply.integer(number));
     reply.set(spec.categories().count());
     spec.categories().for_each(|category| reply.status(&format!("@{category}")));
@@ -78,16 +77,15 @@ fn describe(command: &Registered, reply: &mut Reply) {
 
 /// The first key, the last and the step: the older form, in which runs of keys must adjoin.
 fn key_range(spec: &Spec) -> [i64; 3] {
-    let ranges = spec.keys().iter().map(|keys| {
-        let (KeysFrom::Index(first), KeysAfter::Range { last, step }) = (keys.from, keys.after);
+    let ranges = spec.keys().iter().map_while(|keys| {
+        let KeyPlaces::Range { first, last, step } = keys.places else { return None };
         let (first, last) = (first as i64, last as i64);
-        [first, if last < 0 { last } else { first + last }, step as i64]
+        Some([first, if last < 0 { last } else { first + last }, step as i64])
     });
     ranges.reduce(|[first, ..], [_, last, step]| [first, last, step]).unwrap_or_default()
 }
 
 fn describe_keys(keys: &KeySpec, reply: &mut Reply) {
-    let (KeysFrom::Index(first), KeysAfter::Range { last, step }) = (keys.from, keys.after);
     reply.map(3);
     reply.bulk(b"flags");
     status_set(reply, keys.access.0.split(' '));
@@ -99,9 +97,21 @@ fn describe_keys(keys: &KeySpec, reply: &mut Reply) {
         reply.map(numbers.len());
         numbers.iter().for_each(|&(name, number)| integer_entry(reply, name, number));
     };
-    search("begin_search", "index", &[("index", first as i64)]);
-    let range = [("lastkey", last as i64), ("keystep", step as i64), ("limit", 0)];
-    search("find_keys", "range", &range);
+    match keys.places {
+        KeyPlaces::Range { first, last, step } => {
+            search("begin_search", "index", &[("index", first as i64)]);
+            let range = [("lastkey", last as i64), ("keystep", step as i64), ("limit", 0)];
+            search("find_keys", "range", &range);
+        }
+        KeyPlaces::Counted(at) => {
+            search("begin_search", "index", &[("index", at as i64)]);
+            search("find_keys", "keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]);
+        }
+        KeyPlaces::Found(_) => {
+            search("begin_search", "unknown", &[]);
+            search("find_keys", "unknown", &[]);
+        }
+    }
 }
 
 fn list(_: &mut Session, args: Args, reply: &mut Reply) -> Result {

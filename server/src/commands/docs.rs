@@ -1,7 +1,7 @@
 //! `COMMAND DOCS`, and the `HELP` of every container.
 
 use pinion_protocol::Reply;
-use pinion_store::command::{Args, KeysFrom, Result, Spec};
+use pinion_store::command::{Args, KeyPlaces, Result, Spec};
 
 use super::syntax::{self, Argument, Kind};
 use super::{Registered, Session, TABLE, integer_entry, status_set, text_entry};
@@ -64,8 +64,10 @@ fn mark_keys(arguments: &mut [Argument], spec: &Spec, position: &mut usize) {
         match argument.kind {
             Kind::Block => mark_keys(&mut argument.parts, spec, position),
             Kind::Value => {
-                let mut starts = spec.keys().iter().map(|keys| keys.from);
-                if let Some(run) = starts.position(|KeysFrom::Index(first)| first == *position) {
+                let mut starts = spec.keys().iter().map(|keys| keys.places);
+                if let Some(run) = starts.position(
+                    |places| matches!(places, KeyPlaces::Range { first, .. } if first == *position),
+                ) {
                     argument.kind = Kind::Key(run);
                 }
                 *position += 1;

@@ -113,7 +113,7 @@ impl Engine {
                 });
             }
             Action::Reaching(_, reach) => reach(given, shards),
-            Action::Whole(_) | Action::PerKey { .. } => Reach::DeclaredKeys,
+            Action::Whole(_) | Action::Blocking(..) | Action::PerKey { .. } => Reach::DeclaredKeys,
         };
         let owner = |position: usize| KeyHash::of(given[position].bytes()).shard(shards);
         let needed = match reach {

@@ -5,6 +5,7 @@ use pinion_protocol::{Arg, Reply};
 use super::{Args, Command, Error, Result};
 use crate::hash::KeyHash;
 use crate::keyspace::Keyspace;
+use crate::value::Kind;
 
 /// On an error, whatever the handler has written is dropped.
 pub type Handler = fn(&mut Keyspace, Args, &mut Reply) -> Result;
@@ -12,12 +13,25 @@ pub type Handler = fn(&mut Keyspace, Args, &mut Reply) -> Result;
 /// Writes its share of the reply's elements, and returns its tally for the [`Merge`].
 pub type Piece = fn(&mut Keyspace, Args, &mut Reply) -> Result<i64>;
 
+/// Tries a blocking command. If it cannot be served, it writes the reply that it gives where
+/// blocking is not allowed, changes nothing, and returns how long it would wait.
+pub type Attempt = fn(&mut Keyspace, Args, &mut Reply) -> Result<Option<Patience>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Patience {
+    Forever,
+    Millis(u64),
+}
+
 #[derive(Clone, Copy)]
 pub enum Action {
     /// Runs on one shard, which borrows the other shards that own a declared key.
     Whole(Handler),
     /// The same, for a command whose arguments decide what it needs beyond its declared keys.
     Reaching(Handler, fn(args: &[Arg], shards: usize) -> Reach),
+    /// Like [`Action::Whole`]. While it waits, it is tried again whenever a key of its first key
+    /// spec comes to hold a value of this kind.
+    Blocking(Attempt, Kind),
     /// The arguments are groups of `width`, each starting with a key. A piece gets one group alone.
     PerKey { width: usize, piece: Piece, merge: Merge },
     /// Each shard's piece gets all the arguments. If one piece fails, all do.
@@ -107,11 +121,12 @@ impl Merge {
 }
 
 impl Command<Action> {
-    /// Runs the whole command, whose shards must all be at hand.
+    /// Runs the whole command, whose shards must all be at hand, without blocking.
     #[inline(always)]
     pub fn run(&self, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         match self.action {
             Action::Whole(handler) | Action::Reaching(handler, _) => handler(keys, args, reply),
+            Action::Blocking(attempt, _) => attempt(keys, args, reply).map(drop),
             Action::PerKey { width, piece, merge } => {
                 if !(args.len() - 1).is_multiple_of(width) {
                     return Err(Error::wrong_arity(self.spec.name));

@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use pinion_protocol::Arg;
 
-use super::{Error, Result};
+use super::{Error, Patience, Result};
 use crate::hash::{Key, KeyHash};
 
 /// Index 0 is the command's name. The declared arity has been checked.
@@ -48,6 +48,23 @@ impl<'a> Args<'a> {
     #[inline]
     pub fn integer(self, index: usize) -> Result<i64> {
         self.all[index].to_i64().ok_or(Error::NOT_AN_INTEGER)
+    }
+
+    /// A blocking command's timeout: seconds, or RESPB's milliseconds. `now` is in Unix milliseconds.
+    pub fn patience(self, index: usize, now: i64) -> Result<Patience> {
+        const NO_FLOAT: Error = Error::new("ERR timeout is not a float or out of range");
+        let millis = match self.all[index] {
+            Arg::Millis(millis) => millis as f64,
+            seconds => (seconds.to_f64().ok_or(NO_FLOAT)? * 1000.0).ceil(),
+        };
+        match millis {
+            0.0 => Ok(Patience::Forever),
+            ..0.0 => Err(Error::new("ERR timeout is negative")),
+            _ if millis >= (i64::MAX - now) as f64 => {
+                Err(Error::new("ERR timeout is out of range"))
+            }
+            _ => Ok(Patience::Millis(millis as u64)),
+        }
     }
 
     /// The number of one of `count` databases.

@@ -23,20 +23,19 @@ impl Access {
 }
 
 #[derive(Clone, Copy)]
-pub enum KeysFrom {
-    Index(usize),
-}
-
-#[derive(Clone, Copy)]
-pub enum KeysAfter {
-    /// Every `step`th argument up to `last`, which counts from the first key or, if negative, from the end.
-    Range { last: isize, step: usize },
+pub enum KeyPlaces {
+    /// Every `step`th argument up to `last`, which counts from `first` or, if negative, from the end.
+    Range { first: usize, last: isize, step: usize },
+    /// As many as the argument at this index says, straight after it. None if that is no count
+    /// or too large a one, and then the handler must fail before it touches any of them.
+    Counted(usize),
+    /// Only parsing the options finds them.
+    Found(fn(&[Arg]) -> Range<usize>),
 }
 
 #[derive(Clone, Copy)]
 pub struct KeySpec {
-    pub from: KeysFrom,
-    pub after: KeysAfter,
+    pub places: KeyPlaces,
     pub access: Access,
 }
 
@@ -46,13 +45,21 @@ impl KeySpec {
     }
 
     pub const fn range(first: usize, last: isize, step: usize, access: Access) -> Self {
-        Self { from: KeysFrom::Index(first), after: KeysAfter::Range { last, step }, access }
+        Self { places: KeyPlaces::Range { first, last, step }, access }
+    }
+
+    pub const fn counted(count_at: usize, access: Access) -> Self {
+        Self { places: KeyPlaces::Counted(count_at), access }
+    }
+
+    pub const fn found(find: fn(&[Arg]) -> Range<usize>, access: Access) -> Self {
+        Self { places: KeyPlaces::Found(find), access }
     }
 
     /// The key's index, if there is always exactly one.
     pub fn only_index(&self) -> Option<usize> {
-        match (self.from, self.after) {
-            (KeysFrom::Index(index), KeysAfter::Range { last: 0, .. }) => Some(index),
+        match self.places {
+            KeyPlaces::Range { first, last: 0, .. } => Some(first),
             _ => None,
         }
     }
@@ -60,9 +67,17 @@ impl KeySpec {
     /// The indexes of the keys, all within `args`.
     #[inline]
     pub fn positions(&self, args: &[Arg]) -> StepBy<Range<usize>> {
-        let KeysFrom::Index(first) = self.from;
-        let KeysAfter::Range { last, step } = self.after;
-        let end = if last < 0 { args.len() } else { first }.saturating_add_signed(last + 1);
-        (first..end.min(args.len())).step_by(step)
+        let (range, step) = match self.places {
+            KeyPlaces::Range { first, last, step } => {
+                let end = if last < 0 { args.len() } else { first }.saturating_add_signed(last + 1);
+                (first..end, step)
+            }
+            KeyPlaces::Counted(at) => {
+                let count = args.get(at).and_then(|count| usize::try_from(count.to_i64()?).ok());
+                (at + 1..at + 1 + count.filter(|&count| count < args.len() - at).unwrap_or(0), 1)
+            }
+            KeyPlaces::Found(find) => (find(args), 1),
+        };
+        (range.start..range.end.min(args.len())).step_by(step)
     }
 }

@@ -6,8 +6,8 @@ mod error;
 mod keys;
 mod spec;
 
-pub use action::{Action, Handler, Merge, Piece, Reach};
+pub use action::{Action, Attempt, Handler, Merge, Patience, Piece, Reach};
 pub use args::Args;
 pub use error::{Error, Result};
-pub use keys::{Access, KeySpec, KeysAfter, KeysFrom};
+pub use keys::{Access, KeyPlaces, KeySpec};
 pub use spec::{Command, Flags, Group, Spec};

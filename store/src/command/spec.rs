@@ -7,7 +7,16 @@ use super::{Access, KeySpec};
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Group {
     String,
+    Bitmap,
+    HyperLogLog,
+    List,
+    Set,
+    Hash,
+    SortedSet,
+    Geo,
     Generic,
+    PubSub,
+    Transactions,
     Connection,
     Server,
 }
@@ -16,6 +25,15 @@ impl Group {
     pub fn name(self) -> &'static str {
         match self {
             Self::String => "string",
+            Self::Bitmap => "bitmap",
+            Self::HyperLogLog => "hyperloglog",
+            Self::List => "list",
+            Self::Set => "set",
+            Self::Hash => "hash",
+            Self::SortedSet => "sorted-set",
+            Self::Geo => "geo",
+            Self::PubSub => "pubsub",
+            Self::Transactions => "transactions",
             Self::Generic => "generic",
             Self::Connection => "connection",
             Self::Server => "server",
@@ -26,6 +44,8 @@ impl Group {
     fn category(self) -> Option<&'static str> {
         match self {
             Self::Generic => Some("keyspace"),
+            Self::SortedSet => Some("sortedset"),
+            Self::Transactions => Some("transaction"),
             Self::Server => None,
             other => Some(other.name()),
         }

@@ -54,7 +54,7 @@ fn exists(keys: &mut Keyspace, args: Args, _: &mut Reply) -> Result<i64> {
 }
 
 fn type_of(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    reply.status(keys.read(args.key(1)).map_or("none", Value::type_name));
+    reply.status(keys.read(args.key(1)).map_or("none", |value| value.kind().name()));
     Ok(())
 }
 

@@ -15,7 +15,7 @@ use crate::command::{Action, Command, Flags, Group, Merge, Piece};
 
 pub type DataCommand = Command<Action>;
 
-const FAMILIES: [&[DataCommand]; 8] = [
+const FAMILIES: &[&[DataCommand]] = &[
     strings::COMMANDS,
     substrings::COMMANDS,
     counters::COMMANDS,
@@ -28,7 +28,7 @@ const FAMILIES: [&[DataCommand]; 8] = [
 
 /// Every command on data.
 pub fn all() -> impl Iterator<Item = &'static DataCommand> {
-    FAMILIES.into_iter().flatten()
+    FAMILIES.iter().copied().flatten()
 }
 
 const fn string(name: &'static str, arity: i32, flags: Flags, action: Action) -> DataCommand {

@@ -123,7 +123,7 @@ fn scan(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         cursor = table.walk(cursor, count.saturating_sub(seen), |entry| {
             seen += 1;
             if !has_expired(&entry.value, now)
-                && wanted_type.is_none_or(|name| name == entry.value.type_name())
+                && wanted_type.is_none_or(|name| name == entry.value.kind().name())
                 && glob::matches(pattern, entry.key.bytes())
             {
                 names.bulk(entry.key.bytes());

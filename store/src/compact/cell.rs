@@ -195,6 +195,15 @@ impl<T> Cell<T> {
         &mut self.bytes_mut()[range.start..gap_end]
     }
 
+    /// The size of the block or box that it points to.
+    pub(crate) fn heap_size(&self) -> usize {
+        match self.tag() {
+            BLOB.. => block::capacity(self.blob_len()),
+            BOXED => size_of::<T>(),
+            _ => 0,
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn prefetch(&self) {
         let start = block::pointer::<u8>(self.0[0]);

@@ -58,6 +58,11 @@ impl CompactKey {
         if self.is_inline() { KeyHash::of(self.bytes()).slot_bits() } else { self.0[1] << 8 >> 24 }
     }
 
+    /// The size of the block that it points to.
+    pub(crate) fn heap_size(&self) -> usize {
+        if self.is_inline() { 0 } else { block::capacity(self.heap_len()) }
+    }
+
     #[inline(always)]
     pub(crate) fn prefetch(&self) {
         if !self.is_inline() {
