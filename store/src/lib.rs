@@ -3,6 +3,7 @@
 //! A [`Store`] belongs to one thread at a time, does no I/O and reads no clock. This crate serves
 //! the Pinion server and its benchmarks, and promises no stable API.
 
+mod bits;
 mod collections;
 pub mod command;
 pub mod commands;
@@ -11,6 +12,7 @@ mod database;
 mod event;
 pub mod glob;
 mod hash;
+mod hyperloglog;
 mod journal;
 mod keyspace;
 mod long_double;

@@ -161,6 +161,26 @@ impl<'a> Slot<'a> {
         Ok(result)
     }
 
+    /// Like [`Slot::edit`] for a string. A missing key starts as an empty one, which `change` is
+    /// told, and is kept even without an event.
+    #[inline]
+    pub(crate) fn edit_string<T>(
+        &mut self,
+        change: impl FnOnce(&mut Value, bool) -> Result<(T, Option<Event>)>,
+    ) -> Result<T> {
+        if self.place.is_some() {
+            let result = self.edit(Kind::String, |value| change(value, false));
+            return result.map(|result| result.expect("the key exists"));
+        }
+        let mut value = Value::empty_string();
+        let (result, event) = change(&mut value, true)?;
+        match event {
+            Some(event) => self.set(value, None, event),
+            None => self.place = Some(self.database.table.insert(self.key, value)),
+        }
+        Ok(result)
+    }
+
     /// Stores a computed collection without a deadline, or deletes the key if it is empty.
     pub(crate) fn store_collection(&mut self, value: Value, event: Event) {
         if value.is_empty_collection() {

@@ -1,10 +1,13 @@
 //! The commands on data, a file for each family.
 
+mod bitfields;
+mod bitmaps;
 mod counters;
 mod databases;
 mod expiry;
 #[cfg(test)]
 pub(crate) mod harness;
+mod hyperloglogs;
 mod keys;
 mod lcs;
 mod scan;
@@ -20,6 +23,9 @@ const FAMILIES: &[&[DataCommand]] = &[
     substrings::COMMANDS,
     counters::COMMANDS,
     lcs::COMMANDS,
+    bitmaps::COMMANDS,
+    bitfields::COMMANDS,
+    hyperloglogs::COMMANDS,
     keys::COMMANDS,
     expiry::COMMANDS,
     scan::COMMANDS,

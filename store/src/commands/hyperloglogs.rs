@@ -1,0 +1,141 @@
+//! Counting distinct elements approximately.
+
+use pinion_protocol::Reply;
+
+use super::DataCommand;
+use crate::command::Action::Whole;
+use crate::command::{Access, Args, Command, Flags, Group, KeySpec, Result};
+use crate::event::Event;
+use crate::hyperloglog::{self, Sketch, SketchMut, Union};
+use crate::keyspace::Keyspace;
+use crate::value::Kind;
+
+const PFADD: Event = Event::string("pfadd");
+
+pub(super) const COMMANDS: &[DataCommand] = &[
+    Command::new(Group::HyperLogLog, "pfadd", -2, Flags::FAST_GROW, Whole(pfadd))
+        .key(1, Access::INSERT)
+        .doc("key [element ...]", "Lets a HyperLogLog see some elements."),
+    Command::new(Group::HyperLogLog, "pfcount", -2, Flags::READONLY, Whole(pfcount))
+        .keys(KeySpec::range(1, -1, 1, Access("RW access")))
+        .doc("key [key ...]", "Estimates how many distinct elements some HyperLogLogs have seen."),
+    Command::new(Group::HyperLogLog, "pfmerge", -2, Flags::GROW, Whole(pfmerge))
+        .key(1, Access("RW access insert"))
+        .keys(KeySpec::range(2, -1, 1, Access::READ))
+        .doc("destination [source ...]", "Lets a HyperLogLog see all that others have seen."),
+];
+
+fn pfadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let changed = keys.slot(args.key(1)).edit_string(|value, is_new| {
+        if is_new {
+            *value = hyperloglog::empty();
+        }
+        let (mut sketch, mut changed) = (SketchMut::new(value)?, is_new);
+        // Damage may come to light only after earlier elements have changed the string.
+        let outcome = args
+            .rest(2)
+            .iter()
+            .try_for_each(|element| sketch.add(element.bytes()).map(|rose| changed |= rose));
+        Ok((outcome.map(|()| changed), changed.then_some(PFADD)))
+    })??;
+    reply.integer(changed.into());
+    Ok(())
+}
+
+fn pfcount(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let estimate = if args.len() == 2 {
+        // Remembering the estimate leaves the sketch the same, so it is no event.
+        let mut slot = keys.slot(args.key(1)).counted();
+        slot.edit(Kind::String, |value| Ok((hyperloglog::count(value)?, None)))?.unwrap_or(0)
+    } else {
+        with_union(keys, args, |_, union| Ok(union.estimate()))?
+    };
+    reply.integer(estimate);
+    Ok(())
+}
+
+fn pfmerge(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    with_union(keys, args, |keys, union| {
+        let mut slot = keys.slot(args.key(1));
+        slot.update(PFADD, hyperloglog::empty, |value| SketchMut::new(value)?.assign(union))
+    })?;
+    reply.ok();
+    Ok(())
+}
+
+/// Lends out the union of all the keys, which is too large to return or to inline.
+#[inline(never)]
+fn with_union<T>(
+    keys: &mut Keyspace,
+    args: Args,
+    then: impl FnOnce(&mut Keyspace, &Union) -> Result<T>,
+) -> Result<T> {
+    let mut union = Union::new();
+    for index in 1..args.len() {
+        if let Some(value) = keys.read(args.key(index)) {
+            union.include(Sketch::new(&value.text()?)?)?;
+        }
+    }
+    then(keys, &union)
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::commands::harness::Harness;
+
+    #[test]
+    fn a_sparse_string_has_valkeys_bytes() {
+        Harness::new().check(
+            r"pfcount h => 0
+              pfadd h => 1 | h:pfadd
+              pfadd h => 0 | nothing
+              get h => 'HYLL\x01\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x80\x7f\xff'
+              pfadd h a b c => 1 | h:pfadd
+              pfadd h b => 0 | nothing
+              pfcount h => 3 | nothing
+              get h => 'HYLL\x01\x00\x00\x00\x03\x00\x00\x00\x00\x00\x00\x00`\xf3\x80P\xb1\x84K\xfb\x80BZ'
+              pfmerge m h none => OK | m:pfadd
+              get m => 'HYLL\x01\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x80`\xf3\x80P\xb1\x84K\xfb\x80BZ'
+              pfadd h d => 1
+              pfcount h => 4",
+        );
+    }
+
+    #[test]
+    fn counts_are_valkeys_in_both_encodings() {
+        let mut harness = Harness::new();
+        harness.check("pfadd large => 1\n expire large 50 => 1");
+        for (key, numbers) in [("small", 0..1000), ("large", 500..50_000)] {
+            let elements: String = numbers.map(|number| format!(" element:{number}")).collect();
+            harness.run(&format!("pfadd {key}{elements}"));
+        }
+        harness.check(
+            "strlen small => 1897
+             pfcount small => 997
+             strlen large => 12304
+             bitcount large => 22150
+             pfcount large => 49234
+             ttl large => 50
+             pfcount small none large => 49716
+             pfmerge small large => OK
+             pfcount small => 49716",
+        );
+    }
+
+    #[test]
+    fn other_strings_are_refused() {
+        Harness::new().check(
+            "set s HYLL => OK
+             pfadd s a => WRONGTYPE Key is not a valid HyperLogLog string value.
+             set s \"\" => OK
+             pfadd s a => WRONGTYPE Key is not a valid HyperLogLog string value.
+             pfadd h a => 1
+             append h x => 22
+             pfcount h => INVALIDOBJ Corrupted HLL object detected
+             pfcount none h => INVALIDOBJ Corrupted HLL object detected
+             pfmerge m h => INVALIDOBJ Corrupted HLL object detected | nothing
+             setbit h 39 0 => 1
+             pfcount h => WRONGTYPE Key is not a valid HyperLogLog string value.",
+        );
+    }
+}
