@@ -55,6 +55,12 @@ impl LongDouble {
         }
     }
 
+    /// Saturates.
+    pub(crate) fn thousandths_rounded_up(self) -> i128 {
+        let scaled = (self.0 * X87::from_u128(1000).value).value;
+        scaled.to_i128_r(128, Round::TowardPositive, &mut false).value
+    }
+
     /// The sum as Valkey stores it, or `None` if it is not finite.
     pub(crate) fn printed_sum(self, other: Self) -> Option<String> {
         let sum = (self.0 + other.0).value;

@@ -6,6 +6,7 @@ use pinion_protocol::Arg;
 
 use super::{Error, Patience, Result};
 use crate::hash::{Key, KeyHash};
+use crate::long_double::LongDouble;
 
 /// Index 0 is the command's name. The declared arity has been checked.
 #[derive(Clone, Copy)]
@@ -50,19 +51,26 @@ impl<'a> Args<'a> {
         self.all[index].to_i64().ok_or(Error::NOT_AN_INTEGER)
     }
 
+    /// A count of `least` or more. Anything else, a number or not, gets `error`.
+    #[inline]
+    pub fn at_least(self, index: usize, least: usize, error: &'static str) -> Result<usize> {
+        let count = self.all[index].to_i64().and_then(|count| usize::try_from(count).ok());
+        count.filter(|&count| count >= least).ok_or(Error::new(error))
+    }
+
     /// A blocking command's timeout: seconds, or RESPB's milliseconds. `now` is in Unix milliseconds.
     pub fn patience(self, index: usize, now: i64) -> Result<Patience> {
         const NO_FLOAT: Error = Error::new("ERR timeout is not a float or out of range");
         let millis = match self.all[index] {
-            Arg::Millis(millis) => millis as f64,
-            seconds => (seconds.to_f64().ok_or(NO_FLOAT)? * 1000.0).ceil(),
+            Arg::Millis(millis) => millis.into(),
+            // A double is exact enough for any likely timeout, and far quicker to read.
+            arg if let Some(seconds @ 0.0..1e9) = arg.to_f64() => (seconds * 1000.0).ceil() as i128,
+            arg => LongDouble::from_arg(arg).ok_or(NO_FLOAT)?.thousandths_rounded_up(),
         };
         match millis {
-            0.0 => Ok(Patience::Forever),
-            ..0.0 => Err(Error::new("ERR timeout is negative")),
-            _ if millis >= (i64::MAX - now) as f64 => {
-                Err(Error::new("ERR timeout is out of range"))
-            }
+            0 => Ok(Patience::Forever),
+            ..0 => Err(Error::new("ERR timeout is negative")),
+            _ if millis > (i64::MAX - now).into() => Err(Error::new("ERR timeout is out of range")),
             _ => Ok(Patience::Millis(millis as u64)),
         }
     }

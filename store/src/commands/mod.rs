@@ -10,6 +10,7 @@ pub(crate) mod harness;
 mod hyperloglogs;
 mod keys;
 mod lcs;
+mod lists;
 mod scan;
 mod strings;
 mod substrings;
@@ -26,6 +27,8 @@ const FAMILIES: &[&[DataCommand]] = &[
     bitmaps::COMMANDS,
     bitfields::COMMANDS,
     hyperloglogs::COMMANDS,
+    lists::ends::COMMANDS,
+    lists::positions::COMMANDS,
     keys::COMMANDS,
     expiry::COMMANDS,
     scan::COMMANDS,

@@ -9,7 +9,7 @@ use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 pub(super) const ADDRESS_MASK: u64 = (1 << 48) - 1;
 
 #[inline]
-pub(super) fn capacity(len: usize) -> usize {
+pub(crate) fn capacity(len: usize) -> usize {
     if len <= 128 {
         len.max(1).next_multiple_of(16)
     } else {

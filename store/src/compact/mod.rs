@@ -4,6 +4,7 @@ mod block;
 mod cell;
 mod key;
 
+pub(crate) use block::capacity;
 pub(crate) use cell::{Cell, MAX_BLOB, MAX_DEADLINE, View};
 pub(crate) use key::CompactKey;
 
