@@ -61,6 +61,10 @@ impl LongDouble {
         scaled.to_i128_r(128, Round::TowardPositive, &mut false).value
     }
 
+    pub(crate) fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
     /// The sum as Valkey stores it, or `None` if it is not finite.
     pub(crate) fn printed_sum(self, other: Self) -> Option<String> {
         let sum = (self.0 + other.0).value;

@@ -13,6 +13,9 @@ impl Error {
     pub const WRONG_TYPE: Self =
         Self::new("WRONGTYPE Operation against a key holding the wrong kind of value");
     pub const NOT_AN_INTEGER: Self = Self::new("ERR value is not an integer or out of range");
+    pub const OVERFLOW: Self = Self::new("ERR increment or decrement would overflow");
+    pub const NOT_A_FLOAT: Self = Self::new("ERR value is not a valid float");
+    pub const NOT_FINITE: Self = Self::new("ERR increment would produce NaN or Infinity");
     pub const NO_SUCH_DATABASE: Self = Self::new("ERR DB index is out of range");
 
     pub const fn new(text: &'static str) -> Self {

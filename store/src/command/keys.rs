@@ -17,6 +17,7 @@ impl Access {
     pub const READ_DELETE: Self = Self("RW access delete");
     pub const UPDATE: Self = Self("RW update");
     pub const INSERT: Self = Self("RW insert");
+    pub const DELETE: Self = Self("RW delete");
     pub const OVERWRITE: Self = Self("OW update");
     pub const CREATE: Self = Self("OW insert");
     pub const REMOVE: Self = Self("RM delete");

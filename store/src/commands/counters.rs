@@ -41,10 +41,9 @@ fn decrby(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 
 #[inline]
 fn add(amount: i64, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    const OVERFLOW: Error = Error::new("ERR increment or decrement would overflow");
     let change = |value: &mut Value| {
         let old = value.as_integer()?.ok_or(Error::NOT_AN_INTEGER)?;
-        let sum = old.checked_add(amount).ok_or(OVERFLOW)?;
+        let sum = old.checked_add(amount).ok_or(Error::OVERFLOW)?;
         value.set_integer(sum);
         Ok(sum)
     };
@@ -54,15 +53,13 @@ fn add(amount: i64, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Resul
 }
 
 fn incrbyfloat(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    const NOT_A_FLOAT: Error = Error::new("ERR value is not a valid float");
-    const NOT_FINITE: Error = Error::new("ERR increment would produce NaN or Infinity");
     let mut slot = keys.slot(args.key(1));
     let old = match slot.value() {
-        Some(value) => LongDouble::parse(&value.text()?).ok_or(NOT_A_FLOAT)?,
+        Some(value) => LongDouble::parse(&value.text()?).ok_or(Error::NOT_A_FLOAT)?,
         None => LongDouble::ZERO,
     };
-    let amount = LongDouble::from_arg(args[2]).ok_or(NOT_A_FLOAT)?;
-    let sum = old.printed_sum(amount).ok_or(NOT_FINITE)?;
+    let amount = LongDouble::from_arg(args[2]).ok_or(Error::NOT_A_FLOAT)?;
+    let sum = old.printed_sum(amount).ok_or(Error::NOT_FINITE)?;
     slot.set_string(sum.as_bytes(), slot.deadline(), Event::string("incrbyfloat"));
     reply.bulk(sum.as_bytes());
     Ok(())

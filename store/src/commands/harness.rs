@@ -136,6 +136,7 @@ pub(crate) fn show(value: &Value) -> String {
         Value::Integer(number) => number.to_string(),
         Value::Bulk(bytes) => format!("'{}'", bytes.escape_ascii()),
         Value::Array(items) => format!("[{}]", Vec::from_iter(items.iter().map(show)).join(" ")),
+        Value::Set(items) => format!("~{}", show(&Value::Array(items.clone()))),
         Value::Map(pairs) => {
             let pairs = pairs.iter().map(|(key, value)| format!("{}: {}", show(key), show(value)));
             format!("{{{}}}", Vec::from_iter(pairs).join(", "))

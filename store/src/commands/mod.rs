@@ -2,20 +2,29 @@
 
 mod bitfields;
 mod bitmaps;
+mod collection_scan;
 mod counters;
 mod databases;
 mod expiry;
 #[cfg(test)]
 pub(crate) mod harness;
+mod hashes;
 mod hyperloglogs;
 mod keys;
 mod lcs;
 mod lists;
+mod picks;
 mod scan;
+mod set_algebra;
+mod sets;
 mod strings;
 mod substrings;
 
-use crate::command::{Action, Command, Flags, Group, Merge, Piece};
+use pinion_protocol::Arg;
+
+use crate::command::{Action, Command, Flags, Group, Merge, Piece, Result};
+use crate::event::Event;
+use crate::value::Value;
 
 pub type DataCommand = Command<Action>;
 
@@ -29,6 +38,9 @@ const FAMILIES: &[&[DataCommand]] = &[
     hyperloglogs::COMMANDS,
     lists::ends::COMMANDS,
     lists::positions::COMMANDS,
+    hashes::COMMANDS,
+    sets::COMMANDS,
+    set_algebra::COMMANDS,
     keys::COMMANDS,
     expiry::COMMANDS,
     scan::COMMANDS,
@@ -54,4 +66,17 @@ const fn per_key(width: usize, piece: Piece, merge: Merge) -> Action {
 
 const fn per_shard(piece: Piece, merge: Merge) -> Action {
     Action::PerShard { piece, merge }
+}
+
+/// An edit that tries `change` with each name, and counts those with which it did something.
+#[inline(always)]
+fn change_each(
+    names: &[Arg],
+    change: impl Fn(&mut Value, &[u8]) -> bool,
+    event: Event,
+) -> impl FnOnce(&mut Value) -> Result<(i64, Option<Event>)> {
+    move |value| {
+        let changed = names.iter().filter(|name| change(value, name.bytes())).count();
+        Ok((changed as i64, (changed > 0).then_some(event)))
+    }
 }

@@ -57,7 +57,33 @@ impl<V> Default for Table<V> {
     }
 }
 
+impl<V: Clone> Clone for Table<V> {
+    fn clone(&self) -> Self {
+        let mut copy = Self::with_capacity(self.len());
+        for entry in self.iter() {
+            copy.insert(Key::new(entry.key.bytes()), entry.value.clone());
+        }
+        copy
+    }
+}
+
 impl<V> Table<V> {
+    /// A table that takes this many entries without growing.
+    pub(crate) fn with_capacity(entries: usize) -> Self {
+        Self { slots: Slots::new((entries + entries / 4 + 1).max(MIN_HOMES)), ..Self::default() }
+    }
+
+    /// The bytes that it has allocated. What its entries point to is estimated from up to `samples`
+    /// of them; from all if 0.
+    pub(crate) fn memory(&self, samples: usize, of_value: impl Fn(&V) -> usize) -> usize {
+        let samples = if samples == 0 { self.len() } else { samples.min(self.len()) };
+        let of_entry = |entry: &Entry<V>| entry.key.heap_size() + of_value(&entry.value);
+        let sampled: usize = self.iter().take(samples).map(of_entry).sum();
+        let estimate = sampled as u128 * self.len() as u128 / samples.max(1) as u128;
+        let slots = self.slots.slots() + self.side(true).map_or(0, Slots::slots);
+        slots * (size_of::<Entry<V>>() + size_of::<group::Meta>()) + estimate as usize
+    }
+
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.slots.len() + self.draining.as_ref().map_or(0, |old| old.slots.len())
@@ -132,6 +158,13 @@ impl<V> Table<V> {
         let (slots, old) = self.locate(position);
         let slot = slots.find(position, key.hash.tag(), |entry| entry.key.matches(key.bytes))?;
         Some(Place { slot, old })
+    }
+
+    /// [`Table::find`] without an earlier prefetch: waits for the metadata and the entry together.
+    #[inline(always)]
+    pub(crate) fn find_cold(&self, key: Key) -> Option<Place> {
+        self.prefetch(key.hash);
+        self.find(key)
     }
 
     #[inline(always)]
