@@ -2,6 +2,7 @@
 
 mod acceptor;
 mod buffer_ring;
+mod idle;
 mod listener;
 mod ring;
 mod sockets;

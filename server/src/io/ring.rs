@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use io_uring::types::{Fd, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
-use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
 use slab::Slab;
 
 use super::buffer_ring::{BufferRing, GROUP};
+use super::idle::IdleWatch;
 use crate::buffers::{Buffers, Chunk};
 
 /// Rings count against `RLIMIT_MEMLOCK`. At these sizes 64 shards fit in the usual 8 MiB.
@@ -69,8 +69,9 @@ pub(crate) struct Ring {
     /// Whether the offer of buffers has grown since the last submission.
     grown: bool,
     doorbell: RawFd,
-    /// Before Linux 6.15 a ring's wait counts as iowait, so an idle shard sleeps in `poll` instead.
     has_no_iowait: bool,
+    /// Without that feature, waits in the ring are brief, and long sleeps are here.
+    idle: Option<IdleWatch>,
     /// Whether nothing has completed since the last wait began.
     found_nothing: bool,
 }
@@ -84,9 +85,11 @@ impl Ring {
     /// A ring for the calling thread, whose waits end when the eventfd `doorbell` is written.
     pub(crate) fn new(doorbell: BorrowedFd, buffers: &mut Buffers) -> io::Result<Self> {
         let ring = build(SUBMISSIONS, COMPLETIONS)?;
+        let has_no_iowait = ring.params().is_feature_no_iowait();
         let mut this = Self {
             receiving: BufferRing::new(&ring, buffers)?,
-            has_no_iowait: ring.params().is_feature_no_iowait(),
+            has_no_iowait,
+            idle: (!has_no_iowait).then(IdleWatch::new).transpose()?,
             found_nothing: true,
             ring,
             sending: ManuallyDrop::default(),
@@ -96,7 +99,13 @@ impl Ring {
             doorbell: doorbell.as_raw_fd(),
         };
         this.watch_doorbell();
+        this.wake_for(doorbell);
         Ok(this)
+    }
+
+    /// If `source` cannot end a long sleep, there are none any more.
+    fn wake_for(&mut self, source: BorrowedFd) {
+        self.idle.take_if(|idle| !idle.add(source));
     }
 
     fn watch_doorbell(&mut self) {
@@ -114,11 +123,13 @@ impl Ring {
     }
 
     pub(super) fn accept(&mut self, token: usize, listener: BorrowedFd) {
+        self.wake_for(listener);
         let accept = opcode::AcceptMulti::new(Fd(listener.as_raw_fd())).flags(libc::SOCK_CLOEXEC);
         self.push(accept.build().user_data(ACCEPT | token as u64));
     }
 
     pub(super) fn receive(&mut self, token: usize, socket: BorrowedFd) {
+        self.wake_for(socket);
         let receive = opcode::RecvMulti::new(Fd(socket.as_raw_fd()), GROUP);
         self.push(receive.build().user_data(RECEIVE | token as u64));
     }
@@ -169,7 +180,13 @@ impl Ring {
 
     /// Submits, and sleeps until there is news or the time is up.
     pub(super) fn wait(&mut self, timeout: Duration) {
-        if self.found_nothing && !self.has_no_iowait && self.wait_outside(timeout).is_ok() {
+        if self.found_nothing
+            && self.idle.is_some()
+            && !self.is_busy()
+            && self.ring.completion().is_empty()
+        {
+            // The ring may hear of the change a moment later, so the next wait is in the ring.
+            self.found_nothing = !self.idle.as_ref().is_some_and(|idle| idle.wait(timeout));
             return self.submit();
         }
         let sends = std::mem::take(&mut self.prompt_sends);
@@ -181,19 +198,6 @@ impl Ring {
         let flags = if self.has_no_iowait { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
         let arguments = SubmitArgs::new().timespec(&limit);
         check(self.ring.submitter().submit_with_args_and_flags(sends + 1, &arguments, flags));
-    }
-
-    /// Sleeps in `poll`. Deferred work does not make the ring's own descriptor readable, but does
-    /// signal an eventfd, which is registered only meanwhile because it slows every completion.
-    #[cold]
-    fn wait_outside(&mut self, timeout: Duration) -> io::Result<()> {
-        let signal = eventfd(0, EventfdFlags::CLOEXEC)?;
-        self.ring.submitter().register_eventfd(signal.as_raw_fd())?;
-        if !self.is_busy() && self.ring.completion().is_empty() {
-            let timeout = rustix::event::Timespec::try_from(timeout).ok();
-            let _ = poll(&mut [PollFd::new(&signal, PollFlags::IN)], timeout.as_ref());
-        }
-        self.ring.submitter().unregister_eventfd()
     }
 
     pub(super) fn next_event(&mut self, buffers: &mut Buffers) -> Option<Event> {
@@ -310,17 +314,25 @@ pub(crate) fn unpin_unused_buffers() {
 #[test]
 fn a_kernel_without_no_iowait_still_wakes_an_idle_shard() {
     use std::os::fd::AsFd;
-    let doorbell = eventfd(0, EventfdFlags::CLOEXEC).unwrap();
-    let mut ring = Ring::new(doorbell.as_fd(), &mut Buffers::default()).unwrap();
-    ring.has_no_iowait = false;
-    ring.submit();
+    let doorbell = rustix::event::eventfd(0, rustix::event::EventfdFlags::CLOEXEC).unwrap();
+    let (client, socket) = std::os::unix::net::UnixStream::pair().unwrap();
+    let buffers = &mut Buffers::default();
+    let mut ring = Ring::new(doorbell.as_fd(), buffers).unwrap();
+    (ring.has_no_iowait, ring.idle) = (false, Some(IdleWatch::new().unwrap()));
+    ring.wake_for(doorbell.as_fd());
+    ring.receive(0, socket.as_fd());
     let (began, forever) = (std::time::Instant::now(), Duration::from_secs(60));
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            std::thread::sleep(Duration::from_millis(50));
-            rustix::io::write(&doorbell, &1u64.to_ne_bytes()).unwrap();
+    for (waker, reads) in [(client.as_fd(), 1), (doorbell.as_fd(), 0), (doorbell.as_fd(), 0)] {
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                std::thread::sleep(10 * BRIEF_WAIT);
+                rustix::io::write(waker, &1u64.to_ne_bytes()).unwrap();
+            });
+            while ring.ring.completion().is_empty() {
+                ring.wait(forever);
+            }
         });
-        ring.wait(forever);
-    });
-    assert!(began.elapsed() < forever && !ring.ring.completion().is_empty());
+        assert!(began.elapsed() < forever && ring.idle.is_some());
+        assert_eq!(std::iter::from_fn(|| ring.next_event(buffers)).count(), reads);
+    }
 }
