@@ -134,6 +134,7 @@ pub(crate) fn show(value: &Value) -> String {
         Value::Null => "nil".into(),
         Value::Status(text) | Value::Error(text) => String::from_utf8_lossy(text).into(),
         Value::Integer(number) => number.to_string(),
+        Value::Double(number) => format!("{number:?}"),
         Value::Bulk(bytes) => format!("'{}'", bytes.escape_ascii()),
         Value::Array(items) => format!("[{}]", Vec::from_iter(items.iter().map(show)).join(" ")),
         Value::Set(items) => format!("~{}", show(&Value::Array(items.clone()))),

@@ -17,6 +17,7 @@ mod picks;
 mod scan;
 mod set_algebra;
 mod sets;
+mod sorted_sets;
 mod strings;
 mod substrings;
 
@@ -41,6 +42,11 @@ const FAMILIES: &[&[DataCommand]] = &[
     hashes::COMMANDS,
     sets::COMMANDS,
     set_algebra::COMMANDS,
+    sorted_sets::members::COMMANDS,
+    sorted_sets::ranges::COMMANDS,
+    sorted_sets::pops::COMMANDS,
+    sorted_sets::algebra::COMMANDS,
+    sorted_sets::sampling::COMMANDS,
     keys::COMMANDS,
     expiry::COMMANDS,
     scan::COMMANDS,

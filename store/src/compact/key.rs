@@ -1,16 +1,21 @@
 //! An immutable byte string in 16 bytes.
 //!
-//! | Tag     | Bytes 0 to 14                                          |
-//! |---------|--------------------------------------------------------|
-//! | 0 to 15 | that many bytes                                        |
-//! | `HEAP`  | address (6), length (4), the slot bits of the hash (5) |
+//! | Tag      | Bytes 0 to 14                                              |
+//! |----------|------------------------------------------------------------|
+//! | 0 to 15  | that many bytes                                            |
+//! | `HEAP`   | address (6), length (4), the slot bits of the hash (5)     |
+//! | `SHARED` | the same; the block ends in a byte that counts its owners  |
 #![allow(unsafe_code)]
+
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use super::{MAX_INLINE, block, pack_inline};
 use crate::hash::{Key, KeyHash};
 use crate::memory::prefetch;
 
 const HEAP: u64 = 0xFF;
+const SHARED: u64 = 0xFE;
 
 #[repr(transparent)]
 pub(crate) struct CompactKey([u64; 2]);
@@ -21,14 +26,58 @@ impl CompactKey {
         if key.bytes.len() <= MAX_INLINE {
             return Self(pack_inline(key.bytes));
         }
+        Self::on_heap(HEAP, block::copy_of(key.bytes), key)
+    }
+
+    /// Like [`CompactKey::new`], but [`CompactKey::share`] will not copy its bytes.
+    #[inline]
+    pub(crate) fn shareable(key: Key) -> Self {
+        let len = key.bytes.len();
+        if len <= MAX_INLINE {
+            return Self::new(key);
+        }
+        let block = block::allocate(len + 1);
+        // SAFETY: the block is new, and has room for the bytes and the count.
+        unsafe {
+            block.copy_from_nonoverlapping(key.bytes.as_ptr(), len);
+            block.add(len).write(1);
+        }
+        Self::on_heap(SHARED, block::address_of(block), key)
+    }
+
+    #[inline(always)]
+    fn on_heap(tag: u64, address: u64, key: Key) -> Self {
         let len = u64::from(u32::try_from(key.bytes.len()).expect("arguments are under 4 GB"));
-        let rest = len >> 16 | key.hash.slot_bits() << 16 | HEAP << 56;
-        Self([block::copy_of(key.bytes) | len << 48, rest])
+        Self([address | len << 48, len >> 16 | key.hash.slot_bits() << 16 | tag << 56])
+    }
+
+    /// An equal key. It has the same block if that is shareable and can count another owner.
+    #[inline]
+    pub(crate) fn share(&self) -> Self {
+        let join = |owners: &AtomicU8| owners.try_update(Relaxed, Relaxed, |n| n.checked_add(1));
+        if self.is_inline() || self.owners().is_some_and(|owners| join(owners).is_ok()) {
+            Self(self.0)
+        } else {
+            Self::shareable(Key::new(self.bytes()))
+        }
+    }
+
+    #[inline(always)]
+    fn owners(&self) -> Option<&AtomicU8> {
+        // SAFETY: `shareable` put the count after the bytes, and only this reaches it.
+        (self.0[1] >> 56 == SHARED).then(|| unsafe {
+            AtomicU8::from_ptr(block::pointer::<u8>(self.0[0]).add(self.heap_len()))
+        })
+    }
+
+    #[inline(always)]
+    fn block_len(&self) -> usize {
+        self.heap_len() + usize::from(self.owners().is_some())
     }
 
     #[inline(always)]
     fn is_inline(&self) -> bool {
-        self.0[1] >> 56 != HEAP
+        self.0[1] >> 56 < SHARED
     }
 
     #[inline(always)]
@@ -60,7 +109,7 @@ impl CompactKey {
 
     /// The size of the block that it points to.
     pub(crate) fn heap_size(&self) -> usize {
-        if self.is_inline() { 0 } else { block::capacity(self.heap_len()) }
+        if self.is_inline() { 0 } else { block::capacity(self.block_len()) }
     }
 
     #[inline(always)]
@@ -76,9 +125,13 @@ impl CompactKey {
 impl Drop for CompactKey {
     #[inline]
     fn drop(&mut self) {
-        if !self.is_inline() {
-            // SAFETY: the block was allocated in `new` for this length, and `self` owns it.
-            unsafe { block::free(block::pointer(self.0[0]), self.heap_len()) }
+        if self.is_inline() {
+            return;
+        }
+        let len = self.block_len();
+        if self.owners().is_none_or(|owners| owners.fetch_sub(1, AcqRel) == 1) {
+            // SAFETY: the block was allocated for this length, and `self` is its last owner.
+            unsafe { block::free(block::pointer(self.0[0]), len) }
         }
     }
 }
@@ -97,6 +150,18 @@ mod tests {
             assert_eq!(compact.slot_bits(), key.hash.slot_bits());
             assert!(compact.matches(&bytes));
             assert!(!compact.matches(&[&bytes[..], &[0]].concat()));
+        }
+    }
+
+    #[test]
+    fn a_block_is_shared_while_its_owners_can_be_counted() {
+        let key = Key::new(&[7; 32]);
+        let original = CompactKey::shareable(key);
+        let (block, shares) = (original.bytes().as_ptr(), [(); 300].map(|()| original.share()));
+        drop(original);
+        assert_eq!(shares.iter().filter(|share| share.bytes().as_ptr() == block).count(), 254);
+        for share in shares {
+            assert_eq!((share.bytes(), share.slot_bits()), (key.bytes, key.hash.slot_bits()));
         }
     }
 }

@@ -178,18 +178,23 @@ impl<V> Table<V> {
     }
 
     /// Adds a key that is not in the table.
+    #[inline]
     pub(crate) fn insert(&mut self, key: Key, value: V) -> Place {
-        debug_assert!(self.find(key).is_none());
+        self.insert_entry(key.hash, Entry { key: CompactKey::new(key), value })
+    }
+
+    /// [`Table::insert`] for a key that is already compact.
+    pub(crate) fn insert_entry(&mut self, hash: KeyHash, mut entry: Entry<V>) -> Place {
+        debug_assert!(self.find(Key { bytes: entry.key.bytes(), hash }).is_none());
         // Growing by a quarter at a load of 0.8 keeps a key under 54 bytes of table.
         if self.draining.is_none() && self.slots.len() * 5 >= self.slots.homes() * 4 {
             self.begin_resize(self.slots.homes() + (self.slots.homes() / 4).max(MIN_HOMES));
         }
         self.sweep(SWEEP_PER_CHANGE);
-        let mut entry = Entry { key: CompactKey::new(key), value };
         loop {
-            let position = self.position(key.hash.slot_bits());
+            let position = self.position(hash.slot_bits());
             let (_, old) = self.locate(position);
-            match self.side_mut(old).insert(position, key.hash.tag(), entry) {
+            match self.side_mut(old).insert(position, hash.tag(), entry) {
                 Ok(slot) => return Place { slot, old },
                 Err(refused) => entry = refused,
             }
