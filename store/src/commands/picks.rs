@@ -156,8 +156,10 @@ impl Picks {
 mod tests {
     use std::collections::BTreeSet;
 
-    use pinion_protocol::Value;
+    use pinion_protocol::{Framing, Protocol, Reply, Value};
 
+    use super::Picks;
+    use crate::collections::hash::{self, Hash};
     use crate::commands::harness::{Harness, Shards, show};
 
     #[test]
@@ -178,6 +180,18 @@ mod tests {
              hrandfield h 1 y => ERR syntax error
              srandmember s x y => ERR syntax error",
         );
+    }
+
+    #[test]
+    fn pairs_are_flat_in_resp2() {
+        let mut value = crate::value::Value::empty(crate::Kind::Hash);
+        hash::insert(&mut value, b"f", b"v");
+        let random = fastrand::Rng::with_seed(1);
+        let picks = Picks { count: Some(-2), detailed: true, random, max_bytes: 100 };
+        let mut out = Vec::new();
+        let mut reply = Reply::new(&mut out, Framing::new(Protocol::Resp2, 0));
+        picks.reply(Some(Hash::of(&value)), &mut reply).unwrap();
+        assert_eq!(out, b"*4\r\n$1\r\nf\r\n$1\r\nv\r\n$1\r\nf\r\n$1\r\nv\r\n");
     }
 
     #[test]
