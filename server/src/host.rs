@@ -24,6 +24,9 @@ pub(crate) trait Host {
 
     fn wake(&self, shard: usize);
 
+    /// Whether the peer of any shard's socket has stopped writing.
+    fn has_hung_up(&self, socket: i32) -> bool;
+
     /// Frees something elsewhere than on a shard's core.
     fn dispose(&self, garbage: Garbage);
 
@@ -96,6 +99,13 @@ impl Host for System {
     fn wake(&self, shard: usize) {
         // Nobody reads the counter, and 2^64 writes cannot fill it.
         let _ = rustix::io::write(&self.doorbells[shard], &1u64.to_ne_bytes());
+    }
+
+    #[allow(unsafe_code)]
+    fn has_hung_up(&self, socket: i32) -> bool {
+        let mut probe = libc::pollfd { fd: socket, events: libc::POLLRDHUP, revents: 0 };
+        // SAFETY: one valid entry. Polling a descriptor that has just been closed harms nothing.
+        unsafe { libc::poll(&mut probe, 1, 0) > 0 }
     }
 
     fn dispose(&self, garbage: Garbage) {

@@ -13,6 +13,7 @@ mod log;
 mod mesh;
 mod placement;
 mod round;
+mod routes;
 mod runtime;
 mod shared;
 #[cfg(test)]

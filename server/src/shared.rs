@@ -81,6 +81,10 @@ impl Shared {
         lock(&self.shards[card.shard].clients).remove(&card.id);
     }
 
+    pub(crate) fn client(&self, id: u64) -> Option<Arc<Card>> {
+        self.shards.iter().find_map(|shard| lock(&shard.clients).get(&id).cloned())
+    }
+
     /// Every client, oldest first.
     pub(crate) fn clients(&self) -> Vec<Arc<Card>> {
         let mut cards = Vec::new();

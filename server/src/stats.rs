@@ -12,6 +12,10 @@ impl Counter {
         self.set(self.get().wrapping_add(amount as u64));
     }
 
+    pub(crate) fn subtract(&self, amount: usize) {
+        self.add(amount.wrapping_neg());
+    }
+
     #[inline]
     pub(crate) fn set(&self, value: u64) {
         self.0.store(value, Relaxed);
@@ -58,6 +62,7 @@ pub(crate) struct Stats {
     pub(crate) writes: Total,
     pub(crate) query_limit_disconnections: Total,
     pub(crate) output_limit_disconnections: Total,
+    pub(crate) blocked_clients: Counter,
     /// Over the last second.
     pub(crate) commands_per_second: Counter,
     pub(crate) input_bytes_per_second: Counter,

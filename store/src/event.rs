@@ -9,6 +9,8 @@ pub(crate) enum Class {
     Hash,
     SortedSet,
     Expired,
+    New,
+    Miss,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,6 +22,8 @@ pub(crate) struct Event {
 impl Event {
     pub(crate) const DEL: Self = Self::generic("del");
     pub(crate) const EXPIRE: Self = Self::generic("expire");
+    pub(crate) const NEW: Self = Self { class: Class::New, name: "new" };
+    pub(crate) const MISS: Self = Self { class: Class::Miss, name: "keymiss" };
     pub(crate) const EXPIRED: Self = Self { class: Class::Expired, name: "expired" };
 
     pub(crate) const fn generic(name: &'static str) -> Self {

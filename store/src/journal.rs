@@ -1,7 +1,10 @@
 //! The one place that learns of every change to a shard's keys.
 
+use crate::database::Database;
 use crate::event::{Class, Event};
 use crate::hash::Key;
+use crate::observers::Observers;
+use crate::pubsub::Notifications;
 use crate::value::Value;
 
 /// Something that takes too long to free on a shard's core.
@@ -19,22 +22,51 @@ pub struct Counters {
 pub(crate) struct Journal {
     pub(crate) counters: Counters,
     pub(crate) garbage: Vec<Garbage>,
+    pub(crate) observers: Observers,
+    pub(crate) notifications: Notifications,
+    /// The place of the current change among those of its round, on any shard.
+    pub(crate) order: u64,
     #[cfg(test)]
     pub(crate) events: Vec<(Vec<u8>, &'static str)>,
 }
 
 impl Journal {
-    #[inline]
-    pub(crate) fn changed(&mut self, _database: usize, _key: Key, event: Event) {
-        #[cfg(test)]
-        self.events.push((_key.bytes.into(), event.name));
-        self.counters.changes += 1;
-        self.counters.expired += u64::from(event.class == Class::Expired);
+    /// Whether anybody needs to hear of changes.
+    #[inline(always)]
+    pub(crate) fn is_followed(&self) -> bool {
+        !self.observers.is_empty() | self.notifications.recording
     }
 
-    /// All `keys` keys of a database have gone, or have been swapped for others.
-    pub(crate) fn replaced(&mut self, _database: usize, keys: usize) {
-        self.counters.changes += keys as u64;
+    #[inline(always)]
+    pub(crate) fn changed(&mut self, database: usize, key: Key, event: Event) {
+        #[cfg(test)]
+        self.events.push((key.bytes.into(), event.name));
+        self.counters.changes += 1;
+        self.counters.expired += u64::from(event.class == Class::Expired);
+        if self.is_followed() {
+            self.tell_followers(database, key, event);
+        }
+    }
+
+    #[inline(never)]
+    fn tell_followers(&mut self, database: usize, key: Key, event: Event) {
+        self.observers.changed(database, key, self.order);
+        self.mention(database, key, event);
+    }
+
+    /// An event that is no change in itself.
+    #[inline(always)]
+    pub(crate) fn mention(&mut self, database: usize, key: Key, event: Event) {
+        if self.notifications.recording {
+            self.notifications.record(database, key, event, self.order);
+        }
+    }
+
+    /// All keys of `contents` have left a database or have arrived in it.
+    pub(crate) fn replaced(&mut self, database: usize, contents: [&Database; 2]) {
+        self.counters.changes += contents[0].table.len() as u64;
+        let exists = |key: Key| contents.iter().any(|database| database.table.find(key).is_some());
+        self.observers.replaced(database, exists);
     }
 
     #[inline]

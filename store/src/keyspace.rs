@@ -19,12 +19,21 @@ pub struct Keyspace<'a> {
     pub database: usize,
     /// Unix milliseconds, the same for a whole round.
     pub(crate) now: i64,
+    /// Counts lookups, from the number of the running op in its round. It lets changes on
+    /// different shards be put in the order that one shard would have made them in.
+    order: u64,
 }
 
 impl<'a> Keyspace<'a> {
     #[inline]
     pub fn new(stores: &'a mut [Option<Box<Store>>], shard: usize, now: i64) -> Self {
-        Self { stores, shard, database: 0, now }
+        Self { stores, shard, database: 0, now, order: 0 }
+    }
+
+    /// Readies it for the round's op with this number.
+    #[inline(always)]
+    pub fn begin(&mut self, op: u32, database: usize) {
+        (self.order, self.database) = (u64::from(op) << 32, database);
     }
 
     pub(crate) fn shard_count(&self) -> usize {
@@ -35,6 +44,10 @@ impl<'a> Keyspace<'a> {
     #[inline(always)]
     pub fn store(&mut self, shard: usize) -> Option<&mut Store> {
         self.stores.get_mut(shard)?.as_deref_mut()
+    }
+
+    pub(crate) fn stores_at_hand(&mut self) -> impl Iterator<Item = &mut Store> {
+        self.stores.iter_mut().flatten().map(Box::as_mut)
     }
 
     /// The store of every shard.
@@ -61,8 +74,11 @@ impl<'a> Keyspace<'a> {
 
     #[inline(always)]
     pub(crate) fn slot_in<'s>(&'s mut self, database: usize, key: Key<'s>) -> Slot<'s> {
-        let now = self.now;
-        Slot::open(self.store_of(key), database, key, now)
+        self.order += 1;
+        let (now, order) = (self.now, self.order);
+        let store = self.store_of(key);
+        store.journal.order = order;
+        Slot::open(store, database, key, now)
     }
 
     /// Looks a key up for a client to read, which counts as a hit or a miss.

@@ -38,7 +38,10 @@ impl<'a> Slot<'a> {
     pub(crate) fn counted(self) -> Self {
         match self.place {
             Some(_) => self.journal.counters.hits += 1,
-            None => self.journal.counters.misses += 1,
+            None => {
+                self.journal.counters.misses += 1;
+                self.journal.mention(self.index, self.key, Event::MISS);
+            }
         }
         self
     }
@@ -95,7 +98,10 @@ impl<'a> Slot<'a> {
                 self.journal
                     .discard(std::mem::replace(self.database.table.value_mut(place), value));
             }
-            None => self.place = Some(self.database.table.insert(self.key, value)),
+            None => {
+                self.place = Some(self.database.table.insert(self.key, value));
+                self.journal.mention(self.index, self.key, Event::NEW);
+            }
         }
         self.announce(event);
     }

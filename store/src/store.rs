@@ -4,6 +4,7 @@ use crate::database::Database;
 use crate::event::Event;
 use crate::hash::{Key, KeyHash};
 use crate::journal::{Counters, Garbage, Journal};
+use crate::pubsub::{NotifyFlags, PubSub};
 
 /// A flushed database with fewer keys is freed on the spot.
 const COSTLY_KEYS: usize = 256;
@@ -11,6 +12,7 @@ const COSTLY_KEYS: usize = 256;
 pub struct Store {
     pub(crate) databases: Box<[Database]>,
     pub(crate) journal: Journal,
+    pub pubsub: PubSub,
     pub(crate) random: fastrand::Rng,
     /// The longest string that a command may build.
     pub max_string_len: usize,
@@ -31,6 +33,7 @@ impl Store {
         Self {
             databases: (0..databases).map(|_| Database::default()).collect(),
             journal: Journal::default(),
+            pubsub: PubSub::default(),
             random: fastrand::Rng::new(),
             max_string_len: 512 << 20,
             upkeep: databases,
@@ -64,6 +67,25 @@ impl Store {
         })
     }
 
+    /// How many keys are watched, and how many are waited for.
+    pub fn observed_keys(&self) -> (usize, usize) {
+        self.journal.observers.count()
+    }
+
+    pub fn set_notify_flags(&mut self, flags: NotifyFlags) {
+        self.journal.notifications.flags = flags;
+    }
+
+    /// Says whether what happens next is kept for [`crate::Keyspace::publish_notifications`].
+    #[inline]
+    pub fn record_notifications(&mut self, record: bool) {
+        self.journal.notifications.recording = record;
+    }
+
+    pub fn has_notifications(&self) -> bool {
+        self.journal.notifications.has_pending()
+    }
+
     /// One thing for another thread to drop.
     #[inline]
     pub fn take_garbage(&mut self) -> Option<Garbage> {
@@ -88,6 +110,8 @@ impl Store {
 
     /// Does some tens of microseconds of the planned work. Returns whether more remains.
     pub fn step(&mut self, now: i64) -> bool {
+        // These changes come before all those of the next round.
+        self.journal.order = 0;
         while let Some(database) = self.databases.get_mut(self.upkeep) {
             let more = database.step(now, |entry| {
                 self.journal.changed(self.upkeep, Key::new(entry.key.bytes()), Event::EXPIRED);
@@ -103,7 +127,7 @@ impl Store {
 
     pub(crate) fn flush(&mut self, index: usize) {
         let old = std::mem::take(&mut self.databases[index]);
-        self.journal.replaced(index, old.table.len());
+        self.journal.replaced(index, [&old, &self.databases[index]]);
         if old.table.len() > COSTLY_KEYS
             || old.table.iter().any(|entry| entry.value.is_costly_to_drop())
         {
@@ -113,8 +137,10 @@ impl Store {
 
     pub(crate) fn swap(&mut self, first: usize, second: usize) {
         self.databases.swap(first, second);
-        for index in [first, second] {
-            self.journal.replaced(index, self.databases[index].table.len());
+        let [one, other] = [first, second].map(|index| &self.databases[index]);
+        if first != second {
+            self.journal.replaced(first, [one, other]);
+            self.journal.replaced(second, [other, one]);
         }
     }
 }

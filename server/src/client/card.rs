@@ -53,7 +53,7 @@ impl Endpoints {
     }
 }
 
-/// What a client has said about itself. Each text is printable ASCII without spaces, or empty.
+/// What a client has said about itself, and is doing. Each text is printable ASCII without spaces, or empty.
 #[derive(Default)]
 pub(crate) struct Labels {
     pub(crate) name: Box<str>,
@@ -62,6 +62,12 @@ pub(crate) struct Labels {
     /// Those of `CLIENT LIST`'s flags that commands turn on.
     pub(crate) flags: Letters,
     pub(crate) capabilities: Letters,
+    /// By feed.
+    pub(crate) subscriptions: [usize; 3],
+    pub(crate) watched: usize,
+    /// The commands and bytes of an open transaction.
+    pub(crate) queued: Option<(usize, usize)>,
+    pub(crate) waiter: Option<Arc<pinion_store::Waiter>>,
 }
 
 /// A set of ASCII letters, such as a client's flags.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pinion_protocol::{Framing, Protocol};
 
-use super::{Card, ConnectionId, Input};
+use super::{Activity, Blocked, Card, ConnectionId, Input};
 use crate::host::Nanos;
 
 pub(crate) type ChannelId = usize;
@@ -30,7 +30,7 @@ pub(crate) struct Channel {
     pub(crate) last_command: u16,
     /// The sequence number of the last round with commands of this channel.
     pub(crate) round: u64,
-    /// Its runs in that round that are not yet answered. A channel is in one round at a time, which
+    /// Its runs in that round that are not yet answered, plus one while it waits for something else. A channel is in one round at a time, which
     /// is what keeps its commands in order.
     pub(crate) open_runs: u32,
     /// Its last command may change how later ones are read, so they wait for its answer.
@@ -39,6 +39,7 @@ pub(crate) struct Channel {
     pub(crate) passed_over: bool,
     /// Whether it is in the shard's list of sources with something to decode.
     pub(crate) listed: bool,
+    pub(crate) activity: Option<Box<Activity>>,
     /// RESPB frames that came while the channel was busy.
     pub(crate) backlog: Option<Box<Input>>,
 }
@@ -57,6 +58,7 @@ impl Channel {
             held: false,
             passed_over: false,
             listed: false,
+            activity: None,
             backlog: None,
         }
     }
@@ -67,6 +69,26 @@ impl Channel {
         self.open_runs == 0 || self.round == round && !self.held
     }
 
+    pub(crate) fn activity(&mut self) -> &mut Activity {
+        self.activity.get_or_insert_default()
+    }
+
+    pub(crate) fn blocked(&mut self) -> Option<&mut Blocked> {
+        self.activity.as_mut()?.blocked.as_mut()
+    }
+
+    /// Shows on the card what the client is in the middle of, and forgets an activity that is over.
+    pub(crate) fn publish_activity(&mut self) {
+        if let (Some(card), Some(activity)) = (&self.card, &self.activity) {
+            let mut labels = crate::shared::lock(&card.labels);
+            labels.subscriptions = activity.subscriptions.each_ref().map(|names| names.len());
+            labels.watched = activity.watching.as_ref().map_or(0, |watching| watching.keys.len());
+            labels.queued =
+                activity.transaction.as_ref().map(|t| (t.commands.len(), t.args.memory()));
+        }
+        self.activity.take_if(|activity| activity.is_idle());
+    }
+
     /// Moves the reply mode on to `to`, if it is `from`. Returns whether it was.
     pub(crate) fn shift_reply_mode(&mut self, from: ReplyMode, to: ReplyMode) -> bool {
         let shifts = self.reply_mode == from;
@@ -74,11 +96,6 @@ impl Channel {
             self.reply_mode = to;
         }
         shifts
-    }
-
-    /// Forgets all that commands have set, but for the protocol and the labels.
-    pub(crate) fn reset(&mut self) {
-        (self.database, self.reply_mode) = (0, ReplyMode::On);
     }
 
     /// Brings the card up to date.

@@ -47,6 +47,8 @@ pub(crate) struct Connection {
     pub(crate) current: Option<(u16, ChannelId)>,
     pub(crate) open_channels: usize,
     pub(crate) open_runs: usize,
+    pub(crate) blocked_channels: usize,
+    pub(crate) subscriptions: usize,
     pub(crate) last_active: Nanos,
     pub(crate) over_soft_limit_since: Option<Nanos>,
     /// Whether it is in the shard's list of sources with something to decode.
@@ -70,6 +72,8 @@ impl Connection {
             current: None,
             open_channels: 0,
             open_runs: 0,
+            blocked_channels: 0,
+            subscriptions: 0,
             last_active: now,
             over_soft_limit_since: None,
             listed: false,
@@ -117,7 +121,7 @@ impl Connection {
     pub(crate) fn stuck_input(&self) -> usize {
         match self.phase {
             Phase::Dead | Phase::Forgotten => 0,
-            _ if self.is_congested() => self.undecoded(),
+            _ if self.is_stuck() => self.undecoded(),
             _ if self.input.is_starved() => self.input.len(),
             _ => 0,
         }
@@ -125,7 +129,12 @@ impl Connection {
 
     pub(crate) fn wants_input(&self) -> bool {
         let draining = !self.input.is_starved() || self.backlog_bytes >= INPUT_PAUSE;
-        self.undecoded() < INPUT_PAUSE || !draining || self.is_congested()
+        self.undecoded() < INPUT_PAUSE || !draining || self.is_stuck()
+    }
+
+    /// Whether decoding may be waiting for a client: for this one to read, or another to push.
+    fn is_stuck(&self) -> bool {
+        self.is_congested() || self.blocked_channels > 0
     }
 
     /// Whether every command that will ever be read from it has been answered.

@@ -1,10 +1,12 @@
 //! Connections, and the channels on them. A channel is what Redis calls a client; RESP has one.
 
+mod activity;
 mod card;
 mod channel;
 mod connection;
 mod input;
 
+pub(crate) use activity::{Activity, Blocked, Stage, Transaction, Watching};
 pub(crate) use card::{Address, Card, Endpoints, Labels, Letters};
 pub(crate) use channel::{Channel, ChannelId, ReplyMode};
 pub(crate) use connection::{Connection, ConnectionId, Phase};

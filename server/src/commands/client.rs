@@ -30,6 +30,8 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     ),
     client("client|kill", -3, ADMIN, Global(client_list::kill))
         .doc(FILTERS, "Closes the clients that pass every filter, or the one at a lone address."),
+    client("client|unblock", -3, ADMIN, Local(client_list::unblock))
+        .doc("id [TIMEOUT|ERROR]", "Ends another client's blocking command."),
     client("client|reply", 3, OWN_STATE.and(Flags::NO_MULTI), Local(choose_replies))
         .doc("ON|OFF|SKIP", "Turns this client's replies on or off, or drops the next one."),
     client("client|no-evict", 3, ADMIN.and(Flags::ALLOW_BUSY), Local(set_flag::<b'e'>))

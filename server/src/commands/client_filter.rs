@@ -22,7 +22,7 @@ const LONGEST_KEYWORD: usize = "not-lib-name".len();
 enum Condition<'a> {
     Id(BTreeSet<u64>),
     /// Whether the type is `normal`, which every client has.
-    Type(bool),
+    Type(Arg<'a>),
     DefaultUser,
     Peer(&'a [u8]),
     Local(&'a [u8]),
@@ -118,7 +118,7 @@ impl<'a> Condition<'a> {
         };
         Ok(match inverted.unwrap_or(keyword) {
             "TYPE" if is_any(&["normal", "master", "primary", "slave", "replica", "pubsub"]) => {
-                Self::Type(value.is("normal"))
+                Self::Type(value)
             }
             "TYPE" => return Err(Error::quoting("ERR Unknown client type '", text, "'")),
             "USER" if text == DEFAULT_USER.as_bytes() => Self::DefaultUser,
@@ -147,7 +147,9 @@ impl<'a> Condition<'a> {
         let is_label = |label: &str, text: &[u8]| !label.is_empty() && label.as_bytes() == text;
         match *self {
             Self::Id(ref ids) => ids.contains(&card.id),
-            Self::Type(is_normal) => is_normal,
+            Self::Type(name) => {
+                name.is(if labels.subscriptions == [0; 3] { "normal" } else { "pubsub" })
+            }
             Self::DefaultUser => true,
             Self::Peer(text) => show_address(&socket.peer).as_bytes() == text,
             Self::Local(text) => show_address(&socket.local).as_bytes() == text,
@@ -184,9 +186,12 @@ pub(super) fn seconds_between(then: Nanos, now: Nanos) -> u64 {
     now.saturating_sub(then) / SECOND
 }
 
-/// With `U` for a Unix socket, and `N` if there is no other.
+/// With those that follow from its state, and `N` if there is no other.
 pub(super) fn flags_of(card: &Card, labels: &Labels) -> Letters {
     let mut flags = labels.flags;
+    flags.set(b'P', labels.subscriptions != [0; 3]);
+    flags.set(b'x', labels.queued.is_some());
+    flags.set(b'b', labels.waiter.is_some());
     flags.set(b'U', matches!(card.endpoints.peer, Address::Unix(_)));
     flags.set(b'N', flags == Letters::default());
     flags

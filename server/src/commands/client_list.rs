@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use pinion_protocol::Reply;
-use pinion_store::Keyspace;
 use pinion_store::command::{Args, Error, Result};
+use pinion_store::{Keyspace, Served};
 
 use super::client_filter::{Filter, flags_of, seconds_between, show_address};
 use super::{DEFAULT_USER, Request, Session, TABLE};
@@ -52,6 +52,26 @@ pub(super) fn kill(
     Ok(())
 }
 
+pub(super) fn unblock(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let with_error = match *args.rest(3) {
+        [] => false,
+        [reason] if reason.is("timeout") || reason.is("error") => reason.is("error"),
+        [_] => return Err(Error::new("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
+        _ => return Err(Error::wrong_arity("client|unblock")),
+    };
+    let card = session.shared.client(args.integer(2)? as u64);
+    let waiter = card.and_then(|card| lock(&card.labels).waiter.clone());
+    let cancelled = waiter.filter(|waiter| waiter.cancel());
+    reply.integer(cancelled.is_some().into());
+    if let Some(waiter) = cancelled {
+        let mut error = Vec::new();
+        Reply::new(&mut error, waiter.framing)
+            .error(b"UNBLOCKED client unblocked via CLIENT UNBLOCK");
+        session.requests.push(Request::Unblock(Served(waiter, with_error.then_some(error))));
+    }
+    Ok(())
+}
+
 /// Client libraries expect all of Redis's fields. Those for buffers that do not exist here are 0:
 /// no input space is reserved, arguments are not copied, and output is one block that grows.
 fn describe(card: &Card, now: Nanos) -> String {
@@ -60,21 +80,26 @@ fn describe(card: &Card, now: Nanos) -> String {
     let texts = labels.name.len() + labels.library_name.len() + labels.library_version.len();
     let last_command = (card.last_command.get() as usize).checked_sub(1);
     let mux = card.protocol.get().checked_sub(Card::RESPB);
+    let [sub, psub, ssub] = labels.subscriptions;
     format!(
         "id={id} addr={addr} laddr={laddr} fd={fd} name={name} age={age} idle={idle} \
-         flags={flags} capa={capa} db={db} sub=0 psub=0 ssub=0 multi=-1 watch=0 qbuf={input} \
-         qbuf-free=0 argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl=0 oll={blocks} omem={output} \
+         flags={flags} capa={capa} db={db} sub={sub} psub={psub} ssub={ssub} multi={multi} \
+         watch={watch} qbuf={input} qbuf-free=0 argv-mem=0 multi-mem={multi_memory} \
+         rbs=0 rbp=0 obl=0 oll={blocks} omem={output} \
          tot-mem={memory} events={events} cmd={cmd} user={DEFAULT_USER} redir=-1 resp={resp} \
          lib-name={library} lib-ver={version} tot-net-in={bytes_in} tot-net-out={bytes_out} \
          tot-cmds={commands} shard={shard}{mux}\n",
         id = card.id,
+        multi = labels.queued.map_or(-1, |(commands, _)| commands as i64),
+        multi_memory = labels.queued.map_or(0, |(_, bytes)| bytes),
+        watch = labels.watched,
         addr = show_address(&socket.peer),
         laddr = show_address(&socket.local),
         fd = socket.descriptor,
         name = labels.name,
         age = seconds_between(card.created, now),
         idle = seconds_between(card.last_active.get(), now),
-        flags = spell(flags_of(card, &labels), "UeTN"),
+        flags = spell(flags_of(card, &labels), "PxbUeTN"),
         capa = spell(labels.capabilities, "r"),
         db = card.database.get(),
         blocks = output.min(1),

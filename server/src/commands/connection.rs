@@ -9,7 +9,7 @@ use super::{
     ANY_TIME, DEFAULT_USER, NOT_IN_SCRIPTS, REDIS_VERSION, Request, Session, SessionCommand,
     integer_entry, text_entry,
 };
-use crate::client::Letters;
+use crate::client::{Letters, ReplyMode};
 use crate::shared::lock;
 
 const HANDSHAKE: Flags = NOT_IN_SCRIPTS.and(Flags::NO_AUTH).and(Flags::ALLOW_BUSY);
@@ -35,8 +35,14 @@ const fn fast(name: &'static str, arity: i32, flags: Flags, handler: Handler) ->
     Command::new(Group::Connection, name, arity, flags.and(Flags::FAST), handler)
 }
 
-fn ping(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
+fn ping(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let subscribed = session.channel.activity.as_ref().is_some_and(|a| a.is_subscribed());
     match args.len() {
+        1 | 2 if subscribed && reply.protocol() == Protocol::Resp2 => {
+            reply.array(2);
+            reply.bulk(b"pong");
+            reply.bulk(args.get(1).map_or(b"", |message| message.bytes()));
+        }
         1 => reply.status("PONG"),
         2 => reply.bulk(args.bytes(1)),
         _ => return Err(Error::wrong_arity("ping")),
@@ -62,7 +68,8 @@ fn quit(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
 }
 
 fn reset(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    session.channel.reset();
+    session.channel.reply_mode = ReplyMode::On;
+    session.requests.push(Request::Reset(session.card.channel));
     if reply.protocol() != Protocol::Respb {
         session.channel.framing = Framing::new(Protocol::Resp2, 0);
     }

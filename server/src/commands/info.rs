@@ -12,9 +12,12 @@ use pinion_store::{Counters, DatabaseSize, Keyspace};
 use super::process::{Usage, operating_system, total_memory};
 use super::server::store_of;
 use super::{REDIS_VERSION, Session};
+use crate::client::Labels;
 use crate::host::SECOND;
 use crate::log::escape_controls;
+use crate::shared::lock;
 use crate::stats::Stats;
+use pinion_store::pubsub::Feed;
 
 type Section = fn(&Session, &mut Keyspace, &mut Lines);
 
@@ -106,11 +109,20 @@ fn server(session: &Session, _: &mut Keyspace, out: &mut Lines) {
     out.path("config_file", session.config.file.as_deref().unwrap_or(Path::new("")));
 }
 
-fn clients(session: &Session, _: &mut Keyspace, out: &mut Lines) {
+fn clients(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.field("connected_clients", session.shared.connections());
     out.zeros(&["cluster_connections"]);
     out.field("maxclients", session.shared.config().maxclients);
-    out.zeros(&["blocked_clients", "tracking_clients", "pubsub_clients", "watching_clients"]);
+    let (shards, cards) = (&session.shared.shards, session.shared.clients());
+    let count =
+        |holds: fn(&Labels) -> bool| cards.iter().filter(|c| holds(&lock(&c.labels))).count();
+    out.field("blocked_clients", shards.iter().map(|s| s.stats.blocked_clients.get()).sum::<u64>());
+    out.zeros(&["tracking_clients"]);
+    out.field("pubsub_clients", count(|labels| labels.subscriptions != [0; 3]));
+    out.field("watching_clients", count(|labels| labels.watched > 0));
+    let observed = Vec::from_iter((0..shards.len()).map(|s| store_of(keys, s).observed_keys()));
+    out.field("total_watched_keys", observed.iter().map(|keys| keys.0).sum::<usize>());
+    out.field("total_blocking_keys", observed.iter().map(|keys| keys.1).sum::<usize>());
 }
 
 fn memory(_: &Session, _: &mut Keyspace, out: &mut Lines) {
@@ -158,7 +170,12 @@ fn stats(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.zeros(&["evicted_keys", "evicted_clients"]);
     out.field("keyspace_hits", sum_over_stores(session, keys, |store| store.hits));
     out.field("keyspace_misses", sum_over_stores(session, keys, |store| store.misses));
-    out.zeros(&["pubsub_channels", "pubsub_patterns", "total_forks"]);
+    for (name, feed) in
+        ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].iter().zip(Feed::ALL)
+    {
+        out.field(name, keys.subscribed_names(feed).len());
+    }
+    out.zeros(&["total_forks"]);
     out.field("total_error_replies", sum(|s| s.error_replies.since_reset()));
     out.field("total_reads_processed", sum(|s| s.reads.since_reset()));
     out.field("total_writes_processed", sum(|s| s.writes.since_reset()));

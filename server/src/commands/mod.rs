@@ -11,13 +11,16 @@ mod connection;
 mod docs;
 mod info;
 mod process;
+mod pubsub;
 mod server;
 mod session;
 mod syntax;
 mod table;
+mod transactions;
 
 use pinion_protocol::Reply;
 use pinion_store::command::{Args, Command, Flags, Result};
+use pinion_store::pubsub::Feed;
 use pinion_store::{Keyspace, Store};
 pub(crate) use session::{Request, Session};
 pub(crate) use table::{Implementation, Registered, TABLE, Table};
@@ -30,6 +33,11 @@ pub(crate) enum Handler {
     Local(fn(&mut Session, Args, &mut Reply) -> Result),
     /// Runs in the global order with every shard's store at hand. The client's next command waits.
     Global(fn(&mut Session, &mut Keyspace, Args, &mut Reply) -> Result),
+    // The engine itself does the rest.
+    Watch,
+    Exec,
+    Subscribe(Feed),
+    Unsubscribe(Feed),
 }
 
 pub(crate) type SessionCommand = Command<Handler>;
@@ -47,12 +55,21 @@ const REDIS_VERSION: &str = "7.2.4";
 /// Passes on the settings that commands on data follow.
 pub(crate) fn configure_store(store: &mut Store, config: &Config) {
     store.max_string_len = config.proto_max_bulk_len;
+    store.set_notify_flags(config.notify_keyspace_events);
 }
 
 fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
-    [connection::COMMANDS, client::COMMANDS, command::COMMANDS, config::COMMANDS, server::COMMANDS]
-        .into_iter()
-        .flatten()
+    [
+        connection::COMMANDS,
+        client::COMMANDS,
+        command::COMMANDS,
+        config::COMMANDS,
+        server::COMMANDS,
+        transactions::COMMANDS,
+        pubsub::COMMANDS,
+    ]
+    .into_iter()
+    .flatten()
 }
 
 /// Writes a map's key and its text value.

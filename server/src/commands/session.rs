@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use pinion_store::Served;
+
 use crate::client::{Card, Channel, ChannelId};
 use crate::config::Config;
 use crate::host::{Host, MICROSECOND};
@@ -31,4 +33,9 @@ pub(crate) enum Request {
     SwitchToRespb,
     /// Close another client at once.
     Kill(Arc<Card>),
+    Unwatch(ChannelId),
+    /// End the transaction, the watches and the subscriptions, and go back to database 0.
+    Reset(ChannelId),
+    /// Answer a blocked command that has just been cancelled.
+    Unblock(Served),
 }

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use pinion_protocol::{Arg, Opcode};
-use pinion_store::command::{Action, Command, Error, Spec};
+use pinion_store::command::{Action, Command, Error, Flags, Group, Spec};
 use pinion_store::commands::DataCommand;
 
 use super::{Handler, all_session_commands};
@@ -18,6 +18,8 @@ pub(crate) struct Registered {
     pub(crate) implementation: Implementation,
     /// The index of its key, if it is a data command with exactly one and needs nothing else.
     pub(crate) only_key: Option<u8>,
+    /// Whether it can give a key what a blocked command waits for.
+    pub(crate) may_wake: bool,
     /// Its place in [`Table::all`].
     pub(crate) index: u16,
     pub(crate) subcommands: Vec<u16>,
@@ -76,7 +78,18 @@ impl Registered {
             _ => None,
         };
         let (name, letters, subcommands) = (fold(name), fold(&letters), Vec::new());
-        Self { spec, implementation, only_key, index: index as u16, subcommands, name, letters }
+        let creates = spec.flags.has(Flags::DENY_OOM) && spec.group != Group::String;
+        let may_wake = creates || spec.flags.has(Flags::WRITE) && spec.group == Group::Generic;
+        Self {
+            spec,
+            implementation,
+            only_key,
+            may_wake,
+            index: index as u16,
+            subcommands,
+            name,
+            letters,
+        }
     }
 
     #[inline(always)]

@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::path::PathBuf;
 
+use pinion_store::pubsub::NotifyFlags;
+
 use super::error::nearest;
 
 /// The syntax and range of a setting whose value is a `T`.
@@ -37,6 +39,25 @@ impl Invalid {
 
     pub fn suggest<'a>(self, wrong: &str, valid: impl IntoIterator<Item = &'a str>) -> Self {
         self.hint(format!("the nearest valid value is '{}'", nearest(wrong, valid)))
+    }
+}
+
+/// The letters of `notify-keyspace-events`.
+pub(super) struct EventClasses;
+
+impl Kind<NotifyFlags> for EventClasses {
+    fn describe(&self) -> String {
+        "any of Ag$lshzxeKEtmdn".into()
+    }
+
+    fn set(&self, value: &mut NotifyFlags, text: &str) -> Result<(), Invalid> {
+        let invalid = || Invalid::new("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.");
+        *value = NotifyFlags::parse(text).ok_or_else(invalid)?;
+        Ok(())
+    }
+
+    fn get(&self, value: &NotifyFlags) -> String {
+        value.to_string()
     }
 }
 

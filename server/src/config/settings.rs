@@ -2,10 +2,14 @@
 
 use std::path::PathBuf;
 
+use pinion_store::pubsub::NotifyFlags;
+
 use super::MAX_SHARDS;
 use super::bind::{Addresses, BindAddress};
 use super::cpus::CpuList;
-use super::kind::{Integer, Invalid, Keyword, Kind, NoDisk, Octal, OptionalPath, OrAuto, Size};
+use super::kind::{
+    EventClasses, Integer, Invalid, Keyword, Kind, NoDisk, Octal, OptionalPath, OrAuto, Size,
+};
 use super::output_limits::{LimitsByClass, OutputLimits};
 use crate::log::LogLevel;
 
@@ -150,6 +154,9 @@ settings! {
     /// because clients expect it.
     "client-output-buffer-limit" = "normal 2gb 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60",
         RunTime, LimitsByClass => client_output_buffer_limit: OutputLimits;
+
+    /// Which keyspace events to publish: K and E choose the channels, the other letters the events.
+    "notify-keyspace-events" = "", RunTime, EventClasses => notify_keyspace_events: NotifyFlags;
 
     /// Most RESPB channels on one connection.
     "max-channels" = "16384", RunTime, Integer(1, 65536) => max_channels: usize;

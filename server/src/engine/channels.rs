@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pinion_protocol::{Framing, Protocol, RequestDecoder};
 
 use super::{Engine, Message, Source};
-use crate::client::{Card, Channel, ChannelId, ConnectionId, Input, Phase};
+use crate::client::{Card, Channel, ChannelId, ConnectionId, Input, Phase, ReplyMode, Stage};
 use crate::commands::Request;
 
 const TOO_MANY_CHANNELS: &str = "ERR max number of channels reached";
@@ -22,10 +22,6 @@ impl Engine {
             }
             _ => self.look_up_channel(id, mux),
         }
-    }
-
-    fn is_respb(&self, channel: ChannelId) -> bool {
-        self.channels[channel].framing.protocol() == Protocol::Respb
     }
 
     fn look_up_channel(&mut self, id: ConnectionId, mux: u16) -> ChannelId {
@@ -67,11 +63,38 @@ impl Engine {
     /// Ends the client. The next frame for its mux ID starts another.
     pub(super) fn close_channel(&mut self, id: ChannelId) {
         let channel = &mut self.channels[id];
-        if let Some(card) = channel.card.take() {
-            self.shared.unregister(&card);
-            self.connections[channel.connection].open_channels -= 1;
-            channel.reset();
-            channel.last_command = 0;
+        let Some(card) = channel.card.clone() else { return };
+        // Ending a wait lets the channel go, which must not free its slot under the caller.
+        channel.open_runs += 1;
+        self.shared.unregister(&card);
+        self.reset_channel(id);
+        self.cancel_blocking(id);
+        let channel = &mut self.channels[id];
+        channel.open_runs -= 1;
+        channel.held &= channel.open_runs > 0;
+        (channel.card, channel.last_command, channel.reply_mode) = (None, 0, ReplyMode::On);
+        self.connections[channel.connection].open_channels -= 1;
+    }
+
+    fn reset_channel(&mut self, id: ChannelId) {
+        self.unwatch(id);
+        self.unsubscribe_all(id);
+        let channel = &mut self.channels[id];
+        channel.database = 0;
+        if let Some(activity) = &mut channel.activity {
+            activity.transaction = None;
+        }
+    }
+
+    /// Closes a RESPB channel, or a RESP connection once its earlier replies are out.
+    pub(super) fn end_client(&mut self, id: ChannelId) {
+        let connection = &mut self.connections[self.channels[id].connection];
+        if connection.channels.is_empty() {
+            connection.phase = connection.phase.max(Phase::Closing);
+            self.cancel_blocking(id);
+        } else {
+            self.close_channel(id);
+            self.resume_channel(id);
         }
     }
 
@@ -87,8 +110,11 @@ impl Engine {
     /// Closes a channel after the frames that it received before `frame`.
     pub(super) fn close_other(&mut self, id: ConnectionId, mux: u16, frame: &[u8]) {
         let Some(&target) = self.connections[id].channels.get(&mux) else { return };
-        let channel = &self.channels[target];
-        if channel.backlog.is_some() || channel.held {
+        let channel = &mut self.channels[target];
+        if channel.blocked().is_some_and(|blocked| matches!(blocked.stage, Stage::Waiting(_))) {
+            self.drop_backlog(target);
+            self.end_client(target);
+        } else if channel.backlog.is_some() || channel.held {
             self.set_aside(target, frame);
         } else {
             self.close_channel(target);
@@ -146,10 +172,10 @@ impl Engine {
     ) {
         while let Some(request) = self.requests.pop() {
             match request {
-                Request::Quit(channel) if self.is_respb(channel) => self.close_channel(channel),
-                Request::Quit(_) => {
-                    self.connections[id].phase = self.connections[id].phase.max(Phase::Closing);
-                }
+                Request::Quit(channel) => self.end_client(channel),
+                Request::Unwatch(channel) => self.unwatch(channel),
+                Request::Reset(channel) => self.reset_channel(channel),
+                Request::Unblock(served) => self.unblock(served),
                 Request::SwitchToRespb => {
                     self.switch_to_respb(id);
                     let connection = &mut self.connections[id];

@@ -48,6 +48,7 @@ impl Engine {
 
     pub(crate) fn input_ended(&mut self, id: ConnectionId) {
         self.connections[id].phase = self.connections[id].phase.max(Phase::HalfClosed);
+        self.abandon_waits(id);
         self.review(id);
     }
 
@@ -104,7 +105,7 @@ impl Engine {
         self.flag(id);
     }
 
-    fn channels_of(&self, id: ConnectionId) -> Vec<ChannelId> {
+    pub(super) fn channels_of(&self, id: ConnectionId) -> Vec<ChannelId> {
         let connection = &self.connections[id];
         match connection.current {
             Some((_, only)) if connection.channels.is_empty() => vec![only],
@@ -143,6 +144,8 @@ impl Engine {
                 connection.listed = false;
                 if connection.phase >= Phase::Closing {
                     connection.input.clear(&mut self.buffers);
+                } else if connection.phase == Phase::HalfClosed {
+                    self.abandon_waits(id);
                 }
             }
             Source::Backlog(channel) => {

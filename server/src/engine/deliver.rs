@@ -3,6 +3,7 @@
 use pinion_protocol::Reply;
 
 use super::Engine;
+use crate::client::{ChannelId, Stage};
 use crate::host::{MICROSECOND, Nanos};
 use crate::round::{Answer, OpRef, Part, Round, Run, Verdict};
 
@@ -94,6 +95,12 @@ impl Engine {
                 Answer::Op(op) => {
                     let (verdict, reply) = round.outcome(op);
                     too_large |= verdict == Verdict::TooLarge;
+                    if let Verdict::Blocked(patience) = verdict
+                        && let Some(blocked) = self.channels[run.channel].blocked()
+                        && let Stage::Trying(found_nothing, _) = &mut blocked.stage
+                    {
+                        *found_nothing = Some(patience);
+                    }
                     output.extend_from_slice(reply);
                 }
                 Answer::Text(text) => output.extend_from_slice(&round.text[text.clone()]),
@@ -118,7 +125,7 @@ impl Engine {
         }
         too_large |= output.len() > limit;
         self.stats().error_replies.add(errors);
-        self.finish_run(run, round.answers_of(index).len(), start, too_large);
+        self.finish_run(run, round.commands_of(index), start, too_large);
     }
 
     /// The replies to the run's `commands` stand in its connection's output from `start` on.
@@ -126,7 +133,6 @@ impl Engine {
     pub(super) fn finish_run(&mut self, run: &Run, commands: usize, start: usize, too_large: bool) {
         self.stats().commands.add(commands);
         let connection = &mut self.connections[run.connection];
-        connection.open_runs -= 1;
         if run.muted {
             connection.output(&mut self.buffers).truncate(start);
         } else if too_large {
@@ -134,11 +140,34 @@ impl Engine {
         }
         let channel = &mut self.channels[run.channel];
         channel.publish(self.now, commands);
+        if channel.activity.is_some() && channel.open_runs == 1 {
+            self.release_pushes(run.channel);
+            self.begin_waiting(run.channel);
+        }
+        self.let_go(run.channel);
+    }
+
+    /// Keeps the channel's next command back until [`Engine::let_go`].
+    pub(super) fn hold(&mut self, id: ChannelId) {
+        let channel = &mut self.channels[id];
+        (channel.held, channel.open_runs) = (true, channel.open_runs + 1);
+        self.connections[channel.connection].open_runs += 1;
+    }
+
+    /// Ends a run or a hold.
+    #[inline]
+    pub(super) fn let_go(&mut self, id: ChannelId) {
+        let channel = &mut self.channels[id];
+        let connection = channel.connection;
+        self.connections[connection].open_runs -= 1;
         channel.open_runs -= 1;
+        if channel.activity.is_some() {
+            channel.publish_activity();
+        }
         if channel.open_runs == 0 {
             channel.held = false;
-            self.resume_channel(run.channel);
+            self.resume_channel(id);
         }
-        self.review(run.connection);
+        self.review(connection);
     }
 }

@@ -4,11 +4,12 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{Ordering::SeqCst, fence};
 
-use pinion_store::Store;
+use pinion_store::{Served, Store};
 
-use super::Engine;
+use super::{Chore, Engine};
 use crate::client::{Card, Endpoints};
 use crate::round::{Part, Round};
+use crate::routes::Notice;
 
 pub(crate) enum Message {
     /// To be run in its place in the order.
@@ -21,6 +22,12 @@ pub(crate) enum Message {
     Repayment(Box<Store>),
     Connection(Box<Arrival>),
     Kill(Arc<Card>),
+    /// For a blocked client of the receiver.
+    Served(Box<Served>),
+    Chore(Box<Chore>),
+    Notice(Arc<Notice>),
+    /// The answer to the receiver's oldest unanswered claim.
+    Heard,
 }
 
 /// An accepted socket on its way to the shard that will serve it.
@@ -35,17 +42,18 @@ impl Engine {
         self.port.send(to, message)
     }
 
+    /// Sends to any shard. What is for this one is handled at once.
+    pub(super) fn post(&mut self, to: usize, message: Message) {
+        if to == self.shard { self.receive(to, message) } else { _ = self.send(to, message) }
+    }
+
     pub(super) fn wake_sleepers(&mut self) {
         self.port.wake_sleepers(|shard| self.host.wake(shard));
     }
 
     /// Hands a new connection to a shard, where [`Engine::next_arrival`] gives it out.
     pub(crate) fn deal(&mut self, to: usize, arrival: Arrival) {
-        if to == self.shard {
-            self.arrivals.push(arrival);
-        } else {
-            self.send(to, Message::Connection(Box::new(arrival)));
-        }
+        self.post(to, Message::Connection(Box::new(arrival)));
     }
 
     pub(crate) fn next_arrival(&mut self) -> Option<Arrival> {
@@ -56,7 +64,7 @@ impl Engine {
     fn detach(&self, round: &mut Round, slot: usize, shard: usize, wall_offset: i64) -> Box<Part> {
         let mut part = round.parts[shard].take().expect("an involved shard has a part");
         (part.origin, part.round, part.sequence) = (self.shard, slot, round.sequence);
-        part.wall_offset = wall_offset;
+        (part.wall_offset, part.notifies) = (wall_offset, round.notifies);
         if shard == self.shard {
             std::mem::swap(&mut part.args, &mut round.args);
         }
@@ -126,16 +134,28 @@ impl Engine {
             self.host.may_stall();
             while let Some(message) = self.port.receive(from) {
                 count += 1;
-                match message {
-                    Message::Part(part) => self.sequencer.add(part),
-                    Message::Finished(part) => self.part_finished(from, part),
-                    Message::Loan(store) => self.borrowed[from] = Some(store),
-                    Message::Repayment(store) => self.stores[self.shard] = Some(store),
-                    Message::Connection(arrival) => self.arrivals.push(*arrival),
-                    Message::Kill(card) => self.kill(card),
-                }
+                self.receive(from, message);
             }
         }
         count
+    }
+
+    fn receive(&mut self, from: usize, message: Message) {
+        match message {
+            Message::Part(part) => self.sequencer.add(part),
+            Message::Finished(part) => self.part_finished(from, part),
+            Message::Loan(store) => self.borrowed[from] = Some(store),
+            Message::Repayment(store) => {
+                self.stores[self.shard] = Some(store);
+                self.do_postponed_chores();
+                self.send_pushes();
+            }
+            Message::Connection(arrival) => self.arrivals.push(*arrival),
+            Message::Kill(card) => self.kill(card),
+            Message::Served(served) => self.take_served(*served),
+            Message::Chore(chore) => self.do_chore(*chore),
+            Message::Notice(notice) => self.take_notice(from, &notice),
+            Message::Heard => self.notice_answered(from),
+        }
     }
 }

@@ -4,10 +4,11 @@ use pinion_protocol::Reply;
 use pinion_store::command::{Action, Args, Error, Result};
 use pinion_store::{Keyspace, Store};
 
+use super::blocking::serve_waiters;
 use super::{Engine, Message};
 use crate::commands::{Handler, Implementation, Session};
 use crate::host::unix_millis;
-use crate::round::{Answer, Loan, Op, Outcome, Part, Task, Verdict};
+use crate::round::{Answer, Attachment, Loan, Op, Outcome, Part, Task, Verdict};
 
 /// Ops are prefetched in groups of this many.
 const STAGE: usize = 8;
@@ -30,7 +31,19 @@ impl Engine {
     }
 
     /// Runs the part and sends it home, or returns it if it has to wait for a store.
-    pub(super) fn run_part(&mut self, mut part: Box<Part>) -> Option<Box<Part>> {
+    pub(super) fn run_part(&mut self, part: Box<Part>) -> Option<Box<Part>> {
+        if let Some(store) = &mut self.stores[self.shard] {
+            store.record_notifications(part.notifies);
+        }
+        let unfinished = self.run_ops(part);
+        self.send_pushes();
+        if !self.served.is_empty() {
+            self.send_served();
+        }
+        unfinished
+    }
+
+    fn run_ops(&mut self, mut part: Box<Part>) -> Option<Box<Part>> {
         if part.origin == self.shard && self.rounds[part.round].is_direct() {
             self.run_directly(part);
             return None;
@@ -38,12 +51,13 @@ impl Engine {
         while let Some(&op) = part.ops.get(part.outcomes.len()) {
             match op.task {
                 _ if self.stores[self.shard].is_none() => return Some(part),
-                Task::Whole | Task::Piece => self.run_plain_ops(&mut part),
+                Task::Whole | Task::Piece | Task::ServeWaiters => self.run_plain_ops(&mut part),
                 Task::Borrow(loan) => {
-                    let loan = part.loans[loan as usize];
+                    let loan = &mut part.loans[loan as usize];
                     if loan.lenders.iter().any(|lender| self.borrowed[lender].is_none()) {
                         return Some(part);
                     }
+                    let loan = Loan { attachment: std::mem::take(&mut loan.attachment), ..*loan };
                     self.run_borrowing(&op, loan, &mut part);
                 }
                 Task::Lend(runner) => {
@@ -69,7 +83,7 @@ impl Engine {
         let (mut channel, mut limit) = (u32::MAX, 0);
         let ops = &part.ops[first..];
         for (index, op) in ops.iter().enumerate() {
-            if !matches!(op.task, Task::Whole | Task::Piece) {
+            if matches!(op.task, Task::Borrow(_) | Task::Lend(_)) {
                 break;
             }
             prefetch(&mut keys, ops, index);
@@ -79,6 +93,9 @@ impl Engine {
             let verdict = answer(op, &mut part.replies, limit, |reply| {
                 run_data(&mut keys, op, op.args(&part.args), reply)
             });
+            if keys.own_store().has_ready_keys() && !op.in_transaction {
+                serve_waiters(&mut keys, &*self.host, &mut self.served);
+            }
             errors += usize::from(verdict == Verdict::Failed && op.task == Task::Whole);
             part.outcomes.push(Outcome { end: part.replies.len(), verdict });
         }
@@ -103,9 +120,12 @@ impl Engine {
                         let run =
                             |reply: &mut Reply| run_data(keys, op, op.args(&part.args), reply);
                         match answer(op, output, limit, run) {
-                            Verdict::Done(_) => {}
+                            Verdict::Done(_) | Verdict::Blocked(_) => {}
                             Verdict::Failed => errors += 1,
                             Verdict::TooLarge => too_large = true,
+                        }
+                        if keys.own_store().has_ready_keys() && !op.in_transaction {
+                            serve_waiters(keys, &*self.host, &mut self.served);
                         }
                     }
                     Answer::Text(text) => output.extend_from_slice(&round.text[text.clone()]),
@@ -113,7 +133,7 @@ impl Engine {
                 }
             }
             self.stats().error_replies.add(errors);
-            self.finish_run(run, round.answers_of(index).len(), start, too_large);
+            self.finish_run(run, round.commands_of(index), start, too_large);
         }
         self.incomplete.retain(|&slot| slot != part.round);
         round.away.remove(self.shard);
@@ -127,19 +147,7 @@ impl Engine {
         }
         let (args, now) = (op.args(&part.args), part.unix_millis());
         let limit = part.replies.len().saturating_add(self.output_allowance());
-        let verdict =
-            answer(op, &mut part.replies, limit, |reply| match op.command.implementation {
-                Implementation::Data(_) => {
-                    run_data(&mut Keyspace::new(&mut self.stores, self.shard, now), op, args, reply)
-                }
-                Implementation::Session(_) => {
-                    self.run_session(op, now, args, reply);
-                    let connection = self.channels[op.channel as usize].connection;
-                    self.carry_out_requests(connection, None);
-                    self.follow_config();
-                    Ok(0)
-                }
-            });
+        let verdict = self.run_at_hand(op, loan.attachment, args, now, &mut part.replies, limit);
         self.stats().error_replies.add(usize::from(verdict == Verdict::Failed));
         part.outcomes.push(Outcome { end: part.replies.len(), verdict });
         for lender in loan.lenders.iter() {
@@ -152,15 +160,74 @@ impl Engine {
         }
     }
 
+    /// Does a borrowing op's work, and appends its reply to `out`.
+    fn run_at_hand(
+        &mut self,
+        op: &Op,
+        attachment: Attachment,
+        args: Args,
+        now: i64,
+        out: &mut Vec<u8>,
+        limit: usize,
+    ) -> Verdict {
+        let (id, start) = (op.channel as usize, out.len());
+        let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
+        keys.begin(op.order, op.database.into());
+        let mut verdict = Verdict::Done(0);
+        match (attachment, op.command.implementation) {
+            (Attachment::Mark, _) => self.reach_mark(id),
+            (Attachment::Notify, _) => keys.publish_notifications(),
+            (Attachment::Watch(watch), _) => keys.watch(args.key(0), &watch),
+            (attachment, Implementation::Data(command)) => {
+                verdict = match (attachment, command.action) {
+                    (Attachment::Waiter(waiter), Action::Blocking(attempt, _)) => {
+                        let mut patience = None;
+                        let verdict = answer(op, out, limit, |reply| {
+                            patience = attempt(keys, args, reply)?;
+                            Ok(0)
+                        });
+                        if patience.is_some() {
+                            out.truncate(start);
+                            keys.enqueue(&waiter);
+                        }
+                        patience.map_or(verdict, Verdict::Blocked)
+                    }
+                    _ => answer(op, out, limit, |reply| run_data(keys, op, args, reply)),
+                };
+                if !op.in_transaction {
+                    serve_waiters(keys, &*self.host, &mut self.served);
+                }
+            }
+            (_, Implementation::Session(handler)) => {
+                verdict = match handler {
+                    Handler::Exec => self.run_exec(op, now, out, limit),
+                    _ => answer(op, out, limit, |reply| {
+                        self.run_session(op, now, args, reply).map(|()| 0)
+                    }),
+                };
+                self.carry_out_requests(self.channels[id].connection, None);
+                self.follow_config();
+            }
+        }
+        verdict
+    }
+
     /// Runs a command about the client or the server, unless the client has gone.
-    pub(super) fn run_session(&mut self, op: &Op, now: i64, args: Args, reply: &mut Reply) {
+    pub(super) fn run_session(
+        &mut self,
+        op: &Op,
+        now: i64,
+        args: Args,
+        reply: &mut Reply,
+    ) -> Result {
         let channel = &mut self.channels[op.channel as usize];
         let (Implementation::Session(handler), Some(card)) =
             (op.command.implementation, channel.card.clone())
         else {
-            return;
+            return Ok(());
         };
         channel.publish(self.now, 0);
+        channel.publish_activity();
         let session = &mut Session {
             channel,
             card: &card,
@@ -169,17 +236,14 @@ impl Engine {
             host: &*self.host,
             requests: &mut self.requests,
         };
-        let start = reply.mark();
-        let result = match handler {
+        match handler {
             Handler::Local(handler) => handler(session, args, reply),
             Handler::Global(handler) => {
                 handler(session, &mut Keyspace::new(&mut self.stores, self.shard, now), args, reply)
             }
-        };
-        if let Err(error) = result {
-            self.stats().error_replies.add(1);
-            reply.rewind(start);
-            reply.error(error.text());
+            Handler::Subscribe(feed) => self.change_subscriptions(op, (feed, true), args, reply),
+            Handler::Unsubscribe(feed) => self.change_subscriptions(op, (feed, false), args, reply),
+            Handler::Watch | Handler::Exec => unreachable!("neither is ever queued"),
         }
     }
 
@@ -199,22 +263,24 @@ impl Part {
 }
 
 #[inline(always)]
-fn run_data(keys: &mut Keyspace, op: &Op, args: Args, reply: &mut Reply) -> Result<i64> {
-    let Implementation::Data(command) = op.command.implementation else {
-        unreachable!("session commands run at their origin")
-    };
-    keys.database = op.database.into();
+pub(super) fn run_data(keys: &mut Keyspace, op: &Op, args: Args, reply: &mut Reply) -> Result<i64> {
+    keys.begin(op.order, op.database.into());
+    let Implementation::Data(command) = op.command.implementation else { return Ok(0) };
     match (op.task, &command.action) {
-        (Task::Piece, Action::PerKey { piece, .. } | Action::PerShard { piece, .. }) => {
-            piece(keys, args, reply)
-        }
+        (Task::ServeWaiters, _) => Ok(0),
+        (
+            Task::Piece,
+            Action::PerKey { piece, .. }
+            | Action::PerShard { piece, .. }
+            | Action::Broadcast(piece),
+        ) => piece(keys, args, reply),
         _ => command.run(keys, args, reply).map(|()| 0),
     }
 }
 
 /// Appends to `out` what `run` replies, or its error.
 #[inline(always)]
-fn answer(
+pub(super) fn answer(
     op: &Op,
     out: &mut Vec<u8>,
     limit: usize,

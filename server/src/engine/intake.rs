@@ -5,11 +5,12 @@ use pinion_protocol::{
     RequestDecoder, encode_resp, split_line,
 };
 
+use super::route::Routed;
 use super::{COMMANDS_PER_TURN, Engine, Source};
 use crate::buffers::Chunk;
 use crate::client::ReplyMode::{On, SkipNext, Skipping};
 use crate::client::{ChannelId, ConnectionId, Input, Phase};
-use crate::round::Round;
+use crate::round::{Op, Round, Task};
 
 /// One source's decoding in one round.
 struct Intake {
@@ -32,13 +33,19 @@ enum Stop {
 impl Engine {
     /// Decodes until the round has about `commands` commands, giving each source at most one go.
     pub(super) fn decode_round(&mut self, commands: usize) -> Option<Box<Round>> {
-        if self.sources.is_empty() {
+        let has_notifications = std::mem::take(&mut self.upkeep.has_notifications);
+        if self.sources.is_empty() && !has_notifications {
             return None;
         }
         let new = || Box::new(Round::new(self.shard, self.stores.len()));
         let mut round = self.spare_rounds.pop().unwrap_or_else(new);
         self.last_sequence += 1;
         (round.sequence, round.began) = (self.last_sequence, self.now);
+        round.notifies = self.has_listeners();
+        if has_notifications {
+            round.push(self.shard, Op { task: Task::ServeWaiters, ..self.own_op() }, 0..0);
+            round.is_complex = true;
+        }
         for _ in 0..self.sources.len() {
             if round.answers.len() < commands
                 && let Some(source) = self.sources.pop_front()
@@ -46,7 +53,19 @@ impl Engine {
                 self.decode_source(source, &mut round);
             }
         }
+        if round.notifies {
+            self.push_notify(self.own_op(), &mut round);
+        }
         Some(round)
+    }
+
+    pub(super) fn has_listeners(&self) -> bool {
+        !self.routes.listeners.is_empty() && self.config.notify_keyspace_events.is_on()
+    }
+
+    /// The blank for an op that no client has asked for. Its command is never run.
+    fn own_op(&self) -> Op {
+        Op::whole(&self.table.all[0], 0, Framing::new(Protocol::Resp2, 0), 0)
     }
 
     fn decode_source(&mut self, source: Source, round: &mut Round) {
@@ -134,17 +153,25 @@ impl Engine {
                 };
             *used += len;
             intake.budget -= 1;
-            let plain = match (joined, request) {
+            let (channel, routed) = match (joined, request) {
                 (Some((open, channel)), Request::Command(opcode)) if open == mux => {
-                    self.route(channel, opcode, base, round)
+                    (channel, self.route(channel, opcode, base, round))
                 }
-                _ => {
-                    joined = self.take_frame(intake, &rest[..len], mux, request, base, round);
-                    joined.is_some()
-                }
+                _ => self
+                    .take_frame(intake, &rest[..len], mux, request, base, round)
+                    .unwrap_or((0, Routed::Changed)),
             };
-            if !plain {
-                joined = None;
+            joined = (routed == Routed::Plain).then_some((mux, channel));
+            if routed == Routed::Deferred {
+                round.args.truncate(base);
+                match intake.source {
+                    Source::Connection(_) if intake.decoder.is_respb() => {
+                        self.set_aside(channel, &rest[..len])
+                    }
+                    _ => *used -= len,
+                }
+            }
+            if routed != Routed::Plain {
                 self.carry_out_requests(intake.connection, Some(&mut intake.decoder));
                 if !self.may_decode(intake, round) {
                     return Stop::Busy;
@@ -156,7 +183,7 @@ impl Engine {
         }
     }
 
-    /// Handles any frame. Returns its channel if the next command there needs no such care.
+    /// Handles any frame. For a command, returns its channel and how it went.
     fn take_frame(
         &mut self,
         intake: &Intake,
@@ -165,7 +192,7 @@ impl Engine {
         request: Request,
         base: usize,
         round: &mut Round,
-    ) -> Option<(u16, ChannelId)> {
+    ) -> Option<(ChannelId, Routed)> {
         let channel = match (request, intake.source) {
             (Request::Empty, _) => return None,
             (Request::Handshake, _) => {
@@ -225,11 +252,12 @@ impl Engine {
         opcode: Option<Opcode>,
         base: usize,
         round: &mut Round,
-    ) -> Option<(u16, ChannelId)> {
+    ) -> Option<(ChannelId, Routed)> {
         let skipping = self.channels[id].shift_reply_mode(SkipNext, Skipping);
-        let plain = self.route(id, opcode, base, round);
-        self.channels[id].shift_reply_mode(Skipping, On);
-        (plain && !skipping).then_some((self.channels[id].framing.mux(), id))
+        let routed = self.route(id, opcode, base, round);
+        let next_mode = if routed == Routed::Deferred { SkipNext } else { On };
+        self.channels[id].shift_reply_mode(Skipping, next_mode);
+        Some((id, if skipping && routed == Routed::Plain { Routed::Changed } else { routed }))
     }
 
     /// An inline command with escapes has no slices to hand out, so it is rewritten as an array.
@@ -239,7 +267,7 @@ impl Engine {
         channel: ChannelId,
         line: &[u8],
         round: &mut Round,
-    ) -> Option<(u16, ChannelId)> {
+    ) -> Option<(ChannelId, Routed)> {
         let mut array = Vec::new();
         encode_resp(&split_line(line)?, &mut array);
         round.with_lease(&Chunk::new(array), |round, array| {
@@ -260,5 +288,6 @@ impl Engine {
             Framing::new(if respb { Protocol::Respb } else { Protocol::Resp2 }, error.mux());
         Reply::new(&mut connection.farewell, framing).error(format!("ERR {error}").as_bytes());
         connection.phase = connection.phase.max(Phase::Closing);
+        self.abandon_waits(id);
     }
 }

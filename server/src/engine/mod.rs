@@ -3,7 +3,10 @@
 //! A turn decodes a round (`intake`, `route`), trades parts with the other shards (`exchange`), runs
 //! those that are due (`execute`), and hands the replies to their connections (`deliver`).
 
+mod blocking;
 mod channels;
+mod chores;
+mod claims;
 mod connections;
 mod deliver;
 mod exchange;
@@ -12,15 +15,18 @@ mod intake;
 mod route;
 #[cfg(test)]
 mod simulation;
+mod subscriptions;
+mod transactions;
 mod upkeep;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
+use chores::Chore;
 pub(crate) use connections::Orders;
 pub(crate) use exchange::{Arrival, Message};
 use pinion_protocol::Limits;
-use pinion_store::Store;
+use pinion_store::{Served, Store};
 use slab::Slab;
 use upkeep::Upkeep;
 
@@ -31,6 +37,7 @@ use crate::config::Config;
 use crate::host::{Host, MICROSECOND, Nanos};
 use crate::mesh::Port;
 use crate::round::{Round, Sequencer};
+use crate::routes::{Claims, Routes};
 use crate::shared::Shared;
 use crate::stats::Stats;
 
@@ -74,6 +81,17 @@ pub(crate) struct Engine {
     /// Rounds with news, of which some parts are still away.
     incomplete: Vec<usize>,
 
+    routes: Routes,
+    claims: Claims,
+    /// Channels that wait for a notice of this shard to be confirmed.
+    claimants: Vec<(u64, ChannelId)>,
+    /// Each with its sender, and the last round that was built without it.
+    unanswered_notices: VecDeque<(usize, u64)>,
+    /// Of blocked channels.
+    timeouts: BTreeSet<(Nanos, ChannelId)>,
+    served: Vec<Served>,
+    chores: Vec<Chore>,
+
     connections: Slab<Connection>,
     channels: Slab<Channel>,
     sources: VecDeque<Source>,
@@ -100,6 +118,7 @@ impl Engine {
         crate::commands::configure_store(&mut store, &config);
         stores[shard] = Some(store);
         let mut engine = Self {
+            claims: Claims::new(stores.len()),
             shard,
             host,
             shared,
@@ -116,6 +135,12 @@ impl Engine {
             spare_rounds: Vec::new(),
             last_sequence: 0,
             incomplete: Vec::new(),
+            routes: Routes::default(),
+            claimants: Vec::new(),
+            unanswered_notices: VecDeque::new(),
+            timeouts: BTreeSet::new(),
+            served: Vec::new(),
+            chores: Vec::new(),
             connections: Slab::new(),
             channels: Slab::new(),
             sources: VecDeque::new(),
@@ -155,6 +180,7 @@ impl Engine {
     pub(crate) fn turn(&mut self) -> bool {
         self.now = self.host.now();
         self.follow_config();
+        self.time_out_waiters(self.now);
         let (work, horizon) = if self.shard_count() == 1 {
             (self.serve_alone(), self.now)
         } else {
@@ -186,6 +212,7 @@ impl Engine {
         }
         let horizon = self.host.now();
         work += self.drain_queues();
+        self.answer_notices();
         self.sequencer.admit(horizon);
         work += self.run_due_parts();
         self.wake_sleepers();
@@ -196,6 +223,7 @@ impl Engine {
     /// Whether another turn would find work that needs no new bytes from a socket.
     pub(crate) fn has_work(&self) -> bool {
         !self.sources.is_empty()
+            || self.upkeep.has_notifications
             || self.port.has_mail()
             || self.sequencer.has_stamped()
             || self.can_step()
@@ -213,8 +241,9 @@ impl Engine {
             self.wake_up();
             return None;
         }
-        let until_tick = self.upkeep.next_tick.saturating_sub(self.now);
-        Some(if self.port.is_backed_up() { until_tick.min(RETRY_PAUSE) } else { until_tick })
+        let timeout = self.timeouts.first().map_or(Nanos::MAX, |&(deadline, _)| deadline);
+        let pause = self.upkeep.next_tick.min(timeout).saturating_sub(self.now);
+        Some(if self.port.is_backed_up() { pause.min(RETRY_PAUSE) } else { pause })
     }
 
     pub(crate) fn wake_up(&self) {

@@ -2,16 +2,25 @@
 
 use std::ops::Range;
 
-use pinion_protocol::{Framing, Opcode, Reply};
+use pinion_protocol::{Arg, Framing, Opcode, Protocol, Reply};
 use pinion_store::KeyHash;
-use pinion_store::command::{Action, Args, Merge, Reach};
-use pinion_store::commands::DataCommand;
+use pinion_store::command::{Action, Args, Error, Flags, Merge, Reach};
 
 use super::Engine;
+use super::execute::answer;
 use crate::client::{Channel, ChannelId, ReplyMode};
-use crate::commands::{Handler, Implementation};
+use crate::commands::{Handler, Implementation, Registered};
 use crate::mesh::ShardSet;
-use crate::round::{Answer, Op, Round, Run, Task};
+use crate::round::{Answer, Attachment, Op, Round, Run, Task, Verdict};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Routed {
+    /// The channel and its connection are as they were.
+    Plain,
+    Changed,
+    /// The channel is held, and the command is to be decoded again when it is let go.
+    Deferred,
+}
 
 impl Engine {
     /// Makes the round's last run the channel's.
@@ -20,15 +29,13 @@ impl Engine {
         let channel = &mut self.channels[id];
         let muted = channel.reply_mode != ReplyMode::On;
         if round.runs.last().is_none_or(|run| run.channel != id || run.muted != muted) {
-            let (connection, first_answer) = (channel.connection, round.answers.len());
-            round.runs.push(Run { channel: id, connection, first_answer, muted, answered: false });
+            round.runs.push(Run::new(id, channel.connection, round.answers.len(), muted));
             (channel.round, channel.open_runs) = (round.sequence, channel.open_runs + 1);
-            self.connections[connection].open_runs += 1;
+            self.connections[channel.connection].open_runs += 1;
         }
     }
 
     /// Routes the command whose arguments are those of the round from `base` on.
-    /// Returns whether it has left the channel and its connection as they were.
     #[inline(always)]
     pub(super) fn route(
         &mut self,
@@ -36,24 +43,27 @@ impl Engine {
         opcode: Option<Opcode>,
         base: usize,
         round: &mut Round,
-    ) -> bool {
-        let channel = &mut self.channels[id];
-        let (framing, args) = (channel.framing, base..round.args.len());
+    ) -> Routed {
         let command = match self.table.resolve(opcode, &round.args[base..]) {
             Ok(command) => command,
             Err(error) => {
+                let is_exec = round.args[base].is("exec");
                 round.args.truncate(base);
-                self.answer_error(framing, error.text(), round);
-                return true;
+                self.refuse(id, is_exec, error, round);
+                return Routed::Plain;
             }
         };
+        let (channel, args) = (&mut self.channels[id], base..round.args.len());
         channel.last_command = command.index + 1;
-        let mut op = Op::whole(command, id, framing, channel.database);
-        let Some(index) = command.only_key else { return self.route_general(op, args, round) };
+        let mut op = Op::whole(command, id, channel.framing, channel.database);
+        let unusual = channel.activity.is_some() | command.may_wake & self.routes.has_links();
+        let Some(index) = command.only_key.filter(|_| !unusual) else {
+            return self.route_general(op, args, round);
+        };
         op.hashed = index;
         op.hash = KeyHash::of(round.args[base + usize::from(index)].bytes());
         self.push_whole(op.hash.shard(self.shard_count()), op, args, round);
-        true
+        Routed::Plain
     }
 
     #[inline(always)]
@@ -66,36 +76,152 @@ impl Engine {
     }
 
     #[inline(never)]
-    fn route_general(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> bool {
-        match op.command.implementation {
-            Implementation::Data(command) => {
-                self.route_data(command, op, args, round);
-                return true;
-            }
-            Implementation::Session(Handler::Local(_)) => self.run_local(op, args, round),
-            Implementation::Session(Handler::Global(_)) => {
-                self.channels[op.channel as usize].held = true;
-                let lenders = ShardSet::all(self.shard_count()).without(self.shard);
-                let op = round.push_borrowing(self.shard, lenders, op, args);
-                round.answers.push(Answer::Op(op));
-            }
+    fn route_general(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> Routed {
+        let (id, command) = (op.channel as usize, op.command);
+        let activity = self.channels[id].activity.as_deref();
+        let queueing = activity.is_some_and(|activity| activity.transaction.is_some());
+        let subscribed = activity.is_some_and(|activity| activity.is_subscribed());
+        let name = command.spec.name;
+        let refusal = if queueing && command.spec.flags.has(Flags::NO_MULTI) {
+            Some(format!("ERR Command '{name}' not allowed inside a transaction"))
+        } else if subscribed
+            && op.framing.protocol() == Protocol::Resp2
+            && !suits_subscribers(command)
+        {
+            Some(format!(
+                "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / \
+                 RESET are allowed in this context"
+            ))
+        } else {
+            None
+        };
+        let queued = queueing && !matches!(name, "exec" | "discard" | "quit" | "reset");
+        if subscribed {
+            self.push_mark(op, round);
         }
-        false
+        let routed = match command.implementation {
+            _ if let Some(refusal) = refusal => {
+                round.args.truncate(args.start);
+                self.refuse(id, name == "exec", Error::from(refusal), round);
+                Routed::Plain
+            }
+            _ if queued => self.queue(op, args, round),
+            Implementation::Data(data) if command.blocks() => {
+                self.route_blocking(data, op, args, round)
+            }
+            Implementation::Data(_) => {
+                self.route_data(op, args, round);
+                Routed::Plain
+            }
+            Implementation::Session(handler) => self.route_session(handler, op, args, round),
+        };
+        if subscribed && routed == Routed::Plain { Routed::Changed } else { routed }
     }
 
-    fn route_data(&self, command: &DataCommand, op: Op, args: Range<usize>, round: &mut Round) {
-        let shards = self.shard_count();
-        if shards == 1 {
-            return self.push_whole(0, op, args, round);
-        }
-        let given = &round.args[args.clone()];
-        let reach = match command.action {
-            Action::PerKey { width, merge, .. } if given.len() > 1 + width => {
-                if !(given.len() - 1).is_multiple_of(width) {
-                    // The handler words the error, and touches no key.
-                    return self.push_whole(self.shard, op, args, round);
+    fn route_session(
+        &mut self,
+        handler: Handler,
+        op: Op,
+        args: Range<usize>,
+        round: &mut Round,
+    ) -> Routed {
+        let id = op.channel as usize;
+        match handler {
+            // After a mark, it has to wait for the messages that come before it.
+            Handler::Local(_) if !self.channels[id].held => self.run_local(op, args, round),
+            Handler::Watch => return self.route_watch(op, args, round),
+            Handler::Exec => return self.route_exec(op, args, round),
+            _ => {
+                let (given, mut topics) = (&round.args[args.clone()], Vec::new());
+                Self::topics_of(op.command, given, &mut topics);
+                if !self.claim(id, &topics, round.sequence) {
+                    return Routed::Deferred;
                 }
-                return split(op, merge, round, |piece, round| {
+                self.push_ordered(op, self.needs(op.command, given, round.notifies), args, round);
+            }
+        }
+        Routed::Changed
+    }
+
+    /// Adds an op that runs here in its turn and may change the client, whose next command waits.
+    pub(super) fn push_ordered(
+        &mut self,
+        op: Op,
+        needed: ShardSet,
+        args: Range<usize>,
+        round: &mut Round,
+    ) {
+        self.push_mark(op, round);
+        let op = round.push_borrowing(self.shard, needed, op, args, Attachment::None);
+        round.answers.push(Answer::Op(op));
+    }
+
+    /// The shards whose stores must be at hand to run the command whole and serve its waiters.
+    pub(super) fn needs(&self, command: &Registered, args: &[Arg], notifies: bool) -> ShardSet {
+        let shards = self.shard_count();
+        let reach = match command.implementation {
+            _ if shards == 1 => Reach::AllShards,
+            Implementation::Session(Handler::Global(_)) => Reach::AllShards,
+            Implementation::Session(_) => Reach::Shard(self.shard),
+            Implementation::Data(data) => match data.action {
+                Action::Broadcast(_) => {
+                    let listeners =
+                        if notifies { self.routes.listeners } else { ShardSet::default() };
+                    return self.routes.subscribers(KeyHash::of(args[1].bytes())).union(listeners);
+                }
+                Action::PerShard { .. } => Reach::AllShards,
+                Action::Reaching(_, reach) => reach(args, shards),
+                Action::Whole(_) | Action::Blocking(..) | Action::PerKey { .. } => {
+                    Reach::DeclaredKeys
+                }
+            },
+        };
+        let keys = command.spec.key_positions(args).map(|index| KeyHash::of(args[index].bytes()));
+        match reach {
+            Reach::AllShards => ShardSet::all(shards),
+            Reach::Shard(shard) => ShardSet::only(shard),
+            Reach::DeclaredKeys if command.may_wake && self.routes.has_links() => {
+                let reach = |key| {
+                    self.routes.reach_of(key, shards).union(ShardSet::only(key.shard(shards)))
+                };
+                keys.map(reach).fold(ShardSet::default(), ShardSet::union)
+            }
+            Reach::DeclaredKeys => keys.map(|key| key.shard(shards)).collect(),
+        }
+    }
+
+    /// This shard if it is needed or none is, since that saves a trip.
+    pub(super) fn runner_among(&self, needed: ShardSet) -> usize {
+        needed.iter().next().filter(|_| !needed.contains(self.shard)).unwrap_or(self.shard)
+    }
+
+    /// Routes a data command that will not block.
+    pub(super) fn route_data(&self, mut op: Op, args: Range<usize>, round: &mut Round) {
+        let Implementation::Data(command) = op.command.implementation else { return };
+        let (shards, given) = (self.shard_count(), &round.args[args.clone()]);
+        let is_linked = |index: usize| {
+            !self.routes.reach_of(KeyHash::of(given[index].bytes()), shards).is_empty()
+        };
+        let linked = op.command.may_wake
+            && self.routes.has_links()
+            && command.spec.key_positions(given).any(is_linked);
+        match command.action {
+            Action::Whole(_) if let (Some(index), false) = (op.command.only_key, linked) => {
+                (op.hashed, op.hash) = (index, KeyHash::of(given[usize::from(index)].bytes()));
+                self.push_whole(op.hash.shard(shards), op, args, round);
+            }
+            Action::Broadcast(_) => {
+                let subscribers = self.routes.subscribers(KeyHash::of(given[1].bytes()));
+                self.push_notify(op, round);
+                split_by_shard(op, Merge::Sum, subscribers, args, round);
+            }
+            _ if shards == 1 => self.push_whole(0, op, args, round),
+            Action::PerKey { width, merge, .. }
+                if given.len() > 1 + width
+                    && (given.len() - 1).is_multiple_of(width)
+                    && !linked =>
+            {
+                split(op, merge, round, |piece, round| {
                     for first in args.skip(1).step_by(width) {
                         let hash = KeyHash::of(round.args[first].bytes());
                         let piece = Op { hash, hashed: 0, ..piece };
@@ -105,28 +231,15 @@ impl Engine {
                 });
             }
             Action::PerShard { merge, .. } => {
-                return split(op, merge, round, |piece, round| {
-                    for shard in 0..shards {
-                        let piece = round.push(shard, piece, args.clone());
-                        round.pieces.push(piece);
-                    }
-                });
+                split_by_shard(op, merge, ShardSet::all(shards), args, round)
             }
-            Action::Reaching(_, reach) => reach(given, shards),
-            Action::Whole(_) | Action::Blocking(..) | Action::PerKey { .. } => Reach::DeclaredKeys,
-        };
-        let owner = |position: usize| KeyHash::of(given[position].bytes()).shard(shards);
-        let needed = match reach {
-            Reach::DeclaredKeys => command.spec.key_positions(given).map(owner).collect(),
-            Reach::Shard(shard) => ShardSet::only(shard),
-            Reach::AllShards => ShardSet::all(shards),
-        };
-        let runner = needed.iter().next().filter(|_| !needed.contains(self.shard));
-        let runner = runner.unwrap_or(self.shard);
-        match needed.without(runner) {
-            lenders if lenders.is_empty() => self.push_whole(runner, op, args, round),
-            lenders => {
-                let op = round.push_borrowing(runner, lenders, op, args);
+            _ => {
+                let needed = self.needs(op.command, given, false);
+                let runner = self.runner_among(needed);
+                if needed.without(runner).is_empty() {
+                    return self.push_whole(runner, op, args, round);
+                }
+                let op = round.push_borrowing(runner, needed, op, args, Attachment::None);
                 round.answers.push(Answer::Op(op));
             }
         }
@@ -137,18 +250,18 @@ impl Engine {
         let Channel { reply_mode, connection, .. } = self.channels[id];
         let waiting = *self.connections[connection].early_replies(round.sequence);
         let limit = start.saturating_add(self.output_allowance().saturating_sub(waiting));
-        let reply = &mut Reply::new(&mut round.text, op.framing).with_limit(limit);
-        self.run_session(&op, 0, Args::new(&round.args[args.clone()]), reply);
-        let too_large = reply.overflowed();
+        let given = Args::new(&round.args[args.clone()]);
+        let run = |reply: &mut Reply| self.run_session(&op, 0, given, reply).map(|()| 0);
+        let verdict = answer(&op, &mut round.text, limit, run);
         round.args.truncate(args.start);
+        self.stats().error_replies.add(usize::from(verdict == Verdict::Failed));
         if self.channels[id].reply_mode != reply_mode {
             // `CLIENT REPLY` decides about its own reply.
             self.join(id, round);
         }
         if round.runs.last().is_some_and(|run| run.muted) {
             round.text.truncate(start);
-        } else if too_large {
-            round.text.truncate(start);
+        } else if verdict == Verdict::TooLarge {
             self.drop_for_output(connection);
         }
         *self.connections[connection].early_replies(round.sequence) += round.text.len() - start;
@@ -162,6 +275,12 @@ impl Engine {
     }
 }
 
+/// In RESP2 a subscriber could not tell other replies from messages.
+fn suits_subscribers(command: &Registered) -> bool {
+    command.spec.name.ends_with("subscribe")
+        || matches!(command.spec.name, "ping" | "quit" | "reset")
+}
+
 /// Has `push_pieces` add a command's pieces, and answers with their merger.
 fn split(op: Op, merge: Merge, round: &mut Round, push_pieces: impl FnOnce(Op, &mut Round)) {
     let first = round.pieces.len() as u32;
@@ -170,4 +289,13 @@ fn split(op: Op, merge: Merge, round: &mut Round, push_pieces: impl FnOnce(Op, &
     let pieces = first..round.pieces.len() as u32;
     round.answers.push(Answer::Merged { pieces, merge, framing: op.framing });
     round.is_complex = true;
+}
+
+fn split_by_shard(op: Op, merge: Merge, shards: ShardSet, args: Range<usize>, round: &mut Round) {
+    split(op, merge, round, |piece, round| {
+        for shard in shards.iter() {
+            let piece = round.push(shard, piece, args.clone());
+            round.pieces.push(piece);
+        }
+    });
 }

@@ -19,7 +19,7 @@ impl Engine {
         let stamp = round.stamp.is_sealed().then(|| round.stamp.before(Nanos::MAX)).flatten();
         let (time, origin, sequence) = (stamp.unwrap_or(round.began), self.shard, round.sequence);
         for (index, run) in round.runs.iter().enumerate() {
-            let (connection, commands) = (run.connection, round.answers_of(index).len());
+            let (connection, commands) = (run.connection, round.commands_of(index));
             self.trace.push(Traced { time, origin, sequence, connection, commands });
         }
     }

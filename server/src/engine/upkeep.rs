@@ -13,6 +13,8 @@ const WORK_PER_STEP: usize = 128;
 
 pub(super) struct Upkeep {
     pub(super) next_tick: Nanos,
+    /// Whether expiry has left keyspace events for a round to publish.
+    pub(super) has_notifications: bool,
     last_tick: Nanos,
     stepping: bool,
     second_began: Nanos,
@@ -27,6 +29,7 @@ impl Upkeep {
     pub(super) fn new(now: Nanos) -> Self {
         Self {
             next_tick: now + IDLE_TICK,
+            has_notifications: false,
             last_tick: now,
             stepping: false,
             second_began: now,
@@ -56,11 +59,13 @@ impl Engine {
         if horizon >= self.upkeep.next_tick {
             self.tick(horizon);
         }
-        let can_step = self.can_step();
+        let (can_step, has_listeners) = (self.can_step(), self.has_listeners());
         let Some(store) = &mut self.stores[self.shard] else { return };
         if can_step {
             let now = unix_millis(horizon, self.host.wall_offset());
+            store.record_notifications(has_listeners);
             self.upkeep.stepping = (0..=work / WORK_PER_STEP).all(|_| store.step(now));
+            self.upkeep.has_notifications |= store.has_notifications();
             self.upkeep.busy_this_second = true;
         }
         while let Some(garbage) = store.take_garbage() {
@@ -82,6 +87,7 @@ impl Engine {
         if time - self.upkeep.second_began >= SECOND {
             self.measure_rates(time);
             self.close_stale_connections(time);
+            self.retract_lapsed_claims();
             self.release_spare_memory();
         }
     }
@@ -101,20 +107,21 @@ impl Engine {
     }
 
     fn close_stale_connections(&mut self, time: Nanos) {
-        let (timeout, limit) = (self.config.timeout, self.config.client_output_buffer_limit.normal);
-        if timeout == 0 && limit.soft == 0 {
+        let (timeout, limits) = (self.config.timeout, &self.config.client_output_buffer_limit);
+        if timeout == 0 && limits.normal.soft == 0 && self.claims.is_empty() {
             return;
         }
         let seconds_since = |then: Nanos| time.saturating_sub(then) / SECOND;
         let (mut idle, mut slow) = (Vec::new(), Vec::new());
         for (id, connection) in self.connections.iter_mut().filter(|(_, c)| c.phase < Phase::Dead) {
+            let limit = if connection.subscriptions > 0 { limits.pubsub } else { limits.normal };
             let over = limit.soft > 0 && connection.unsent() >= limit.soft;
             let since = &mut connection.over_soft_limit_since;
             *since = over.then(|| since.unwrap_or(time));
             if since.is_some_and(|since| seconds_since(since) >= limit.soft_seconds) {
                 slow.push(id);
             } else if (1..=seconds_since(connection.last_active)).contains(&timeout)
-                && connection.open_runs == 0
+                && connection.open_runs + connection.subscriptions == 0
             {
                 tracing::debug!("closing {}: it is idle", connection.endpoints.peer);
                 idle.push(id);

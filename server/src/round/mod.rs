@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use lease::Leases;
-pub(crate) use part::{Loan, Op, Outcome, Part, Task, Verdict};
+pub(crate) use part::{Attachment, Loan, Op, Outcome, Part, Task, Verdict};
 use pinion_protocol::{Arg, Framing, Reply};
 use pinion_store::command::Merge;
 pub(crate) use sequencer::Sequencer;
@@ -37,6 +37,10 @@ pub(crate) struct Round {
     pub(crate) unqueued: usize,
     /// Whether some reply is more than one whole op's.
     pub(crate) is_complex: bool,
+    /// Whether anybody listens to its keyspace events, and after how many ops they were last published.
+    pub(crate) notifies: bool,
+    pub(crate) notified_up_to: u32,
+    pub(crate) op_count: u32,
     /// Whether parts have come back since its runs were last looked at.
     pub(crate) has_news: bool,
     /// The origin's own arguments while the round is built, followed by those of the current frame.
@@ -61,6 +65,20 @@ pub(crate) struct Run {
     /// The client has asked for no replies.
     pub(crate) muted: bool,
     pub(crate) answered: bool,
+    /// How many of its answers are elements of a transaction's reply.
+    pub(crate) inner_answers: usize,
+}
+
+impl Run {
+    #[inline]
+    pub(crate) fn new(
+        channel: ChannelId,
+        connection: ConnectionId,
+        first_answer: usize,
+        muted: bool,
+    ) -> Self {
+        Self { channel, connection, first_answer, muted, answered: false, inner_answers: 0 }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -98,6 +116,9 @@ impl Round {
             away: ShardSet::default(),
             unqueued: 0,
             is_complex: false,
+            notifies: false,
+            notified_up_to: 0,
+            op_count: 0,
             has_news: false,
             args: Vec::new(),
             runs: Vec::new(),
@@ -137,6 +158,8 @@ impl Round {
     pub(crate) fn push(&mut self, shard: usize, mut op: Op, args: Range<usize>) -> OpRef {
         self.involved.insert(shard);
         let part = self.parts[shard].get_or_insert_with(|| Box::new(Part::new(self.stamp.clone())));
+        self.op_count += 1;
+        op.order = self.op_count;
         (op.first_arg, op.arg_count) = (args.start as u32, args.len() as u32);
         if shard != self.origin {
             op.first_arg = part.args.len() as u32;
@@ -146,14 +169,16 @@ impl Round {
         OpRef { shard: shard as u32, index: part.ops.len() as u32 - 1 }
     }
 
-    /// Adds an op for `runner` that also needs the stores of `lenders`.
+    /// Adds an op for `runner` that needs the stores of the shards in `needed`.
     pub(crate) fn push_borrowing(
         &mut self,
         runner: usize,
-        lenders: ShardSet,
+        needed: ShardSet,
         op: Op,
         args: Range<usize>,
+        attachment: Attachment,
     ) -> OpRef {
+        let lenders = needed.without(runner);
         let loan = self.part(runner).loans.len() as u32;
         let lend = Op { task: Task::Lend(runner as u32), hashed: Op::UNHASHED, ..op };
         for lender in lenders.iter() {
@@ -165,7 +190,7 @@ impl Round {
             }
             self.last_loans[lender] = loan;
         }
-        self.part(runner).loans.push(Loan { lenders, renewed: ShardSet::default() });
+        self.part(runner).loans.push(Loan { attachment, lenders, renewed: ShardSet::default() });
         self.is_complex = true;
         self.push(runner, Op { task: Task::Borrow(loan), ..op }, args)
     }
@@ -182,6 +207,12 @@ impl Round {
     pub(crate) fn answers_of(&self, run: usize) -> &[Answer] {
         let end = self.runs.get(run + 1).map_or(self.answers.len(), |next| next.first_answer);
         &self.answers[self.runs[run].first_answer..end]
+    }
+
+    /// The number of requests in a run.
+    #[inline]
+    pub(crate) fn commands_of(&self, run: usize) -> usize {
+        self.answers_of(run).len() - self.runs[run].inner_answers
     }
 
     pub(crate) fn pieces_in(&self, range: &Range<u32>) -> &[OpRef] {
@@ -211,6 +242,7 @@ impl Round {
         trim(&mut self.pieces);
         trim(&mut self.text);
         (self.is_complex, self.has_news) = (false, false);
+        (self.op_count, self.notified_up_to) = (0, 0);
         self.stamp.reopen();
         self.leases.release(buffers);
     }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use pinion_protocol::{Arg, Framing};
-use pinion_store::KeyHash;
-use pinion_store::command::Args;
+use pinion_store::command::{Args, Patience};
+use pinion_store::{KeyHash, Waiter, Watch};
 
 use super::{Stamp, trim};
 use crate::client::ChannelId;
@@ -21,6 +21,8 @@ pub(crate) struct Part {
     /// The stamp's value, once the part is due.
     pub(crate) time: Nanos,
     pub(crate) wall_offset: i64,
+    /// Whether anybody listens to its keyspace events.
+    pub(crate) notifies: bool,
     pub(crate) ops: Vec<Op>,
     pub(crate) args: Vec<Arg<'static>>,
     pub(crate) loans: Vec<Loan>,
@@ -37,11 +39,15 @@ pub(crate) struct Op {
     pub(crate) arg_count: u32,
     /// The channel's slot at the origin.
     pub(crate) channel: u32,
+    /// Its number among the ops of its round, from 1.
+    pub(crate) order: u32,
     pub(crate) framing: Framing,
     pub(crate) task: Task,
     pub(crate) database: u16,
     /// The argument whose hash is `hash`, or [`Op::UNHASHED`].
     pub(crate) hashed: u8,
+    /// Waiters are not served after it, but by a later [`Task::ServeWaiters`].
+    pub(crate) in_transaction: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,14 +56,30 @@ pub(crate) enum Task {
     Whole,
     /// Run one piece of a split command.
     Piece,
-    /// Run the whole command once the stores of this entry in [`Part::loans`] have arrived.
+    ServeWaiters,
+    /// Do what this entry in [`Part::loans`] says, once the stores that it names have arrived.
     Borrow(u32),
     /// Send the store to that shard, and run nothing more until it is back.
     Lend(u32),
 }
 
-#[derive(Clone, Copy)]
+/// What a borrowing op does, if not simply its command.
+#[derive(Default)]
+pub(crate) enum Attachment {
+    #[default]
+    None,
+    /// Queue this waiter if the command finds nothing.
+    Waiter(Arc<Waiter>),
+    /// Watch the key.
+    Watch(Arc<Watch>),
+    /// Hold the channel's later pushes back until its reply is complete.
+    Mark,
+    /// Publish the keyspace events so far.
+    Notify,
+}
+
 pub(crate) struct Loan {
+    pub(crate) attachment: Attachment,
     pub(crate) lenders: ShardSet,
     /// Those whose next op would be to lend to this shard again. Their stores stay.
     pub(crate) renewed: ShardSet,
@@ -74,6 +96,8 @@ pub(crate) struct Outcome {
 pub(crate) enum Verdict {
     /// With a piece's tally.
     Done(i64),
+    /// The command waits, and has no reply yet.
+    Blocked(Patience),
     /// The reply is an error.
     Failed,
     /// The reply would pass the client's output limit, and has been dropped.
@@ -101,6 +125,8 @@ impl Op {
             task: Task::Whole,
             database,
             hashed: Self::UNHASHED,
+            in_transaction: false,
+            order: 0,
         }
     }
 
@@ -121,6 +147,7 @@ impl Part {
             stamp,
             time: 0,
             wall_offset: 0,
+            notifies: false,
             ops: Vec::new(),
             args: Vec::new(),
             loans: Vec::new(),

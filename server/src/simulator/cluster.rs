@@ -5,6 +5,8 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use pinion_store::pubsub::NotifyFlags;
+
 use super::workload::Workload;
 use super::world::{Simulated, World, change};
 use crate::client::{Address, ConnectionId, Endpoints};
@@ -51,11 +53,15 @@ pub(super) struct History {
     pub(super) trace: Vec<Traced>,
     pub(super) stalls: usize,
     pub(super) full_queues: usize,
+    /// Turns in which a shard's blocked clients became more.
+    pub(super) waits: usize,
 }
 
 pub(super) fn engines(world: &Rc<World>, shards: usize, capacity: usize) -> Vec<Engine> {
     let (mesh, cpus) = (Mesh::new(shards, capacity), vec![0; shards]);
-    let shared = Shared::new(Config::default(), &cpus, world.time.get());
+    let notify_keyspace_events = NotifyFlags::parse("KEAnm").unwrap();
+    let config = Config { notify_keyspace_events, ..Config::default() };
+    let shared = Shared::new(config, &cpus, world.time.get());
     #[expect(clippy::arc_with_non_send_sync, reason = "real hosts are shared between threads")]
     let host = Arc::new(Simulated(world.clone()));
     let engine =
@@ -146,7 +152,9 @@ fn serve(shard: usize, engine: &mut Engine, world: &World, history: &RefCell<His
             engine.received(client.connection, Rc::new(std::mem::take(&mut client.arriving)));
         }
     }
+    let blocked = engine.stats().blocked_clients.get();
     engine.turn();
+    history.borrow_mut().waits += usize::from(engine.stats().blocked_clients.get() > blocked);
     flush(engine, |connection, bytes| {
         let clients = &mut history.borrow_mut().clients;
         let client = clients.iter_mut().find(|c| (c.shard, c.connection) == (shard, connection));

@@ -52,15 +52,17 @@ fn torn_reads(history: &History) -> usize {
 
 #[test]
 fn any_number_of_shards_acts_like_one() {
-    let (mut stalls, mut full_queues) = (0, 0);
+    let (mut stalls, mut full_queues, mut waits) = (0, 0, 0);
     for (shards, seeds) in [(2, 60), (3, 60), (7, 40), (16, 20), (64, 10)] {
         for seed in 0..seeds {
             let history = check(Setup { shards, seed, stamps: true });
             assert_eq!(torn_reads(&history), 0, "{shards} shards, seed {seed}");
+            waits += history.waits;
             (stalls, full_queues) = (stalls + history.stalls, full_queues + history.full_queues);
         }
     }
     assert!(stalls > 10_000 && full_queues > 1000, "{stalls} stalls, {full_queues} full queues");
+    assert!(waits > 1000, "{waits} blocked commands");
 }
 
 #[test]

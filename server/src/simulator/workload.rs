@@ -13,9 +13,10 @@ pub(super) struct Workload {
     random: fastrand::Rng,
     group: Vec<String>,
     loose: Vec<String>,
+    lists: Vec<String>,
     /// Without stamps, borrowing can deadlock.
     borrows: bool,
-    /// `DBSIZE` counts expired keys until they are removed, so a run has deadlines or has that.
+    /// `DBSIZE` and notifications show when an expired key is removed, so a run has deadlines or those.
     deadlines: bool,
     values: usize,
 }
@@ -33,8 +34,16 @@ impl Workload {
             };
             (0..count).map(key).collect()
         };
-        let (group, loose) = (keys("g", GROUP), keys("k", LOOSE));
-        Self { group, loose, borrows: setup.stamps, deadlines: random.bool(), values: 0, random }
+        let (group, loose, lists) = (keys("g", GROUP), keys("k", LOOSE), keys("l", 4));
+        Self {
+            group,
+            loose,
+            lists,
+            borrows: setup.stamps,
+            deadlines: random.bool(),
+            values: 0,
+            random,
+        }
     }
 
     /// One client's commands, encoded.
@@ -44,7 +53,72 @@ impl Workload {
             encode_resp(&line.split(' ').collect::<Vec<_>>(), &mut bytes);
             bytes
         };
-        (0..commands).map(|_| self.command()).map(encode).collect()
+        let (role, mut lines) = (self.random.u8(..4), Vec::new());
+        while lines.len() < commands {
+            match self.random.u8(..if self.borrows { 16 } else { 1 }) {
+                8..11 => lines.push(self.list_command()),
+                11 => lines.extend(self.transaction()),
+                12 => lines.push(format!("PUBLISH news{} {}", self.values % 3, self.values)),
+                13..15 if role == 0 => lines.push(self.blocking_command()),
+                13 if role == 1 => lines.extend(self.subscription()),
+                _ => lines.push(self.command()),
+            }
+        }
+        lines.into_iter().map(encode).collect()
+    }
+
+    fn list_command(&mut self) -> String {
+        self.values += 1;
+        let [a, b] = [(); 2].map(|()| self.random.choice(&self.lists).unwrap());
+        match self.random.u8(..10) {
+            0..4 => format!("RPUSH {a} {}", self.values),
+            4 => format!("LMOVE {a} {b} LEFT RIGHT"),
+            5 => format!("RENAME {a} {b}"),
+            6 => format!("LRANGE {a} 0 7"),
+            7 => format!("EXISTS {}", self.lists.join(" ")),
+            _ => format!("DEL {a}"),
+        }
+    }
+
+    fn blocking_command(&mut self) -> String {
+        let [a, b, c] = [(); 3].map(|()| self.random.choice(&self.lists).unwrap());
+        match self.random.u8(..4) {
+            0 => format!("BLPOP {a} 0"),
+            1 => format!("BRPOP {a} {b} {c} 0"),
+            _ => format!("BLMOVE {a} {b} LEFT LEFT 0"),
+        }
+    }
+
+    fn transaction(&mut self) -> Vec<String> {
+        let mut lines = Vec::new();
+        if self.random.bool() {
+            let [a, b] = [&self.loose, &self.lists].map(|keys| self.random.choice(keys).unwrap());
+            lines.extend([format!("WATCH {a} {b}"), self.command()]);
+        }
+        lines.push("MULTI".into());
+        for _ in 0..self.random.u8(..6) {
+            lines.push(match self.random.u8(..8) {
+                0..3 => self.command(),
+                3 => self.blocking_command(),
+                4 => format!("PUBLISH news0 {}", self.values),
+                _ => self.list_command(),
+            });
+        }
+        lines.push(if self.random.u8(..10) == 0 { "DISCARD" } else { "EXEC" }.into());
+        lines
+    }
+
+    fn subscription(&mut self) -> Vec<String> {
+        let line = match self.random.u8(..8) {
+            0..3 => format!("SUBSCRIBE news{}", self.random.u8(..3)),
+            3 => "PSUBSCRIBE news*".into(),
+            4 if !self.deadlines => "PSUBSCRIBE __keyspace@*".into(),
+            5 => "PUBSUB NUMSUB news0 news1".into(),
+            6 => "PUNSUBSCRIBE".into(),
+            _ => "UNSUBSCRIBE".into(),
+        };
+        // The reply to HELLO holds the client's number, which is the same in a serial run.
+        vec!["HELLO 3".into(), line]
     }
 
     fn command(&mut self) -> String {

@@ -74,6 +74,7 @@ impl Host for Simulated {
         let world = &self.0;
         if world.stall_odds > 0 {
             let step = if world.one_in(300) { MILLISECOND } else { world.one_in(2).into() };
+            let step = if world.one_in(2000) { SECOND } else { step };
             world.time.set(world.time.get() + step);
         }
         world.time.get()
@@ -85,6 +86,10 @@ impl Host for Simulated {
 
     fn wake(&self, shard: usize) {
         change(&self.0.rung, |rung| rung.insert(shard));
+    }
+
+    fn has_hung_up(&self, _: i32) -> bool {
+        false
     }
 
     fn dispose(&self, _: Garbage) {}

@@ -34,6 +34,8 @@ pub enum Action {
     Blocking(Attempt, Kind),
     /// The arguments are groups of `width`, each starting with a key. A piece gets one group alone.
     PerKey { width: usize, piece: Piece, merge: Merge },
+    /// A piece for each shard with subscribers to the channel in argument 1, merged as a sum.
+    Broadcast(Piece),
     /// Each shard's piece gets all the arguments. If one piece fails, all do.
     PerShard { piece: Piece, merge: Merge },
 }
@@ -134,6 +136,10 @@ impl Command<Action> {
                 run_per_key(width, piece, merge, keys, args, reply)
             }
             Action::PerShard { piece, merge } => run_per_shard(piece, merge, keys, args, reply),
+            Action::Broadcast(piece) => {
+                keys.publish_notifications();
+                run_per_shard(piece, Merge::Sum, keys, args, reply)
+            }
         }
     }
 }
@@ -181,7 +187,8 @@ fn run_per_shard(
     let home = keys.shard;
     let result = merge.run(keys.shard_count(), reply, |shard, reply| {
         keys.shard = shard;
-        piece(keys, args, reply)
+        // Only a broadcast leaves shards out.
+        if keys.store(shard).is_some() { piece(keys, args, reply) } else { Ok(0) }
     });
     keys.shard = home;
     result

@@ -20,6 +20,8 @@ impl Access {
     pub const DELETE: Self = Self("RW delete");
     pub const OVERWRITE: Self = Self("OW update");
     pub const CREATE: Self = Self("OW insert");
+    /// A shard channel, which a cluster would route like a key.
+    pub const NOT_KEY: Self = Self("not_key");
     pub const REMOVE: Self = Self("RM delete");
 }
 

@@ -46,7 +46,7 @@ impl Group {
             Self::Generic => Some("keyspace"),
             Self::SortedSet => Some("sortedset"),
             Self::Transactions => Some("transaction"),
-            Self::Server => None,
+            Self::Server | Self::PubSub => None,
             other => Some(other.name()),
         }
     }
@@ -152,6 +152,7 @@ impl Spec {
             has(Flags::READONLY).then_some("read"),
             has(Flags::WRITE).then_some("write"),
             group.filter(|group| !["keyspace", "connection"].contains(group)),
+            has(Flags::PUBSUB).then_some("pubsub"),
             has(Flags::ADMIN).then_some("admin"),
             Some(if has(Flags::FAST) { "fast" } else { "slow" }),
             has(Flags::BLOCKING).then_some("blocking"),

@@ -14,6 +14,7 @@ mod keys;
 mod lcs;
 mod lists;
 mod picks;
+mod pubsub;
 mod scan;
 mod set_algebra;
 mod sets;
@@ -51,6 +52,7 @@ const FAMILIES: &[&[DataCommand]] = &[
     expiry::COMMANDS,
     scan::COMMANDS,
     databases::COMMANDS,
+    pubsub::COMMANDS,
 ];
 
 /// Every command on data.

@@ -1,0 +1,89 @@
+//! Claiming topics with the other shards. `routes` explains why.
+
+use std::sync::Arc;
+
+use pinion_protocol::Arg;
+use pinion_store::command::Action;
+
+use super::{Engine, Message};
+use crate::client::ChannelId;
+use crate::commands::{Handler, Implementation, Registered};
+use crate::routes::{Notice, Topic};
+
+impl Engine {
+    /// The topics that a subscribing command needs claimed.
+    pub(super) fn topics_of(command: &Registered, args: &[Arg], topics: &mut Vec<Topic>) {
+        if let Implementation::Session(Handler::Subscribe(feed)) = command.implementation {
+            topics.extend(
+                args[1..].iter().flat_map(|name| Topic::of_subscription(feed, name.bytes())),
+            );
+        }
+    }
+
+    /// Returns whether the command may join the round. If not, the channel is held until it may.
+    pub(super) fn claim(&mut self, id: ChannelId, topics: &[Topic], round: u64) -> bool {
+        let (topics, notice) = self.claims.claim(topics, round);
+        if !topics.is_empty() {
+            self.announce(Notice { claimed: true, topics });
+            if self.shard_count() == 1 {
+                self.answer_notices();
+            }
+        }
+        let confirmed = self.claims.is_confirmed(notice);
+        if !confirmed {
+            self.hold(id);
+            self.claimants.push((notice, id));
+        }
+        confirmed
+    }
+
+    fn announce(&mut self, notice: Notice) {
+        let notice = Arc::new(notice);
+        for shard in 0..self.shard_count() {
+            self.post(shard, Message::Notice(notice.clone()));
+        }
+    }
+
+    pub(super) fn take_notice(&mut self, from: usize, notice: &Notice) {
+        self.routes.apply(from, notice, self.stores.len());
+        if notice.claimed {
+            self.unanswered_notices.push_back((from, self.last_sequence));
+        }
+    }
+
+    /// Answers the notices that came after the last round that is still open was begun.
+    pub(super) fn answer_notices(&mut self) {
+        while let Some(&(from, sequence)) = self.unanswered_notices.front() {
+            if self.rounds.iter().any(|(_, round)| round.unqueued > 0 && round.sequence <= sequence)
+            {
+                return;
+            }
+            self.unanswered_notices.pop_front();
+            self.post(from, Message::Heard);
+        }
+    }
+
+    pub(super) fn notice_answered(&mut self, shard: usize) {
+        self.claims.answered(shard);
+        while let Some(index) =
+            self.claimants.iter().position(|&(notice, _)| self.claims.is_confirmed(notice))
+        {
+            let (_, id) = self.claimants.remove(index);
+            self.let_go(id);
+        }
+    }
+
+    pub(super) fn retract_lapsed_claims(&mut self) {
+        let oldest = self.rounds.iter().map(|(_, round)| round.sequence).min().unwrap_or(u64::MAX);
+        let topics = self.claims.take_lapsed(oldest, self.last_sequence);
+        if !topics.is_empty() {
+            self.announce(Notice { claimed: false, topics });
+        }
+    }
+}
+
+impl Registered {
+    pub(super) fn blocks(&self) -> bool {
+        matches!(self.implementation, Implementation::Data(c) if matches!(c.action, Action::Blocking(..)))
+    }
+}

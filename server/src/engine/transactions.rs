@@ -1,0 +1,204 @@
+//! `WATCH` and `EXEC`.
+//!
+//! A transaction of data commands alone is routed like a pipeline, since a round is atomic anyway.
+//! Any other runs at its origin as one op, with the stores of all its keys and watches at hand.
+
+use std::ops::Range;
+
+use pinion_protocol::Reply;
+use pinion_store::command::{Args, Error};
+use pinion_store::{Key, KeyHash, Keyspace};
+
+use super::blocking::serve_waiters;
+use super::execute::{answer, run_data};
+use super::route::Routed;
+use super::{Chore, Engine, Message};
+use crate::buffers::Chunk;
+use crate::client::{ChannelId, Transaction, Watching};
+use crate::commands::{Implementation, Registered};
+use crate::mesh::ShardSet;
+use crate::round::{Answer, Attachment, Op, Round, Task, Verdict};
+
+impl Engine {
+    pub(super) fn route_watch(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> Routed {
+        let shards = self.shard_count();
+        let watching =
+            self.channels[op.channel as usize].activity().watching.get_or_insert_default();
+        for index in args.skip(1) {
+            let key = round.args[index].bytes();
+            if watching.keys.insert((op.database, key.into())) {
+                let hash = KeyHash::of(key);
+                let (owner, op) = (hash.shard(shards), Op { hash, hashed: 0, ..op });
+                let watch = Attachment::Watch(watching.watch.clone());
+                round.push_borrowing(owner, ShardSet::default(), op, index..index + 1, watch);
+            }
+        }
+        round.answer_now(op.framing, |reply| reply.ok());
+        Routed::Changed
+    }
+
+    /// Has the owners of the watched keys forget a watch that no `EXEC` will settle.
+    pub(super) fn unwatch(&mut self, id: ChannelId) {
+        let watching = self.channels[id].activity.as_mut().and_then(|a| a.watching.take());
+        let Some(Watching { watch, keys }) = watching else { return };
+        watch.break_off();
+        for (database, key) in keys {
+            let owner = KeyHash::of(&key).shard(self.shard_count());
+            let chore = Chore::Unwatch { database: database.into(), key, watch: watch.clone() };
+            self.post(owner, Message::Chore(Box::new(chore)));
+        }
+    }
+
+    pub(super) fn queue(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> Routed {
+        let channel = &mut self.channels[op.channel as usize];
+        let (connection, transaction) = (channel.connection, &mut channel.activity().transaction);
+        let transaction = transaction.get_or_insert_default();
+        transaction.push(op.command, &round.args[args.clone()]);
+        round.args.truncate(args.start);
+        round.answer_now(op.framing, |reply| reply.status("QUEUED"));
+        if transaction.args.memory() <= self.config.client_query_buffer_limit {
+            return Routed::Plain;
+        }
+        self.drop_for_input(connection);
+        Routed::Changed
+    }
+
+    /// Answers a command that will not run, which spoils an open transaction.
+    #[cold]
+    pub(super) fn refuse(&mut self, id: ChannelId, is_exec: bool, error: Error, round: &mut Round) {
+        let (framing, activity) = (self.channels[id].framing, self.channels[id].activity.as_mut());
+        let transaction = activity.map(|activity| &mut activity.transaction);
+        if is_exec {
+            transaction.map(Option::take);
+            self.unwatch(id);
+            let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
+            let text = [b"EXECABORT Transaction discarded because of: ", reason].concat();
+            return self.answer_error(framing, &text, round);
+        }
+        if let Some(Some(transaction)) = transaction {
+            transaction.spoilt = true;
+        }
+        self.answer_error(framing, error.text(), round);
+    }
+
+    pub(super) fn route_exec(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> Routed {
+        round.args.truncate(args.start);
+        let id = op.channel as usize;
+        let Some(transaction) = self.channels[id].activity().transaction.take() else {
+            self.answer_error(op.framing, b"ERR EXEC without MULTI", round);
+            return Routed::Changed;
+        };
+        if transaction.spoilt {
+            self.unwatch(id);
+            let text = b"EXECABORT Transaction discarded because of previous errors.";
+            self.answer_error(op.framing, text, round);
+            return Routed::Changed;
+        }
+        let is_data =
+            |command: &Registered| matches!(command.implementation, Implementation::Data(_));
+        let splits = self.channels[id].activity().watching.is_none()
+            && transaction.commands.iter().all(|(command, _)| is_data(command));
+        if splits && !self.routes.has_links() {
+            self.route_pipelined(op, transaction, round);
+            return Routed::Changed;
+        }
+        let (all, shards) = (transaction.args.to_vec(), self.shard_count());
+        let (mut needed, mut topics) = (ShardSet::only(self.shard), Vec::new());
+        for (command, range) in &transaction.commands {
+            needed = needed.union(self.needs(command, &all[range.clone()], round.notifies));
+            Self::topics_of(command, &all[range.clone()], &mut topics);
+        }
+        let activity = self.channels[id].activity();
+        let watched = activity.watching.iter().flat_map(|watching| &watching.keys);
+        needed = needed.union(watched.map(|(_, key)| KeyHash::of(key).shard(shards)).collect());
+        let count = transaction.commands.len();
+        activity.transaction = Some(transaction);
+        if !self.claim(id, &topics, round.sequence) {
+            return Routed::Deferred;
+        }
+        self.push_ordered(op, needed, 0..0, round);
+        // Its commands take the numbers after its own.
+        round.op_count += count as u32 + 1;
+        Routed::Changed
+    }
+
+    fn route_pipelined(&mut self, exec: Op, mut transaction: Transaction, round: &mut Round) {
+        let (count, framing) = (transaction.commands.len(), exec.framing.element());
+        round.answer_now(exec.framing, |reply| reply.array(count));
+        round.with_lease(&Chunk::new(transaction.args.take_bytes()), |round, bytes| {
+            let mut waking = ShardSet::default();
+            for (command, range) in transaction.commands {
+                let base = round.args.len();
+                round.args.extend(transaction.args.over(bytes, range));
+                if command.may_wake {
+                    waking = waking.union(self.needs(command, &round.args[base..], false));
+                }
+                let op = Op { command, framing, in_transaction: true, ..exec };
+                self.route_data(op, base..round.args.len(), round);
+            }
+            // Waiters see the transaction's result, and nothing halfway.
+            for shard in waking.iter() {
+                round.push(shard, Op { task: Task::ServeWaiters, ..exec }, 0..0);
+                round.is_complex = true;
+            }
+            (true, ())
+        });
+        if let Some(run) = round.runs.last_mut() {
+            run.inner_answers += count;
+        }
+    }
+
+    /// Checks the watch and runs the transaction. All the stores that either needs are at hand.
+    pub(super) fn run_exec(
+        &mut self,
+        exec: &Op,
+        now: i64,
+        out: &mut Vec<u8>,
+        limit: usize,
+    ) -> Verdict {
+        let id = exec.channel as usize;
+        let activity = self.channels[id].activity();
+        let (transaction, watching) = (activity.transaction.take(), activity.watching.take());
+        // Without one, the client has gone.
+        let Some(transaction) = transaction else { return Verdict::Done(0) };
+        if let Some(Watching { watch, keys: watched }) = watching {
+            let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
+            keys.begin(exec.order, 0);
+            for (database, key) in &watched {
+                keys.settle_watch((*database).into(), Key::new(key), &watch);
+            }
+            if watch.is_broken() {
+                Reply::new(out, exec.framing).null_array();
+                return Verdict::Done(0);
+            }
+        }
+        Reply::new(out, exec.framing).array(transaction.commands.len());
+        let (all, mut verdict) = (transaction.args.to_vec(), Verdict::Done(0));
+        let mut order = exec.order;
+        for (command, range) in transaction.commands {
+            order += 1;
+            let channel = &self.channels[id];
+            let (framing, database) = (channel.framing.element(), channel.database);
+            let (op, args) =
+                (Op { command, framing, database, order, ..*exec }, Args::new(&all[range]));
+            let result = answer(&op, out, limit, |reply| match command.implementation {
+                Implementation::Data(_) => run_data(
+                    &mut Keyspace::new(&mut self.stores, self.shard, now),
+                    &op,
+                    args,
+                    reply,
+                ),
+                Implementation::Session(_) => self.run_session(&op, now, args, reply).map(|()| 0),
+            });
+            match result {
+                Verdict::Failed => self.stats().error_replies.add(1),
+                Verdict::TooLarge => verdict = result,
+                _ => {}
+            }
+        }
+        let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
+        keys.begin(order + 1, 0);
+        serve_waiters(keys, &*self.host, &mut self.served);
+        verdict
+    }
+}
