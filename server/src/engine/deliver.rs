@@ -140,9 +140,14 @@ impl Engine {
         }
         let channel = &mut self.channels[run.channel];
         channel.publish(self.now, commands);
-        if channel.activity.is_some() && channel.open_runs == 1 {
-            self.release_pushes(run.channel);
-            self.begin_waiting(run.channel);
+        if channel.activity.is_some() {
+            let is_last = channel.open_runs == 1;
+            if run.marked {
+                self.release_pushes(run.channel);
+            }
+            if is_last {
+                self.begin_waiting(run.channel);
+            }
         }
         self.let_go(run.channel);
     }

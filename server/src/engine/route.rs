@@ -127,8 +127,12 @@ impl Engine {
     ) -> Routed {
         let id = op.channel as usize;
         match handler {
-            // After a mark, it has to wait for the messages that come before it.
-            Handler::Local(_) if !self.channels[id].held => self.run_local(op, args, round),
+            // After a mark it waits for the messages before it, unless it decides how it is answered.
+            Handler::Local(_)
+                if !self.channels[id].held || op.command.spec.name == "client|reply" =>
+            {
+                self.run_local(op, args, round)
+            }
             Handler::Watch => return self.route_watch(op, args, round),
             Handler::Exec => return self.route_exec(op, args, round),
             _ => {

@@ -22,7 +22,10 @@ impl Engine {
     pub(super) fn push_mark(&mut self, op: Op, round: &mut Round) {
         self.push_notify(op, round);
         self.channels[op.channel as usize].held = true;
-        round.push_borrowing(self.shard, ShardSet::default(), op, 0..0, Attachment::Mark);
+        let mark =
+            round.push_borrowing(self.shard, ShardSet::default(), op, 0..0, Attachment::Mark);
+        round.wait_for(mark);
+        round.current_run().marked = true;
     }
 
     /// Adds an op that publishes the keyspace events of the round so far. It takes its other

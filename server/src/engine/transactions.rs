@@ -30,7 +30,9 @@ impl Engine {
                 let hash = KeyHash::of(key);
                 let (owner, op) = (hash.shard(shards), Op { hash, hashed: 0, ..op });
                 let watch = Attachment::Watch(watching.watch.clone());
-                round.push_borrowing(owner, ShardSet::default(), op, index..index + 1, watch);
+                let op =
+                    round.push_borrowing(owner, ShardSet::default(), op, index..index + 1, watch);
+                round.wait_for(op);
             }
         }
         round.answer_now(op.framing, |reply| reply.ok());
@@ -143,9 +145,7 @@ impl Engine {
             }
             (true, ())
         });
-        if let Some(run) = round.runs.last_mut() {
-            run.inner_answers += count;
-        }
+        round.count_inner_answers(count);
     }
 
     /// Checks the watch and runs the transaction. All the stores that either needs are at hand.

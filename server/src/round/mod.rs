@@ -65,7 +65,9 @@ pub(crate) struct Run {
     /// The client has asked for no replies.
     pub(crate) muted: bool,
     pub(crate) answered: bool,
-    /// How many of its answers are elements of a transaction's reply.
+    /// Whether the channel's pushes after it are being held back.
+    pub(crate) marked: bool,
+    /// How many of its answers are not whole replies, such as the elements of a transaction's.
     pub(crate) inner_answers: usize,
 }
 
@@ -77,7 +79,15 @@ impl Run {
         first_answer: usize,
         muted: bool,
     ) -> Self {
-        Self { channel, connection, first_answer, muted, answered: false, inner_answers: 0 }
+        Self {
+            channel,
+            connection,
+            first_answer,
+            muted,
+            answered: false,
+            marked: false,
+            inner_answers: 0,
+        }
     }
 }
 
@@ -207,6 +217,20 @@ impl Round {
     pub(crate) fn answers_of(&self, run: usize) -> &[Answer] {
         let end = self.runs.get(run + 1).map_or(self.answers.len(), |next| next.first_answer);
         &self.answers[self.runs[run].first_answer..end]
+    }
+
+    /// Makes the last run wait for an op that has no reply.
+    pub(crate) fn wait_for(&mut self, op: OpRef) {
+        self.answers.push(Answer::Op(op));
+        self.count_inner_answers(1);
+    }
+
+    pub(crate) fn count_inner_answers(&mut self, count: usize) {
+        self.current_run().inner_answers += count;
+    }
+
+    pub(crate) fn current_run(&mut self) -> &mut Run {
+        self.runs.last_mut().expect("a command has joined a run")
     }
 
     /// The number of requests in a run.

@@ -100,7 +100,7 @@ pub(super) fn run(setup: Setup) -> History {
     }
     let (history, stopping) = (Rc::new(RefCell::new(history)), Rc::new(Cell::new(false)));
     let mut tasks = Vec::new();
-    for (shard, mut engine) in engines.into_iter().enumerate() {
+    for (shard, mut engine) in engines.into_iter().map(Box::new).enumerate() {
         engine.ignore_stamps(!setup.stamps);
         let (seen, history, stopping) = (world.clone(), history.clone(), stopping.clone());
         tasks.push(world.spawn(move || {
