@@ -101,7 +101,7 @@ impl fmt::Display for Finite {
 }
 
 /// `value / 2^shift`, with ties going to the even result. `value` is below 2^126.
-fn shift_to_even(value: u128, shift: u32) -> u128 {
+pub(crate) fn shift_to_even(value: u128, shift: u32) -> u128 {
     let shift = shift.min(127);
     let odd = value >> shift & 1;
     (value + (1 << (shift - 1)) - 1 + odd) >> shift

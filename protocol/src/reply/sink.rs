@@ -215,6 +215,15 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// A double that the text protocols give as `digits`, which must be a decimal number.
+    pub fn double_spelled(&mut self, value: f64, digits: &[u8]) {
+        match self.begin(Kind::Double) {
+            Resp2 => put_bulk(self.out, b'$', digits),
+            Resp3 => put_line(self.out, b',', digits),
+            Respb => self.out.extend_from_slice(&value.to_be_bytes()),
+        }
+    }
+
     /// An integer of any size, given in decimal digits; in RESP2, a string.
     pub fn big_number(&mut self, digits: &[u8]) {
         match self.begin(Kind::BigNumber) {

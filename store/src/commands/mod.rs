@@ -6,6 +6,7 @@ mod collection_scan;
 mod counters;
 mod databases;
 mod expiry;
+mod geo;
 #[cfg(test)]
 pub(crate) mod harness;
 mod hashes;
@@ -38,6 +39,8 @@ const FAMILIES: &[&[DataCommand]] = &[
     bitmaps::COMMANDS,
     bitfields::COMMANDS,
     hyperloglogs::COMMANDS,
+    geo::members::COMMANDS,
+    geo::search::COMMANDS,
     lists::ends::COMMANDS,
     lists::positions::COMMANDS,
     hashes::COMMANDS,
