@@ -17,7 +17,7 @@ use crate::buffers::Chunk;
 use crate::client::{ChannelId, Transaction, Watching};
 use crate::commands::{Implementation, Registered};
 use crate::mesh::ShardSet;
-use crate::round::{Answer, Attachment, Op, Round, Task, Verdict};
+use crate::round::{Attachment, Op, Round, Task, Verdict};
 
 impl Engine {
     pub(super) fn route_watch(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> Routed {
