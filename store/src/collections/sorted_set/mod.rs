@@ -218,10 +218,15 @@ impl SortedSetMut<'_> {
         }
     }
 
-    /// Takes the large form at once if `count` members, which are about to come, would need it.
+    /// Takes the large form at once if the members that are about to come would need it.
     #[inline]
-    pub(crate) fn prepare_for(&mut self, count: usize) {
-        if count > MAX_MEMBERS && self.large().is_none() {
+    pub(crate) fn prepare_for<'m>(
+        &mut self,
+        count: usize,
+        mut members: impl Iterator<Item = &'m [u8]>,
+    ) {
+        let is_long = |member: &[u8]| member.len() > MAX_MEMBER_LEN;
+        if (count > MAX_MEMBERS || members.any(is_long)) && self.large().is_none() {
             self.unpack();
         }
     }
@@ -286,10 +291,13 @@ impl SortedSetMut<'_> {
 }
 
 /// A new sorted set of these members and scores, of which there are `count`.
-pub(crate) fn build<'a>(count: usize, pairs: impl Iterator<Item = (&'a [u8], f64)>) -> Value {
+pub(crate) fn build<'a>(
+    count: usize,
+    pairs: impl Iterator<Item = (&'a [u8], f64)> + Clone,
+) -> Value {
     let mut value = Value::empty(Kind::SortedSet);
     let mut set = SortedSetMut(&mut value);
-    set.prepare_for(count);
+    set.prepare_for(count, pairs.clone().map(|(member, _)| member));
     for (member, score) in pairs {
         set.insert(member, score);
     }

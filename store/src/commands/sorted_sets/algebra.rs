@@ -265,7 +265,7 @@ fn name(operation: Operation, output: Output) -> &'static str {
     }
 }
 
-fn pairs<'a>(result: &'a [Scored]) -> impl Iterator<Item = (&'a [u8], f64)> {
+fn pairs<'a>(result: &'a [Scored]) -> impl Iterator<Item = (&'a [u8], f64)> + Clone {
     result.iter().map(|(member, score)| (&**member, *score))
 }
 

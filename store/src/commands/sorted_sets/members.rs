@@ -112,7 +112,7 @@ fn add(mut options: AddOptions, keys: &mut Keyspace, args: Args, reply: &mut Rep
     pairs[1..].iter().try_for_each(|[score, _]| parse_score(*score).map(drop))?;
     keys.slot(args.key(1)).edit_or_create(Kind::SortedSet, |value| {
         let mut set = SortedSetMut(value);
-        set.prepare_for(pairs.len());
+        set.prepare_for(pairs.len(), pairs.iter().map(|[_, member]| member.bytes()));
         let (mut added, mut changed, mut new) = (0, 0, None);
         for (index, [score, member]) in pairs.iter().enumerate() {
             let given = if index == 0 { first_score } else { parse_score(*score)? };

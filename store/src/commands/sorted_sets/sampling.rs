@@ -8,10 +8,11 @@ use crate::collections::sorted_set::SortedSet;
 use crate::command::Action::Whole;
 use crate::command::{Access, Args, Flags, Result};
 use crate::commands::DataCommand;
-use crate::commands::collection_scan::scan_collection;
+use crate::commands::collection_scan::{Page, scan_collection};
 use crate::commands::picks::Picks;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
+use crate::table::Cursor;
+use crate::value::{Kind, Value};
 
 pub(crate) const COMMANDS: &[DataCommand] = &[
     sorted_set("zrandmember", -2, Flags::READONLY, Whole(zrandmember))
@@ -29,19 +30,37 @@ fn zrandmember(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn zscan(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let mut digits = DoubleBuffer::new();
-    scan_collection(
-        keys,
-        args,
-        reply,
-        Kind::SortedSet,
-        Some("noscores"),
-        |value, from, count, page| {
-            SortedSet::of(value).walk(from, count, |member, score| {
-                page.offer(member, Some(digits.format(score).as_bytes()));
-            })
-        },
-    )
+    scan_collection(keys, args, reply, Kind::SortedSet, Some("noscores"), scan_page)
+}
+
+fn scan_page(value: &Value, from: Cursor, count: usize, page: &mut Page) -> Cursor {
+    let (set, mut digits) = (SortedSet::of(value), DoubleBuffer::new());
+    set.walk(from, count, |member, score| {
+        let prints_alike = score.is_infinite() || score.fract() == 0.0 && score.abs() < 1e7;
+        match set {
+            SortedSet::Large(_) if !prints_alike => {
+                page.offer(member, Some(seventeen_digits(score).as_bytes()));
+            }
+            _ => page.offer(member, Some(digits.format(score).as_bytes())),
+        }
+    })
+}
+
+/// A finite score as C's `%.17g` prints it. Valkey does so only when it scans a large set.
+fn seventeen_digits(score: f64) -> String {
+    fn trimmed(number: &str) -> &str {
+        if number.contains('.') {
+            number.trim_end_matches('0').trim_end_matches('.')
+        } else {
+            number
+        }
+    }
+    let scientific = format!("{score:.16e}");
+    let (mantissa, exponent) = scientific.split_once('e').expect("the score is finite");
+    match exponent.parse::<i32>().expect("an exponent is an integer") {
+        exponent @ -4..17 => trimmed(&format!("{score:.*}", (16 - exponent) as usize)).into(),
+        exponent => format!("{}e{exponent:+03}", trimmed(mantissa)),
+    }
 }
 
 #[cfg(test)]
@@ -67,5 +86,19 @@ mod tests {
              zscan z 0 COUNT 1 => ['0' ['b' '1.5' 'a' '2' 'ab' '1e+20']]
              zscan z 0 MATCH a* NOSCORES => ['0' ['a' 'ab']]",
         );
+    }
+
+    #[test]
+    fn a_large_set_is_scanned_with_seventeen_digits() {
+        let long = "x".repeat(65);
+        Harness::new().check(&format!(
+            "zadd z -0 a 0.1 b 1e17 c 1e16 d -1.5e-7 e inf f 0 {long} => 7
+             zscan z 0 MATCH a => ['0' ['a' '-0']]
+             zscan z 0 MATCH b => ['0' ['b' '0.10000000000000001']]
+             zscan z 0 MATCH c => ['0' ['c' '1e+17']]
+             zscan z 0 MATCH d => ['0' ['d' '10000000000000000']]
+             zscan z 0 MATCH e => ['0' ['e' '-1.4999999999999999e-07']]
+             zscan z 0 MATCH f => ['0' ['f' 'inf']]"
+        ));
     }
 }
