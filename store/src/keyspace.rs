@@ -102,12 +102,14 @@ impl<'a> Keyspace<'a> {
         for &key in keys {
             self.read(key);
         }
-        let find = |key: &Key| {
-            let store = self.stores[key.hash.shard(self.stores.len())].as_deref().expect(ROUTED);
-            let table = &store.databases[self.database].table;
-            table.find(*key).map(|place| &table.entry(place).value)
-        };
-        keys.iter().map(find).collect()
+        keys.iter().map(|&key| self.peek(key)).collect()
+    }
+
+    /// Looks again at a key that this command has read, and so has removed if it had expired.
+    pub(crate) fn peek(&self, key: Key) -> Option<&Value> {
+        let store = self.stores[key.hash.shard(self.stores.len())].as_deref().expect(ROUTED);
+        let table = &store.databases[self.database].table;
+        table.find(key).map(|place| &table.entry(place).value)
     }
 
     /// The selected database on [`Keyspace::shard`]. It may still hold expired keys.

@@ -7,7 +7,7 @@ use crate::event::Event;
 use crate::hash::Key;
 use crate::journal::Journal;
 use crate::store::Store;
-use crate::table::Place;
+use crate::table::{Entry, Place};
 use crate::value::{Kind, Value};
 
 pub(crate) struct Slot<'a> {
@@ -54,6 +54,12 @@ impl<'a> Slot<'a> {
     #[inline(always)]
     pub(crate) fn into_value(self) -> Option<&'a Value> {
         self.place.map(|place| &self.database.table.entry(place).value)
+    }
+
+    /// The bytes of its table slot, its name and its value. See [`Value::memory`].
+    pub(crate) fn memory(&self, samples: usize) -> Option<usize> {
+        let entry = self.database.table.entry(self.place?);
+        Some(Entry::<Value>::SLOT_SIZE + entry.key.heap_size() + entry.value.memory(samples))
     }
 
     /// In Unix milliseconds.

@@ -10,6 +10,7 @@ mod config;
 mod connection;
 mod docs;
 mod info;
+mod object;
 mod process;
 mod pubsub;
 mod server;
@@ -64,6 +65,7 @@ fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
         client::COMMANDS,
         command::COMMANDS,
         config::COMMANDS,
+        object::COMMANDS,
         server::COMMANDS,
         transactions::COMMANDS,
         pubsub::COMMANDS,

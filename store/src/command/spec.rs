@@ -91,6 +91,8 @@ impl Flags {
     pub const KEYSPACE: Self = Self(1 << 16);
     pub const DANGEROUS: Self = Self(1 << 17);
     pub const CONNECTION: Self = Self(1 << 18);
+    /// In the categories of sets, sorted sets and lists, in place of its group's.
+    pub const COLLECTIONS: Self = Self(1 << 19);
 
     /// A write that may need more memory.
     pub const GROW: Self = Self::WRITE.and(Self::DENY_OOM);
@@ -146,13 +148,16 @@ impl Spec {
     /// ACL categories, without the `@`.
     pub fn categories(&self) -> impl Iterator<Item = &'static str> {
         let has = |flags| self.flags.has(flags);
-        let group = self.group.category();
+        let group = self.group.category().filter(|_| !has(Flags::COLLECTIONS));
         [
             (has(Flags::KEYSPACE) || group == Some("keyspace")).then_some("keyspace"),
             has(Flags::READONLY).then_some("read"),
             has(Flags::WRITE).then_some("write"),
             group.filter(|group| !["keyspace", "connection"].contains(group)),
             has(Flags::PUBSUB).then_some("pubsub"),
+            has(Flags::COLLECTIONS).then_some("set"),
+            has(Flags::COLLECTIONS).then_some("sortedset"),
+            has(Flags::COLLECTIONS).then_some("list"),
             has(Flags::ADMIN).then_some("admin"),
             Some(if has(Flags::FAST) { "fast" } else { "slow" }),
             has(Flags::BLOCKING).then_some("blocking"),

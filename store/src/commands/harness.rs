@@ -33,7 +33,12 @@ impl Shards {
 
     /// As in the server, the command gets only the shards that its declaration asks for.
     pub(crate) fn call(&mut self, args: &[Arg]) -> Value {
-        let command = super::all().find(|command| args[0].is(command.spec.name)).unwrap();
+        let is_called = |name: &str| {
+            name.split('|')
+                .enumerate()
+                .all(|(at, word)| args.get(at).is_some_and(|arg| arg.is(word)))
+        };
+        let command = super::all().find(|command| is_called(command.spec.name)).unwrap();
         if !command.spec.accepts(args.len()) {
             return Value::Error(Error::wrong_arity(command.spec.name).text().into());
         }

@@ -14,11 +14,13 @@ mod hyperloglogs;
 mod keys;
 mod lcs;
 mod lists;
+mod object;
 mod picks;
 mod pubsub;
 mod scan;
 mod set_algebra;
 mod sets;
+mod sort;
 mod sorted_sets;
 mod strings;
 mod substrings;
@@ -52,6 +54,8 @@ const FAMILIES: &[&[DataCommand]] = &[
     sorted_sets::algebra::COMMANDS,
     sorted_sets::sampling::COMMANDS,
     keys::COMMANDS,
+    object::COMMANDS,
+    sort::COMMANDS,
     expiry::COMMANDS,
     scan::COMMANDS,
     databases::COMMANDS,

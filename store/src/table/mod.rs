@@ -30,6 +30,11 @@ pub(crate) struct Entry<V> {
     pub(crate) value: V,
 }
 
+impl<V> Entry<V> {
+    /// With its metadata.
+    pub(crate) const SLOT_SIZE: usize = size_of::<Self>() + size_of::<group::Meta>();
+}
+
 /// Where an entry lies, until the next insertion, removal or sweep.
 #[derive(Clone, Copy)]
 pub(crate) struct Place {
@@ -81,7 +86,7 @@ impl<V> Table<V> {
         let sampled: usize = self.iter().take(samples).map(of_entry).sum();
         let estimate = sampled as u128 * self.len() as u128 / samples.max(1) as u128;
         let slots = self.slots.slots() + self.side(true).map_or(0, Slots::slots);
-        slots * (size_of::<Entry<V>>() + size_of::<group::Meta>()) + estimate as usize
+        slots * Entry::<V>::SLOT_SIZE + estimate as usize
     }
 
     #[inline]

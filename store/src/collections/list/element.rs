@@ -1,14 +1,15 @@
 //! A list's elements, and their packed form, which reads the same from either end.
 //!
-//! | Tag            | Holds                      | Layout                           |
-//! |----------------|----------------------------|----------------------------------|
-//! | 0 to 127       | that many bytes            | tag, bytes, tag                  |
-//! | `TINY` + 6 bits| an integer from 0 to 4095  | low tag, high tag                |
-//! | `LONG` + 5 bits| up to 8191 bytes           | tag, low, bytes, low, tag        |
-//! | `INTEGER` + n  | an integer of n bytes      | tag, little-endian integer, tag  |
+//! | Tag             | Holds                     | Layout                                  |
+//! |-----------------|---------------------------|-----------------------------------------|
+//! | 0 to 127        | that many bytes           | tag, bytes, tag                         |
+//! | `TINY` + 6 bits | an integer from 0 to 4095 | tag with low bits, tag with high bits   |
+//! | `LONG` + 5 bits | up to 8191 bytes          | tag, low length, bytes, low length, tag |
+//! | `INTEGER` + n   | an integer of n bytes     | tag, little-endian integer, tag         |
 
 use pinion_protocol::{Reply, number};
 
+use crate::collections::integer;
 use crate::value::Text;
 
 const TINY: u8 = 0x80;
@@ -51,10 +52,7 @@ impl<'a> Element<'a> {
         match self {
             Self::Bytes(bytes) => bytes.len() + if bytes.len() <= MAX_SHORT { 2 } else { 4 },
             Self::Integer(0..=MAX_TINY) => 2,
-            Self::Integer(number) => {
-                let bits = 65 - (number ^ number >> 63).leading_zeros();
-                bits.div_ceil(8) as usize + 2
-            }
+            Self::Integer(number) => integer::width(number) + 2,
         }
     }
 
@@ -78,7 +76,7 @@ impl<'a> Element<'a> {
             }
             Self::Integer(number) => {
                 let width = last - 1;
-                out[1..last].copy_from_slice(&number.to_le_bytes()[..width]);
+                integer::write(number, &mut out[1..last]);
                 (INTEGER + width as u8, INTEGER + width as u8)
             }
         };
@@ -93,11 +91,7 @@ impl<'a> Element<'a> {
                 Self::Integer(i64::from(low - TINY) + i64::from(packed[1] - TINY) * 64)
             }
             LONG..INTEGER => Self::Bytes(&packed[2..last - 1]),
-            INTEGER.. => {
-                let sign = i64::from(packed[last - 1] as i8 >> 7);
-                let bytes = packed[1..last].iter();
-                Self::Integer(bytes.rfold(sign, |number, &byte| number << 8 | i64::from(byte)))
-            }
+            INTEGER.. => Self::Integer(integer::read(&packed[1..last])),
         }
     }
 }

@@ -63,6 +63,10 @@ impl<'a> Set<'a> {
         Self(Integers::new(block).map_or_else(|| Form::Rows(Rows::new(block)), Form::Integers))
     }
 
+    pub(crate) fn is_packed_integers(self) -> bool {
+        matches!(self.0, Form::Integers(_))
+    }
+
     pub(crate) fn len(self) -> usize {
         match self.0 {
             Form::Integers(integers) => integers.len(),
