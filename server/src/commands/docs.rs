@@ -87,7 +87,7 @@ fn document_arguments(arguments: &[Argument], reply: &mut Reply) {
 }
 
 fn document_argument(argument: &Argument, reply: &mut Reply) {
-    let Argument { name, kind, token, optional, multiple, parts } = argument;
+    let Argument { name, kind, token, optional, multiple, multiple_token, parts } = argument;
     let has_flags = *optional || *multiple;
     let extras = [matches!(kind, Kind::Key(_)), token.is_some(), has_flags];
     reply.map(3 + extras.into_iter().filter(|&present| present).count());
@@ -103,7 +103,11 @@ fn document_argument(argument: &Argument, reply: &mut Reply) {
         text_entry(reply, "token", token);
     }
     if has_flags {
-        let flags = [optional.then_some("optional"), multiple.then_some("multiple")];
+        let flags = [
+            optional.then_some("optional"),
+            multiple.then_some("multiple"),
+            multiple_token.then_some("multiple_token"),
+        ];
         reply.bulk(b"flags");
         status_set(reply, flags.into_iter().flatten());
     }

@@ -33,12 +33,22 @@ pub(super) struct Argument {
     pub(super) token: Option<&'static str>,
     pub(super) optional: bool,
     pub(super) multiple: bool,
+    /// Whether each repetition has the keyword again.
+    pub(super) multiple_token: bool,
     pub(super) parts: Vec<Argument>,
 }
 
 impl Argument {
     fn new(name: String, kind: Kind, parts: Vec<Self>) -> Self {
-        Self { name, kind, token: None, optional: false, multiple: false, parts }
+        Self {
+            name,
+            kind,
+            token: None,
+            optional: false,
+            multiple: false,
+            multiple_token: false,
+            parts,
+        }
     }
 
     fn word(word: &'static str) -> Self {
@@ -96,7 +106,12 @@ fn group(rest: &mut &'static str, closer: &str) -> Option<(Vec<Argument>, bool)>
                     optional = false;
                 }
                 let inner = Argument::join(inner)?;
-                sequence.push(Argument { optional, multiple: multiple || inner.multiple, ..inner });
+                sequence.push(Argument {
+                    optional,
+                    multiple: multiple || inner.multiple,
+                    multiple_token: multiple && inner.token.is_some() || inner.multiple_token,
+                    ..inner
+                });
             }
             word => sequence.push(Argument::word(word)),
         }
@@ -123,8 +138,10 @@ mod tests {
                 Kind::Choice => write(&argument.parts, "|"),
                 Kind::Block => write(&argument.parts, " "),
             };
-            let more = if argument.multiple { format!(" [{body} ...]") } else { String::new() };
-            let text = format!("{} {body}{more}", argument.token.unwrap_or_default());
+            let once = format!("{} {body}", argument.token.unwrap_or_default());
+            let again = if argument.multiple_token { &once } else { &body };
+            let more = if argument.multiple { format!(" [{again} ...]") } else { String::new() };
+            let text = format!("{once}{more}");
             if argument.optional { format!("[{}]", text.trim()) } else { text.trim().to_owned() }
         };
         arguments.iter().map(write_one).collect::<Vec<_>>().join(separator)

@@ -8,7 +8,6 @@ use crate::command::{Access, Args, Error, Flags, KeySpec, Merge, Result};
 use crate::event::Event;
 use crate::hash::Key;
 use crate::keyspace::Keyspace;
-use crate::value::Value;
 
 const SAME_KEY: Error = Error::new("ERR source and destination objects are the same");
 
