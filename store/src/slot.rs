@@ -104,12 +104,15 @@ impl<'a> Slot<'a> {
                 self.journal
                     .discard(std::mem::replace(self.database.table.value_mut(place), value));
             }
-            None => {
-                self.place = Some(self.database.table.insert(self.key, value));
-                self.journal.mention(self.index, self.key, Event::NEW);
-            }
+            None => self.insert(value),
         }
         self.announce(event);
+    }
+
+    #[inline(always)]
+    fn insert(&mut self, value: Value) {
+        self.place = Some(self.database.table.insert(self.key, value));
+        self.journal.mention(self.index, self.key, Event::NEW);
     }
 
     /// Changes the value in place, or a new one from `create`, and keeps the deadline.
@@ -188,7 +191,7 @@ impl<'a> Slot<'a> {
         let (result, event) = change(&mut value, true)?;
         match event {
             Some(event) => self.set(value, None, event),
-            None => self.place = Some(self.database.table.insert(self.key, value)),
+            None => self.insert(value),
         }
         Ok(result)
     }

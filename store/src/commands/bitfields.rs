@@ -18,11 +18,15 @@ pub(super) const COMMANDS: &[DataCommand] = &[
         bitfield(false, keys, args, reply)
     })
     .key(1, Access::READ)
-    .doc("key [GET encoding offset ...]", "Reads integers packed into a string."),
+    .doc(READ_ONLY_SYNTAX, "Reads integers packed into a string."),
 ];
 
 const SYNTAX: &str = "key [<GET encoding offset|OVERFLOW <WRAP|SAT|FAIL>|\
-    SET encoding offset value|INCRBY encoding offset increment> ...]";
+    SET encoding offset value|INCRBY encoding offset increment> \
+    [<GET encoding offset|OVERFLOW <WRAP|SAT|FAIL>|\
+    SET encoding offset value|INCRBY encoding offset increment> ...]]";
+const READ_ONLY_SYNTAX: &str = "key [<GET encoding offset|OVERFLOW <WRAP|SAT|FAIL>> \
+    [<GET encoding offset|OVERFLOW <WRAP|SAT|FAIL>> ...]]";
 
 #[derive(Clone, Copy)]
 enum Overflow {

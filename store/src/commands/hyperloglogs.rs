@@ -15,14 +15,17 @@ const PFADD: Event = Event::string("pfadd");
 pub(super) const COMMANDS: &[DataCommand] = &[
     Command::new(Group::HyperLogLog, "pfadd", -2, Flags::FAST_GROW, Whole(pfadd))
         .key(1, Access::INSERT)
-        .doc("key [element ...]", "Lets a HyperLogLog see some elements."),
+        .doc("key [element [element ...]]", "Lets a HyperLogLog see some elements."),
     Command::new(Group::HyperLogLog, "pfcount", -2, Flags::READONLY, Whole(pfcount))
         .keys(KeySpec::range(1, -1, 1, Access("RW access")))
         .doc("key [key ...]", "Estimates how many distinct elements some HyperLogLogs have seen."),
     Command::new(Group::HyperLogLog, "pfmerge", -2, Flags::GROW, Whole(pfmerge))
         .key(1, Access("RW access insert"))
         .keys(KeySpec::range(2, -1, 1, Access::READ))
-        .doc("destination [source ...]", "Lets a HyperLogLog see all that others have seen."),
+        .doc(
+            "destination [source [source ...]]",
+            "Lets a HyperLogLog see all that others have seen.",
+        ),
 ];
 
 fn pfadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {

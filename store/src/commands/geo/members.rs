@@ -18,10 +18,10 @@ pub(in crate::commands) const COMMANDS: &[DataCommand] = &[
     ),
     geo("geopos", -2, Flags::READONLY, geopos)
         .key(1, Access::READ)
-        .doc("key [member ...]", "Reads the longitudes and latitudes of members."),
+        .doc("key [member [member ...]]", "Reads the longitudes and latitudes of members."),
     geo("geohash", -2, Flags::READONLY, geohash)
         .key(1, Access::READ)
-        .doc("key [member ...]", "Spells the places of members as standard geohashes."),
+        .doc("key [member [member ...]]", "Spells the places of members as standard geohashes."),
     geo("geodist", -4, Flags::READONLY, geodist)
         .key(1, Access::READ)
         .doc("key member1 member2 [M|KM|FT|MI]", "Measures how far apart two members are."),
