@@ -5,6 +5,7 @@
 //! commands one at a time in the order of their stamps.
 
 mod cluster;
+mod routing;
 mod serial;
 mod workload;
 mod world;

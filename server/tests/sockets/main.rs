@@ -3,11 +3,15 @@
 pub mod support;
 
 mod atomicity;
+mod blocking;
 mod commands;
 mod framing;
 mod limits;
 mod listening;
+mod notifications;
 mod pipelines;
+mod pubsub;
 mod respb;
 mod running;
 mod start_up;
+mod transactions;

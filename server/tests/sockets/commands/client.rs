@@ -1,6 +1,6 @@
 use std::os::unix::net::UnixStream;
 
-use super::{SHARDS, field, script, server};
+use super::{SHARDS, field, server};
 use crate::support::{Client, Inspect, Resp2, Resp3, Respb, Server, eventually};
 
 /// The names of the clients that pass `filter`.
@@ -20,8 +20,7 @@ fn named_clients<const COUNT: usize>(server: &Server) -> [Client; COUNT] {
 
 #[test]
 fn a_client_describes_itself() {
-    script(
-        &mut server().client_in(Resp3),
+    server().client_in(Resp3).script(
         "CLIENT GETNAME => nil
          CLIENT SETNAME me => OK
          CLIENT SETNAME \"a\\n\" => ERR Client names cannot contain spaces, newlines or special \
@@ -43,8 +42,7 @@ fn a_client_describes_itself() {
 
 #[test]
 fn what_is_not_supported_says_so() {
-    script(
-        &mut server().client_in(Resp3),
+    server().client_in(Resp3).script(
         "CLIENT TRACKING ON BCAST => ERR CLIENT TRACKING ON is not supported
          CLIENT TRACKING OFF BCAST PREFIX a => OK
          CLIENT TRACKING OFF PREFIX => ERR syntax error
@@ -156,7 +154,7 @@ fn list_and_kill_refuse_the_same_filters() {
         CLIENT * FLAGS q => ERR Unknown flags found in the provided filter: q
         CLIENT * NOT-CAPA x => ERR Unknown capa found in the NOT-CAPA filter: x";
     for subcommand in ["LIST", "KILL"] {
-        script(&mut server.client(), &errors.replace('*', subcommand));
+        server.client().script(&errors.replace('*', subcommand));
     }
 }
 

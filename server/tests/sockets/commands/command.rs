@@ -1,4 +1,4 @@
-use super::{SHARDS, entry, script, server};
+use super::{SHARDS, entry, server};
 use crate::support::{Inspect, PROTOCOLS, Resp3, Server, Value, show};
 
 #[test]
@@ -33,8 +33,7 @@ fn count_info_list_docs_and_help_agree() {
 fn info_gives_arity_flags_and_keys() {
     let server = server();
     let mut client = server.client_in(Resp3);
-    script(
-        &mut client,
+    client.script(
         "COMMAND INFO nope get|x config|x => [nil nil nil]
          COMMAND INFO Config|GET => [['config|get' -3 ~[admin noscript loading stale] 0 0 0 \
              ~[@admin @slow @dangerous] ~[] ~[] []]]
@@ -49,8 +48,7 @@ fn info_gives_arity_flags_and_keys() {
 #[test]
 fn list_takes_one_filter() {
     let server = server();
-    script(
-        &mut server.client(),
+    server.client().script(
         "COMMAND LIST FILTERBY PATTERN GETR* => ['getrange']
          COMMAND LIST FILTERBY PATTERN config|g* => ['config|get']
          COMMAND LIST FILTERBY ACLCAT nope => []
@@ -64,8 +62,7 @@ fn list_takes_one_filter() {
 
 #[test]
 fn getkeys_finds_the_keys_of_a_call() {
-    script(
-        &mut server().client_in(Resp3),
+    server().client_in(Resp3).script(
         "COMMAND GETKEYS MSET a 1 b 2 => ['a' 'b']
          COMMAND GETKEYSANDFLAGS RENAME a b => [['a' ~[RW access delete]] ['b' ~[OW update]]]
          COMMAND GETKEYSANDFLAGS SET a 1 GET => [['a' ~[RW access update]]]

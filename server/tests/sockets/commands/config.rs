@@ -1,13 +1,11 @@
 use std::process::Command;
 
-use super::{SHARDS, script, server};
+use super::{SHARDS, server};
 use crate::support::{Resp3, Server, eventually, show};
 
 #[test]
 fn get_takes_patterns_in_any_case() {
-    script(
-        &mut server().client_in(Resp3),
-        "CONFIG GET DATABASES => {'DATABASES': '16'}
+    server().client_in(Resp3).script("CONFIG GET DATABASES => {'DATABASES': '16'}
          CONFIG GET TIMEOU? timeout shard[s] => {'timeout': '0', 'shards': '3'}
          CONFIG GET nope => {}
          CONFIG REWRITE => ERR CONFIG REWRITE is not supported; edit the configuration file instead",
@@ -16,8 +14,7 @@ fn get_takes_patterns_in_any_case() {
 
 #[test]
 fn set_changes_all_or_nothing() {
-    script(
-        &mut server().client(),
+    server().client().script(
         "CONFIG SET timeout 100 TCP-KEEPALIVE 7 => OK
          CONFIG SET timeout 200 tcp-keepalive => ERR syntax error
          CONFIG SET timeout 200 nope 1 => ERR Unknown option or number of arguments for CONFIG \
@@ -36,8 +33,7 @@ fn maxclients_must_fit_the_limit_on_open_files() {
         shell
     });
     let mut client = server.client();
-    script(
-        &mut client,
+    client.script(
         "CONFIG SET maxclients 201 => ERR CONFIG SET failed (possibly related to argument \
              'maxclients') - The operating system is not able to handle the specified number of \
              clients, try with 200

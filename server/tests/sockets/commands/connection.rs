@@ -1,14 +1,13 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::{entry, script, server};
+use super::{entry, server};
 use crate::support::{Inspect, PROTOCOLS, Resp2, Respb, Value, show};
 
 #[test]
 fn simple_commands_answer_alike_in_every_protocol() {
     let server = server();
     for protocol in PROTOCOLS {
-        script(
-            &mut server.client_in(protocol),
+        server.client_in(protocol).script(
             "PING => PONG
              PING hi => 'hi'
              PING a b => ERR wrong number of arguments for 'ping' command
@@ -55,8 +54,7 @@ fn hello_changes_the_protocol_from_its_own_reply_on() {
 
 #[test]
 fn a_refused_hello_changes_nothing() {
-    script(
-        &mut server().client(),
+    server().client().script(
         "HELLO 4 => NOPROTO unsupported protocol version
          HELLO x => ERR Protocol version is not an integer or out of range
          HELLO 3 SETNAME me AUTH default => ERR Syntax error in HELLO option 'AUTH'
@@ -85,8 +83,7 @@ fn hello_starts_respb_in_mid_pipeline_and_nothing_ends_it() {
     for hello in ["HELLO", "HELLO 3", "HELLO 3 PROTO respb"] {
         assert_eq!(entry(&client.on(9).call(hello), "proto").integer(), 3);
     }
-    script(
-        &mut client,
+    client.script(
         "HELLO 2 => NOPROTO unsupported protocol version
          RESET => RESET
          CONFIG GET timeout => {'timeout': '0'}",
@@ -127,8 +124,7 @@ fn quit_ends_a_connection_or_one_channel() {
 fn shutdown_stops_the_server_without_a_reply() {
     let mut server = server();
     let mut client = server.client();
-    script(
-        &mut client,
+    client.script(
         "SHUTDOWN later => ERR syntax error
          SHUTDOWN SAVE NOSAVE => ERR syntax error
          SHUTDOWN ABORT NOW => ERR syntax error

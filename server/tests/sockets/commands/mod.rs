@@ -6,21 +6,12 @@ mod config;
 mod connection;
 mod info;
 
-use crate::support::{Client, Inspect, Server, Value};
+use crate::support::{Inspect, Server, Value};
 
 const SHARDS: usize = 3;
 
 fn server() -> Server {
     Server::start(SHARDS, "")
-}
-
-/// Checks lines of the form `command => reply`.
-#[track_caller]
-fn script(client: &mut Client, lines: &str) {
-    for line in lines.lines() {
-        let (command, expected) = line.trim().split_once(" => ").unwrap();
-        client.check(command, expected);
-    }
 }
 
 /// The value under `key` in a map, or in the flat array that RESP2 has for one.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use pinion_protocol::{RESPB_HANDSHAKE, ReplyDecoder, encode_resp, encode_respb};
 use socket2::Socket;
 
-use super::{DEADLINE, Protocol, Resp2, Resp3, Respb, Value, show, words};
+use super::{DEADLINE, Inspect, Protocol, Resp2, Resp3, Respb, Value, eventually, show, words};
 
 /// A request's bytes. Only RESPB has a `mux`.
 pub fn encode(protocol: Protocol, mux: u16, args: &[impl AsRef<[u8]>]) -> Vec<u8> {
@@ -68,6 +68,24 @@ impl Client {
         assert_eq!(show(&self.call(command)), expected, "{command}");
     }
 
+    /// Checks lines of the form `command => reply`.
+    #[track_caller]
+    pub fn script(&mut self, lines: &str) {
+        for line in lines.lines() {
+            let (command, expected) = line.trim().split_once(" => ").unwrap();
+            self.check(command, expected);
+        }
+    }
+
+    /// Waits until each of the `name:value` words is a line of `INFO`.
+    #[track_caller]
+    pub fn await_info(&mut self, fields: &str) {
+        eventually(fields, || {
+            let info = self.call("INFO").text();
+            fields.split(' ').all(|field| info.lines().any(|line| line == field))
+        });
+    }
+
     #[track_caller]
     pub fn call(&mut self, command: &str) -> Value {
         self.call_args(&words(command))
@@ -105,6 +123,12 @@ impl Client {
     #[track_caller]
     pub fn expect(&mut self, expected: &str) {
         assert_eq!(show(&self.read()), expected);
+    }
+
+    /// Expects a push with these items, which in RESP2 is an array.
+    #[track_caller]
+    pub fn expect_push(&mut self, items: &str) {
+        self.expect(&format!("{}[{items}]", if self.protocol == Resp2 { "" } else { ">" }));
     }
 
     #[track_caller]

@@ -29,6 +29,24 @@ pub const DEADLINE: Duration = Duration::from_secs(60);
 
 pub const PROTOCOLS: [Protocol; 3] = [Resp2, Resp3, Respb];
 
+/// Runs `test` with one shard and with seven, in each protocol. It gets an empty server and a
+/// client, and must leave no waiter, watch or subscription behind once its own clients are gone.
+pub fn in_every_setting(flags: &str, test: impl Fn(&Server, Protocol, &mut Client)) {
+    for server in Server::each(flags) {
+        for protocol in PROTOCOLS {
+            println!("{} shards, {protocol:?}", server.shards);
+            test(&server, protocol, &mut server.client_in(protocol));
+            let mut client = server.client();
+            client.await_info(
+                "connected_clients:1 blocked_clients:0 total_blocking_keys:0 watching_clients:0 \
+                 total_watched_keys:0 pubsub_clients:0 pubsub_channels:0 pubsub_patterns:0 \
+                 pubsubshard_channels:0",
+            );
+            client.script("FLUSHALL => OK\nCONFIG RESETSTAT => OK");
+        }
+    }
+}
+
 /// Waits until `holds` returns true, and fails the test at the deadline.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {

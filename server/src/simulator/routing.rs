@@ -1,0 +1,94 @@
+//! Which shards a command is sent to, as claims come and go.
+
+use std::rc::Rc;
+
+use pinion_store::KeyHash;
+
+use super::cluster::{connect, engines, flush};
+use super::world::World;
+use crate::client::ConnectionId;
+use crate::engine::Engine;
+use crate::host::SECOND;
+
+const SHARDS: usize = 5;
+
+/// Shards that never stall, with one client each.
+struct Shards {
+    world: Rc<World>,
+    engines: Vec<Engine>,
+    clients: Vec<ConnectionId>,
+}
+
+impl Shards {
+    fn new() -> Self {
+        let world = World::new(0, 0);
+        let mut engines = engines(&world, SHARDS, 32);
+        Self { world, clients: engines.iter_mut().map(connect).collect(), engines }
+    }
+
+    /// Runs the command of a shard's client, and returns the other shards that had to work for it.
+    fn reached(&mut self, origin: usize, command: &str) -> Vec<usize> {
+        self.engines[origin].received(self.clients[origin], Rc::new(format!("{command}\n").into()));
+        let mut worked = [false; SHARDS];
+        while self.engines.iter().any(Engine::has_work) {
+            for (shard, worked) in worked.iter_mut().enumerate() {
+                if self.engines[shard].has_work() {
+                    *worked = true;
+                    self.turn(shard);
+                }
+            }
+        }
+        (0..SHARDS).filter(|&shard| worked[shard] && shard != origin).collect()
+    }
+
+    fn turn(&mut self, shard: usize) {
+        self.world.time.set(self.world.time.get() + 1);
+        self.engines[shard].turn();
+        flush(&mut self.engines[shard], |_, _| ());
+    }
+
+    fn let_claims_lapse(&mut self) {
+        for _ in 0..4 {
+            self.world.time.set(self.world.time.get() + 2 * SECOND);
+            (0..SHARDS).for_each(|shard| self.turn(shard));
+        }
+    }
+}
+
+fn key_on(shard: usize) -> String {
+    let mut names = (0..).map(|number| format!("key{number}"));
+    names.find(|name| KeyHash::of(name.as_bytes()).shard(SHARDS) == shard).unwrap()
+}
+
+#[test]
+fn a_publish_reaches_only_shards_with_subscribers_until_their_claims_lapse() {
+    let mut shards = Shards::new();
+    assert!(shards.reached(0, "PUBLISH news x").is_empty());
+    shards.reached(1, "SUBSCRIBE news");
+    shards.reached(3, "SUBSCRIBE news sport");
+    shards.let_claims_lapse();
+    assert_eq!(shards.reached(0, "PUBLISH news x"), [1, 3]);
+    assert_eq!(shards.reached(0, "PUBLISH sport x"), [3]);
+    assert!(shards.reached(0, "PUBLISH weather x").is_empty());
+    shards.reached(4, "PSUBSCRIBE w*");
+    assert_eq!(shards.reached(0, "PUBLISH weather x"), [4]);
+
+    shards.reached(4, "RESET");
+    shards.reached(3, "UNSUBSCRIBE news");
+    assert!(shards.reached(3, "SUBSCRIBE news").is_empty(), "a claim outlasts its last user");
+    shards.reached(3, "UNSUBSCRIBE");
+    shards.let_claims_lapse();
+    assert_eq!(shards.reached(0, "PUBLISH news x"), [1]);
+    assert!(shards.reached(0, "PUBLISH sport x").is_empty());
+}
+
+#[test]
+fn a_push_brings_along_the_shards_of_a_waiter_until_its_claim_lapses() {
+    let (mut shards, source) = (Shards::new(), key_on(1));
+    let push = format!("RPUSH {source} x");
+    shards.reached(0, &format!("BLMOVE {source} {} LEFT LEFT 0", key_on(2)));
+    shards.let_claims_lapse();
+    assert_eq!(shards.reached(3, &push), [0, 1, 2]);
+    shards.let_claims_lapse();
+    assert_eq!(shards.reached(3, &push), [1]);
+}
