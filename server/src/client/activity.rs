@@ -20,6 +20,8 @@ pub(crate) struct Activity {
     pub(crate) subscriptions: Subscriptions,
     /// Pushes that belong after a reply that is not complete yet.
     pub(crate) later_pushes: Option<Vec<u8>>,
+    /// Whether the client has asked for no reply to the command after its last mark.
+    pub(crate) muted_at_mark: bool,
 }
 
 #[derive(Default)]

@@ -21,7 +21,8 @@ impl Engine {
     /// Adds the mark for the channel's next command, which is its last in this round.
     pub(super) fn push_mark(&mut self, op: Op, round: &mut Round) {
         self.push_notify(op, round);
-        self.channels[op.channel as usize].held = true;
+        let channel = &mut self.channels[op.channel as usize];
+        (channel.held, channel.activity().muted_at_mark) = (true, round.current_run().muted);
         let mark =
             round.push_borrowing(self.shard, ShardSet::default(), op, 0..0, Attachment::Mark);
         round.wait_for(mark);
@@ -125,11 +126,22 @@ impl Engine {
                 Feed::ShardChannel => sharded.len(),
                 _ => channels.len() + patterns.len(),
             };
-            reply.push(3);
-            reply.bulk(VERBS[usize::from(subscribe)][feed as usize].as_bytes());
-            reply.bulk_or_null(name.as_deref());
-            reply.integer(count as i64);
+            let confirm = |reply: &mut Reply| {
+                reply.push(3);
+                reply.bulk(VERBS[usize::from(subscribe)][feed as usize].as_bytes());
+                reply.bulk_or_null(name.as_deref());
+                reply.integer(count as i64);
+            };
+            confirm(reply);
             reply.next_frame();
+            // `CLIENT REPLY` discards the reply, but a confirmation is a push, which it lets through.
+            if self.channels[id].activity().muted_at_mark {
+                self.send_pushes();
+                let framing = self.channels[id].framing;
+                if let Some(pushes) = &mut self.channels[id].activity().later_pushes {
+                    confirm(&mut Reply::new(pushes, framing));
+                }
+            }
         }
         Ok(())
     }

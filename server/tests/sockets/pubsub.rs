@@ -62,6 +62,24 @@ fn each_change_of_subscriptions_is_confirmed_with_a_count() {
 }
 
 #[test]
+fn client_reply_silences_no_push() {
+    in_every_setting("", |server, protocol, publisher| {
+        let mut client = server.client_in(protocol);
+        client.write(&client.encode(&["CLIENT REPLY SKIP", "SUBSCRIBE a", "UNSUBSCRIBE"]));
+        client.expect_push("'subscribe' 'a' 1");
+        client.expect_push("'unsubscribe' 'a' 0");
+        let commands = ["CLIENT REPLY OFF", "PING", "MULTI", "SUBSCRIBE a b", "EXEC", "PING"];
+        client.write(&client.encode(&commands));
+        client.expect_push("'subscribe' 'a' 1");
+        client.expect_push("'subscribe' 'b' 2");
+        publisher.check("PUBLISH b x", "1");
+        client.send("UNSUBSCRIBE b");
+        client.expect_push("'message' 'b' 'x'");
+        client.expect_push("'unsubscribe' 'b' 1");
+    });
+}
+
+#[test]
 fn only_resp2_restricts_a_subscriber_and_reset_frees_it() {
     in_every_setting("", |server, protocol, publisher| {
         let mut client = subscriber(server, protocol, "subscribe", "news");
