@@ -1,6 +1,6 @@
 //! The one place that learns of every change to a shard's keys.
 
-use crate::database::Database;
+use crate::database::{Database, has_expired};
 use crate::event::{Class, Event};
 use crate::hash::Key;
 use crate::observers::Observers;
@@ -62,11 +62,13 @@ impl Journal {
         }
     }
 
-    /// All keys of `contents` have left a database or have arrived in it.
-    pub(crate) fn replaced(&mut self, database: usize, contents: [&Database; 2]) {
-        self.counters.changes += contents[0].table.len() as u64;
-        let exists = |key: Key| contents.iter().any(|database| database.table.find(key).is_some());
-        self.observers.replaced(database, exists);
+    /// The contents of a database have been replaced. An arriving key that has expired changes nothing.
+    pub(crate) fn replaced(&mut self, database: usize, old: &Database, new: &Database, now: i64) {
+        self.counters.changes += old.table.len() as u64;
+        let lives = |place| !has_expired(&new.table.entry(place).value, now);
+        let affected =
+            |key: Key| old.table.find(key).is_some() || new.table.find(key).is_some_and(lives);
+        self.observers.replaced(database, affected);
     }
 
     #[inline]

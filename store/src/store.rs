@@ -127,7 +127,7 @@ impl Store {
 
     pub(crate) fn flush(&mut self, index: usize) {
         let old = std::mem::take(&mut self.databases[index]);
-        self.journal.replaced(index, [&old, &self.databases[index]]);
+        self.journal.replaced(index, &old, &self.databases[index], 0);
         if old.table.len() > COSTLY_KEYS
             || old.table.iter().any(|entry| entry.value.is_costly_to_drop())
         {
@@ -135,12 +135,12 @@ impl Store {
         }
     }
 
-    pub(crate) fn swap(&mut self, first: usize, second: usize) {
+    pub(crate) fn swap(&mut self, first: usize, second: usize, now: i64) {
         self.databases.swap(first, second);
         let [one, other] = [first, second].map(|index| &self.databases[index]);
         if first != second {
-            self.journal.replaced(first, [one, other]);
-            self.journal.replaced(second, [other, one]);
+            self.journal.replaced(first, other, one, now);
+            self.journal.replaced(second, one, other, now);
         }
     }
 }

@@ -4,7 +4,7 @@
 //! several shards has to bring those shards along. So a shard *claims* a topic before its client
 //! subscribes or blocks: it tells every shard, and each answers once the rounds that it built without
 //! knowing are stamped. Only then does the client's command join a round, which is therefore later
-//! than all of those. A claim outlasts its last user by a second or two, so a worker's loop pays once.
+//! than all of those. A claim lapses only after a second without use, so a worker's loop pays once.
 
 mod claims;
 

@@ -63,7 +63,8 @@ fn swapdb(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let count = keys.own_store().databases.len();
     let (first, second) = (args.database(1, count)?, args.database(2, count)?);
     if first != second {
-        keys.stores().for_each(|store| store.swap(first, second));
+        let now = keys.now;
+        keys.stores().for_each(|store| store.swap(first, second, now));
     }
     reply.ok();
     Ok(())

@@ -49,3 +49,17 @@ impl Store {
         });
     }
 }
+
+#[test]
+fn swapping_an_expired_key_in_breaks_no_watch() {
+    for (elapsed, broken) in [(5, true), (50, false)] {
+        let mut shards = crate::commands::harness::Shards::new(1);
+        shards.run("set key value PX 10");
+        let watch = Arc::<Watch>::default();
+        let observers = &mut shards.stores().next().unwrap().journal.observers;
+        observers.add(1, Key::new(b"key")).watches.push(watch.clone());
+        shards.now += elapsed;
+        shards.run("swapdb 0 1");
+        assert_eq!(watch.is_broken(), broken);
+    }
+}
