@@ -83,6 +83,11 @@ impl<'a> Slot<'a> {
         self.journal.changed(self.index, self.key, event);
     }
 
+    /// Notifies subscribers of an event that has changed nothing, and so breaks no watch.
+    pub(crate) fn mention(&mut self, event: Event) {
+        self.journal.mention(self.index, self.key, event);
+    }
+
     /// Stores a string in place of whatever was there, reusing its memory if possible.
     #[inline(always)]
     pub(crate) fn set_string(&mut self, bytes: &[u8], deadline: Option<i64>, event: Event) {

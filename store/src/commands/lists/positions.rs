@@ -191,13 +191,17 @@ fn lrem(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 
 fn ltrim(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (start, stop) = (args.integer(2)?, args.integer(3)?);
-    keys.slot(args.key(1)).edit(Kind::List, |value| {
+    let (mut slot, event) = (keys.slot(args.key(1)), Event::list("ltrim"));
+    let trimmed = slot.edit(Kind::List, |value| {
         let len = List::of(value).len();
         let kept = span(start, stop, len);
         ListMut(value).trim(End::Right, len - kept.end);
         ListMut(value).trim(End::Left, kept.start);
-        Ok(((), (kept.len() < len).then_some(Event::list("ltrim"))))
+        Ok((kept.len() < len, (kept.len() < len).then_some(event)))
     })?;
+    if trimmed == Some(false) {
+        slot.mention(event);
+    }
     reply.ok();
     Ok(())
 }
