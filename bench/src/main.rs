@@ -1,5 +1,6 @@
 //! `pinion-bench`: a load generator that checks every reply, and a comparison of servers built on it.
 
+mod collections;
 mod compare;
 mod generator;
 mod interrupt;

@@ -80,6 +80,14 @@ impl Dataset {
 pub enum Argument {
     Key,
     Value,
+    Word(&'static str),
+    KeyNumber,
+    /// The field, member or score of the job's element.
+    Field,
+    Member,
+    Score,
+    /// The fields of all elements, each with the value.
+    Fields,
 }
 
 /// The right reply to a command.
@@ -88,6 +96,13 @@ pub enum Answer {
     Ok,
     /// The key's value (a hit), or null (a miss).
     ValueOrNull,
+    Count(usize),
+    /// The length of a list that has just gained the job's element.
+    Length,
+    /// The job's element.
+    Member,
+    /// All members, by score.
+    Ranking,
 }
 
 pub struct Command {
@@ -104,25 +119,34 @@ const COMMANDS: &[Command] = &[GET, SET];
 
 /// Commands with their weights, each above zero.
 #[derive(Clone)]
-pub struct Mix(Vec<(&'static Command, u32)>);
+pub struct Mix {
+    entries: Vec<(&'static Command, u32)>,
+    /// The element that commands on collections name.
+    pub element: usize,
+}
 
 impl Mix {
     pub fn only(command: &'static Command) -> Self {
-        Self(vec![(command, 1)])
+        Self { entries: vec![(command, 1)], element: 0 }
+    }
+
+    pub fn for_element(self, element: usize) -> Self {
+        Self { element, ..self }
     }
 
     pub fn commands(&self) -> impl Iterator<Item = &'static Command> {
-        self.0.iter().map(|&(command, _)| command)
+        self.entries.iter().map(|&(command, _)| command)
     }
 
     /// Draws a command, as its position in [`Mix::commands`].
     pub fn draw(&self, random: &mut fastrand::Rng) -> usize {
-        if self.0.len() == 1 {
+        if self.entries.len() == 1 {
             return 0;
         }
-        let ticket = random.u64(..self.0.iter().map(|&(_, weight)| u64::from(weight)).sum::<u64>());
+        let ticket =
+            random.u64(..self.entries.iter().map(|&(_, weight)| u64::from(weight)).sum::<u64>());
         let mut bound = 0;
-        let passed = self.0.iter().filter(|&&(_, weight)| {
+        let passed = self.entries.iter().filter(|&&(_, weight)| {
             bound += u64::from(weight);
             bound <= ticket
         });
@@ -152,13 +176,13 @@ impl FromStr for Mix {
         if entries.is_empty() {
             return Err("every weight is zero".to_owned());
         }
-        Ok(Self(entries))
+        Ok(Self { entries, element: 0 })
     }
 }
 
 impl fmt::Display for Mix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (position, (command, weight)) in self.0.iter().enumerate() {
+        for (position, (command, weight)) in self.entries.iter().enumerate() {
             let separator = if position == 0 { "" } else { "," };
             write!(f, "{separator}{}={weight}", command.name.to_lowercase())?;
         }

@@ -1,6 +1,8 @@
 //! `pinion-bench compare`: Pinion beside other servers, by the CPU time that a request costs them.
 
 mod cases;
+mod contender;
+mod memory;
 mod placement;
 mod process;
 mod server;
@@ -10,29 +12,32 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, fs};
 
-use pinion_protocol::Protocol;
+use clap::builder::PossibleValuesParser;
 
-use self::cases::{CASES, CONNECTIONS, Case, KEYS, VALUE_SIZE};
+use self::cases::{CASES, CONNECTIONS, Case, KEYS, MEMORY_CASES, Suite};
+use self::contender::Contender;
+use self::memory::{Growth, MemorySummary};
 use self::placement::Placement;
 use self::server::Server;
-use self::summary::{CaseSummary, Sample, ServerSummary, Summary};
+use self::summary::{CaseSummary, ServerSummary, Summary};
 use crate::Result;
-use crate::generator::{Generator, Job, KeyOrder, Limit, Setup};
 use crate::options::{seconds, within};
-use crate::report::{self, Latency, grouped};
-use crate::workload::{Dataset, Mix};
+use crate::report::{self, grouped};
+use crate::workload::Dataset;
 
 const PINION: &str = "pinion";
-const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
-/// The warm-up before a sample is this many times shorter than the sample.
-const WARM_UP_DIVISOR: u32 = 8;
 
-/// Start Pinion and its peers, and compare the CPU time that a request costs them
+/// Start Pinion and its peers, and compare the CPU time that a request costs them, and their memory
 ///
 /// Each server runs on a free loopback port in a temporary directory, held to one CPU a shard,
-/// with the load on other CPUs. It is filled with 15-byte keys and 256-byte values (under 1 GB of
-/// memory a server), then driven over 50 RESP2 connections, and every reply is checked. Within a
-/// case the servers take turns, so that a drift in the machine's speed reaches them all.
+/// with the load on other CPUs. It is filled (under 1 GB of memory a server), then driven over 50
+/// RESP2 connections, and every reply is checked. Within a case the servers take turns, so that a
+/// drift in the machine's speed reaches them all.
+///
+/// The strings suite has 15-byte keys and 256-byte values. The collections suite has a twentieth as
+/// many keys, of 10 elements each. Its writes add or remove 3 more in every key, and are undone
+/// outside the measured time. The memory suite stores half as many items on fresh servers, and
+/// reads how much their resident memory has grown.
 ///
 /// The report gives medians of requests a second, of the server's CPU time per request (all its
 /// threads, user and system), and of how busy server and generator were. With peers it gives
@@ -41,7 +46,7 @@ const WARM_UP_DIVISOR: u32 = 8;
 /// status. Progress goes to standard error.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Take fewer and shorter samples: about a minute with two peers
+    /// Take fewer and shorter samples, by default of the strings suite: about a minute with two peers
     #[arg(long)]
     quick: bool,
     /// Pinion's binary [default: pinion, beside this program]
@@ -55,10 +60,11 @@ pub struct Args {
     /// Pinion's shards; every server gets this many CPUs, as far as one is left for the load
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = within(1..=1024))]
     shards: usize,
-    /// Run only this case; may be repeated
-    #[arg(long, value_name = "CASE", value_delimiter = ',')]
-    only: Vec<Case>,
-    /// Number of keys
+    /// Run only this suite or case; may be repeated
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    #[arg(value_parser = PossibleValuesParser::new(cases::choices()))]
+    only: Vec<String>,
+    /// Number of keys in the strings suite; the other suites scale with it
     #[arg(long, value_name = "N", default_value_t = KEYS)]
     keys: u64,
     /// Samples of each server in each case [default: 5, or 3 with --quick]
@@ -70,6 +76,15 @@ pub struct Args {
     /// Also write the report, with every sample and its latencies, to this file as JSON
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
+}
+
+impl Args {
+    fn includes(&self, suite: Suite, case: &str) -> bool {
+        if self.only.is_empty() {
+            return !self.quick || suite == Suite::Strings;
+        }
+        self.only.iter().any(|name| name == suite.name() || name == case)
+    }
 }
 
 fn peer(text: &str) -> Result<(String, PathBuf)> {
@@ -85,7 +100,6 @@ pub fn run(args: Args) -> Result<()> {
     let (repeats, duration) = if args.quick { (3, 1) } else { (5, 4) };
     let repeats = args.repeats.unwrap_or(repeats);
     let duration = args.duration.unwrap_or(Duration::from_secs(duration));
-    let dataset = Dataset::new(args.keys, Dataset::DEFAULT_KEY_SIZE, VALUE_SIZE)?;
     let placement = Placement::choose(args.shards)?;
     if let Some(path) = &args.json {
         // Find a bad path now, not after minutes of measuring, and keep what the file holds.
@@ -94,28 +108,42 @@ pub fn run(args: Args) -> Result<()> {
     }
     warn_of_distortions(&placement, args.shards);
 
-    let mut contenders = Vec::new();
-    for server in start_servers(&args, &placement)? {
-        contenders.push(Contender::fill(server, dataset, &placement)?);
-    }
     let standard = args.shards == 1 && args.keys == KEYS;
-    let chosen =
-        |case: &&Case| args.only.is_empty() || args.only.iter().any(|only| only.name == case.name);
+    let chosen = Vec::from_iter(CASES.iter().filter(|case| args.includes(case.suite(), case.name)));
     let mut cases = Vec::new();
-    for case in CASES.iter().filter(chosen) {
-        let servers = take_turns(&mut contenders, case, repeats, duration)?;
-        cases.push(CaseSummary::new(case, standard, servers));
+    // The string cases share their data. Every other case has fresh servers.
+    for group in chosen.chunk_by(|a, b| [a.suite(), b.suite()] == [Suite::Strings; 2]) {
+        let dataset = group[0].suite().dataset(args.keys)?;
+        let mut contenders = start_contenders(&args, dataset, &placement)?;
+        for contender in &mut contenders {
+            contender.attempt(|contender| contender.fill(group[0].data))?;
+        }
+        for case in group {
+            let servers = take_turns(&mut contenders, case, repeats, duration)?;
+            cases.push(CaseSummary::new(case, dataset, standard, servers));
+        }
     }
-    drop(contenders);
+    let mut memory = Vec::new();
+    for case in MEMORY_CASES.iter().filter(|case| args.includes(Suite::Memory, case.name)) {
+        let dataset = Suite::Memory.dataset(args.keys)?;
+        let mut servers = Vec::new();
+        for mut contender in start_contenders(&args, dataset, &placement)? {
+            let name = contender.server.name.clone();
+            eprintln!("{}: filling {name}", case.name);
+            let resident_bytes = contender.attempt(|contender| contender.growth(case))?;
+            servers.push(Growth { name, resident_bytes });
+        }
+        memory.push(MemorySummary::new(case, dataset.keys, standard, servers));
+    }
 
     let summary = Summary {
         shards: args.shards,
         placement,
-        dataset,
         connections: CONNECTIONS,
         repeats,
         seconds_per_sample: duration.as_secs_f64(),
         cases,
+        memory,
     };
     let printed = report::print(&summary.to_string());
     if let Some(path) = &args.json {
@@ -141,7 +169,11 @@ fn warn_of_distortions(placement: &Placement, shards: usize) {
 }
 
 /// Starts Pinion, then the peers.
-fn start_servers(args: &Args, placement: &Placement) -> Result<Vec<Server>> {
+fn start_contenders(
+    args: &Args,
+    dataset: Dataset,
+    placement: &Placement,
+) -> Result<Vec<Contender>> {
     let mut names = vec![PINION];
     for (name, _) in &args.peers {
         if names.contains(&name.as_str()) {
@@ -163,7 +195,7 @@ fn start_servers(args: &Args, placement: &Placement) -> Result<Vec<Server>> {
     for (name, path) in &args.peers {
         servers.push(Server::start(name, path, &[], cpus)?);
     }
-    Ok(servers)
+    servers.into_iter().map(|server| Contender::connect(server, dataset, placement)).collect()
 }
 
 fn take_turns(
@@ -178,8 +210,7 @@ fn take_turns(
         for turn in 0..contenders.len() {
             let index = (repeat - 1 + turn) % contenders.len();
             let contender = &mut contenders[index];
-            let sample = contender.sample(case, duration);
-            let sample = sample.map_err(|problem| contender.server.blame(&problem))?;
+            let sample = contender.attempt(|contender| contender.sample(case, duration))?;
             eprintln!(
                 "{} {repeat}/{repeats} {}: {} requests/s, {} ns of CPU each",
                 case.name,
@@ -192,53 +223,4 @@ fn take_turns(
     }
     let names = contenders.iter().map(|contender| &contender.server.name);
     Ok(names.zip(samples).map(|(name, samples)| ServerSummary::new(name, samples)).collect())
-}
-
-/// A filled server and the connections to it.
-struct Contender {
-    generator: Generator,
-    server: Server,
-    cpu_count: usize,
-}
-
-impl Contender {
-    fn fill(mut server: Server, dataset: Dataset, placement: &Placement) -> Result<Self> {
-        eprintln!("filling {} with {} keys", server.name, grouped(dataset.keys as f64));
-        let setup = Setup {
-            endpoint: server.endpoint(),
-            protocol: Protocol::Resp2,
-            connections: CONNECTIONS,
-            threads: placement.load_cpus.len(),
-            cpus: placement.load_cpus.clone(),
-            spin: !placement.is_shared(),
-            timeout: REPLY_TIMEOUT,
-            dataset,
-            seed: 0,
-        };
-        let generator = Generator::connect(setup)
-            .and_then(|mut generator| generator.prefill().map(|_| generator))
-            .map_err(|problem| server.blame(&problem))?;
-        Ok(Self { generator, server, cpu_count: placement.server_cpus.len() })
-    }
-
-    fn sample(&mut self, case: &Case, duration: Duration) -> Result<Sample> {
-        let job = |duration| Job {
-            mix: Mix::only(case.command),
-            depth: case.depth,
-            order: KeyOrder::Random,
-            limit: Limit::Time(duration),
-            require_hits: true,
-        };
-        self.generator.run(&job(duration / WARM_UP_DIVISOR))?;
-        let before = self.server.cpu_time()?;
-        let outcome = self.generator.run(&job(duration))?;
-        let cpu_time = self.server.cpu_time()?.saturating_sub(before);
-        Ok(Sample {
-            requests_per_second: outcome.requests_per_second(),
-            cpu_ns_per_request: cpu_time.as_nanos() as f64 / outcome.requests() as f64,
-            server_busy: cpu_time.div_duration_f64(outcome.elapsed) / self.cpu_count as f64,
-            generator_busy: outcome.busy,
-            latency_us: Latency::of(&outcome.latency),
-        })
-    }
 }

@@ -82,6 +82,16 @@ impl Server {
         process::cpu_time(&self.child).map_err(|error| format!("cannot read its CPU time: {error}"))
     }
 
+    pub fn resident_bytes(&self) -> Result<u64> {
+        // This file counts the pages, where `status` gives an estimate.
+        let path = format!("/proc/{}/smaps_rollup", self.child.id());
+        let text =
+            fs::read_to_string(&path).map_err(|error| format!("cannot read {path}: {error}"))?;
+        let field = text.lines().find_map(|line| line.strip_prefix("Rss:")?.strip_suffix("kB"));
+        let kibibytes = field.and_then(|field| field.trim().parse::<u64>().ok());
+        Ok(kibibytes.ok_or(format!("{path} gives no resident size"))? * 1024)
+    }
+
     /// Adds to `problem` the server's name, its exit status and the end of its output.
     pub fn blame(&mut self, problem: &str) -> String {
         if let Err(interrupted) = interrupt::check() {

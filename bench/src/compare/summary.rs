@@ -5,6 +5,7 @@ use std::fmt;
 use serde::Serialize;
 
 use super::cases::Case;
+use super::memory::MemorySummary;
 use super::placement::Placement;
 use crate::report::{Latency, SATURATED, grouped, percent};
 use crate::workload::Dataset;
@@ -71,7 +72,10 @@ impl ServerSummary {
 #[derive(Serialize)]
 pub struct CaseSummary {
     name: &'static str,
+    suite: &'static str,
     title: String,
+    #[serde(flatten)]
+    dataset: Dataset,
     /// The peer that spent the least CPU time on a request.
     best_peer: Option<String>,
     /// Pinion's requests per CPU second over the best peer's.
@@ -82,12 +86,14 @@ pub struct CaseSummary {
 
 impl CaseSummary {
     /// `servers` starts with Pinion. The case's target holds for the `standard` setup only.
-    pub fn new(case: &Case, standard: bool, servers: Vec<ServerSummary>) -> Self {
+    pub fn new(case: &Case, dataset: Dataset, standard: bool, servers: Vec<ServerSummary>) -> Self {
         let cost = |server: &ServerSummary| server.cpu_ns_per_request.median;
         let best = servers[1..].iter().min_by(|a, b| cost(a).total_cmp(&cost(b)));
         Self {
             name: case.name,
+            suite: case.suite().name(),
             title: case.title(),
+            dataset,
             best_peer: best.map(|peer| peer.name.clone()),
             multiple: best.map(|peer| cost(peer) / cost(&servers[0])),
             target: standard.then_some(case.target),
@@ -138,26 +144,30 @@ pub struct Summary {
     pub shards: usize,
     #[serde(flatten)]
     pub placement: Placement,
-    #[serde(flatten)]
-    pub dataset: Dataset,
     pub connections: usize,
     pub repeats: usize,
     pub seconds_per_sample: f64,
     pub cases: Vec<CaseSummary>,
+    pub memory: Vec<MemorySummary>,
 }
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { shards, connections, repeats, seconds_per_sample, .. } = self;
         let Placement { server_cpus, load_cpus } = &self.placement;
-        let (keys, value_size) = (grouped(self.dataset.keys as f64), self.dataset.value_size);
-        writeln!(f, "{keys} keys, {value_size}-byte values, {connections} connections, RESP2.")?;
+        writeln!(f, "{connections} connections, RESP2.")?;
         writeln!(f, "Shards: {shards}. Server CPUs: {server_cpus:?}. Load CPUs: {load_cpus:?}.")?;
         writeln!(
             f,
             "Medians of {repeats} x {seconds_per_sample} s; spread is (max - min) / median."
         )?;
-        self.cases.iter().try_for_each(|case| write!(f, "\n{case}"))
+        for suite in self.cases.chunk_by(|a, b| a.suite == b.suite) {
+            let CaseSummary { suite: name, dataset, .. } = &suite[0];
+            let (keys, value_size) = (grouped(dataset.keys as f64), dataset.value_size);
+            writeln!(f, "\nSuite {name}: {keys} keys, {value_size}-byte values.")?;
+            suite.iter().try_for_each(|case| write!(f, "\n{case}"))?;
+        }
+        self.memory.iter().try_for_each(|case| write!(f, "\n{case}"))
     }
 }
 
@@ -165,6 +175,8 @@ impl fmt::Display for Summary {
 mod tests {
     use super::*;
     use crate::compare::cases::CASES;
+
+    const DATASET: Dataset = Dataset { keys: 1, key_size: 15, value_size: 256 };
 
     fn server(name: &str, costs: &[f64]) -> ServerSummary {
         let sample = |&cpu_ns_per_request| Sample { cpu_ns_per_request, ..Sample::default() };
@@ -179,13 +191,13 @@ mod tests {
             server("cheap", &[1000.0, 1500.0]),
         ];
         assert_eq!(servers[0].cpu_ns_per_request.spread(), 1.0);
-        let table = CaseSummary::new(&CASES[1], true, servers).to_string();
+        let table = CaseSummary::new(&CASES[1], DATASET, true, servers).to_string();
         assert!(table.contains("2.50 times cheap's (target 3: missed)"), "{table}");
     }
 
     #[test]
     fn without_peers_there_is_no_multiple() {
-        let summary = CaseSummary::new(&CASES[0], true, vec![server("pinion", &[1.0])]);
+        let summary = CaseSummary::new(&CASES[0], DATASET, true, vec![server("pinion", &[1.0])]);
         assert_eq!(summary.multiple, None);
     }
 }

@@ -34,8 +34,10 @@ pub struct Judge {
 
 impl Judge {
     pub fn new(mix: &Mix, dataset: Dataset, protocol: Protocol, require_hits: bool) -> Self {
-        let exchanges =
-            mix.commands().map(|command| Exchange::new(command, &dataset, protocol)).collect();
+        let exchanges = mix
+            .commands()
+            .map(|command| Exchange::new(command, mix.element, &dataset, protocol))
+            .collect();
         Self { exchanges, hits: 0, misses: 0, dataset, require_hits }
     }
 

@@ -49,6 +49,8 @@ pub struct Job {
 pub enum KeyOrder {
     Random,
     Ascending,
+    /// Each key once, in an order that differs from element to element.
+    Shuffled,
 }
 
 pub enum Limit {
@@ -93,6 +95,13 @@ impl Outcome {
 
     fn record(&mut self, latency: Duration, replies: u64) {
         self.latency.saturating_record_n(latency.as_nanos() as u64, replies);
+    }
+
+    /// The sum of two jobs that ran one after the other.
+    pub fn followed_by(self, next: Self) -> Self {
+        let elapsed = self.elapsed + next.elapsed;
+        let working = self.elapsed.mul_f64(self.busy) + next.elapsed.mul_f64(next.busy);
+        Self { elapsed, busy: working.div_duration_f64(elapsed), ..self.merge(next) }
     }
 
     fn merge(mut self, other: Self) -> Self {

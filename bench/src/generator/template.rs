@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use pinion_protocol::{Framing, Protocol, Reply, encode_resp, encode_respb};
 
+use crate::collections::{ELEMENTS, field, member, ranking, score};
 use crate::workload::{Answer, Argument, Command, Dataset, Digits, last};
 
 pub struct Template {
@@ -63,12 +64,25 @@ pub struct Exchange {
 }
 
 impl Exchange {
-    pub fn new(command: &'static Command, dataset: &Dataset, protocol: Protocol) -> Self {
+    pub fn new(
+        command: &'static Command,
+        element: usize,
+        dataset: &Dataset,
+        protocol: Protocol,
+    ) -> Self {
         let request = Template::new(|digits, out| {
             let mut arguments = vec![command.name.as_bytes().to_vec()];
-            arguments.extend(command.arguments.iter().map(|argument| match argument {
-                Argument::Key => dataset.key(digits),
-                Argument::Value => dataset.value(digits),
+            arguments.extend(command.arguments.iter().flat_map(|argument| match argument {
+                Argument::Key => vec![dataset.key(digits)],
+                Argument::Value => vec![dataset.value(digits)],
+                Argument::Word(word) => vec![word.as_bytes().to_vec()],
+                Argument::KeyNumber => vec![digits.to_vec()],
+                Argument::Field => vec![field(element)],
+                Argument::Member => vec![member(element, digits)],
+                Argument::Score => vec![score(element).to_string().into()],
+                Argument::Fields => {
+                    (0..ELEMENTS).flat_map(|each| [field(each), dataset.value(digits)]).collect()
+                }
             }));
             match protocol {
                 Protocol::Resp2 | Protocol::Resp3 => encode_resp(&arguments, out),
@@ -76,9 +90,19 @@ impl Exchange {
             }
         });
         let framing = Framing::new(protocol, 0);
-        let reply = Template::new(|digits, out| match command.answer {
-            Answer::Ok => Reply::new(out, framing).ok(),
-            Answer::ValueOrNull => Reply::new(out, framing).bulk(&dataset.value(digits)),
+        let reply = Template::new(|digits, out| {
+            let mut reply = Reply::new(out, framing);
+            match command.answer {
+                Answer::Ok => reply.ok(),
+                Answer::ValueOrNull => reply.bulk(&dataset.value(digits)),
+                Answer::Count(count) => reply.integer(count as i64),
+                Answer::Length => reply.integer(element as i64 + 1),
+                Answer::Member => reply.bulk(&member(element, digits)),
+                Answer::Ranking => {
+                    reply.array(ELEMENTS);
+                    ranking().into_iter().for_each(|each| reply.bulk(&member(each, digits)));
+                }
+            }
         });
         let miss = (command.answer == Answer::ValueOrNull).then(|| {
             let mut null = Vec::new();
@@ -102,7 +126,7 @@ mod tests {
             let arguments = [b"SET".to_vec(), dataset.key(&digits), dataset.value(&digits)];
             let (mut filled, mut fresh) = (Vec::new(), Vec::new());
             for protocol in [Protocol::Resp2, Protocol::Respb] {
-                Exchange::new(&SET, &dataset, protocol).request.append(&digits, &mut filled);
+                Exchange::new(&SET, 0, &dataset, protocol).request.append(&digits, &mut filled);
             }
             encode_resp(&arguments, &mut fresh);
             encode_respb(&arguments, 0, &mut fresh);

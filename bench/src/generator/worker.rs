@@ -215,6 +215,9 @@ impl<'a> Worker<'a> {
         for position in requests.take(self.job.depth) {
             let key = match self.job.order {
                 KeyOrder::Ascending => position,
+                KeyOrder::Shuffled => {
+                    shuffled(position, self.job.mix.element, self.setup.dataset.keys)
+                }
                 KeyOrder::Random => random.u64(..self.setup.dataset.keys),
             };
             let request = Request { exchange: self.job.mix.draw(random), digits: digits(key) };
@@ -252,6 +255,14 @@ impl<'a> Worker<'a> {
         epoll::modify(&self.epoll, socket, EventData::new_u64(index as u64), flags)
             .map_err(epoll_failure)
     }
+}
+
+/// Multiplying by a prime above any number of keys permutes them. With one order for all elements,
+/// a server would meet its blocks in the order in which it had allocated them.
+fn shuffled(position: u64, element: usize, keys: u64) -> u64 {
+    const PRIMES: [u128; 5] =
+        [314_159_265_359, 271_828_182_863, 161_803_398_917, 141_421_356_247, 173_205_080_803];
+    (u128::from(position) * PRIMES[element % PRIMES.len()] % u128::from(keys)) as u64
 }
 
 fn epoll_failure(error: Errno) -> String {

@@ -1,0 +1,145 @@
+//! One server with the connections to it: fills it, and measures what that and a load cost it.
+
+use std::thread;
+use std::time::Duration;
+
+use pinion_protocol::Protocol;
+
+use super::cases::{CONNECTIONS, Case, Data, MemoryCase};
+use super::placement::Placement;
+use super::server::Server;
+use super::summary::Sample;
+use crate::Result;
+use crate::collections::ELEMENTS;
+use crate::generator::{Generator, Job, KeyOrder, Limit, Outcome, Setup};
+use crate::report::{Latency, grouped};
+use crate::workload::{Command, Dataset, Mix};
+
+const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
+/// The warm-up before a sample is this many times shorter than the sample.
+const WARM_UP_DIVISOR: u32 = 8;
+/// How many elements a changing collection gains before it loses them again.
+const SWING: usize = 3;
+/// The depth of the requests that are not timed.
+const FILL_DEPTH: usize = 30;
+/// Time for a server to finish a resize and to give back what it has freed.
+const SETTLING: Duration = Duration::from_secs(2);
+
+pub struct Contender {
+    generator: Generator,
+    pub server: Server,
+    cpu_count: usize,
+    keys: u64,
+}
+
+/// The sum of the jobs that were timed.
+#[derive(Default)]
+struct Tally {
+    outcome: Outcome,
+    cpu_time: Duration,
+}
+
+impl Contender {
+    pub fn connect(mut server: Server, dataset: Dataset, placement: &Placement) -> Result<Self> {
+        let setup = Setup {
+            endpoint: server.endpoint(),
+            protocol: Protocol::Resp2,
+            connections: CONNECTIONS,
+            threads: placement.load_cpus.len(),
+            cpus: placement.load_cpus.clone(),
+            spin: !placement.is_shared(),
+            timeout: REPLY_TIMEOUT,
+            dataset,
+            seed: 0,
+        };
+        let generator = Generator::connect(setup).map_err(|problem| server.blame(&problem))?;
+        Ok(Self { generator, server, cpu_count: placement.server_cpus.len(), keys: dataset.keys })
+    }
+
+    /// Runs `work`, and blames the server if that fails.
+    pub fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        work(self).map_err(|problem| self.server.blame(&problem))
+    }
+
+    pub fn fill(&mut self, data: Data) -> Result<()> {
+        eprintln!("filling {} with {} keys", self.server.name, grouped(self.keys as f64));
+        match data {
+            Data::Strings => self.generator.prefill().map(drop),
+            Data::Fixed { add } | Data::Changing { add, .. } => (0..ELEMENTS)
+                .try_for_each(|element| self.untimed(&self.pass(add, element, FILL_DEPTH))),
+        }
+    }
+
+    /// By how many bytes the case's data makes the resident memory grow.
+    pub fn growth(&mut self, case: &MemoryCase) -> Result<u64> {
+        let before = self.server.resident_bytes()?;
+        self.untimed(&self.pass(case.command, 0, FILL_DEPTH))?;
+        thread::sleep(SETTLING);
+        Ok(self.server.resident_bytes()?.saturating_sub(before))
+    }
+
+    pub fn sample(&mut self, case: &Case, duration: Duration) -> Result<Sample> {
+        self.drive(case, duration / WARM_UP_DIVISOR)?;
+        let Tally { outcome, cpu_time } = self.drive(case, duration)?;
+        Ok(Sample {
+            requests_per_second: outcome.requests_per_second(),
+            cpu_ns_per_request: cpu_time.as_nanos() as f64 / outcome.requests() as f64,
+            server_busy: cpu_time.div_duration_f64(outcome.elapsed) / self.cpu_count as f64,
+            generator_busy: outcome.busy,
+            latency_us: Latency::of(&outcome.latency),
+        })
+    }
+
+    /// Times the case's command for at least `duration`, and leaves the data as it was.
+    fn drive(&mut self, case: &Case, duration: Duration) -> Result<Tally> {
+        let random = |element, duration| Job {
+            mix: Mix::only(case.command).for_element(element),
+            depth: case.depth,
+            order: KeyOrder::Random,
+            limit: Limit::Time(duration),
+            require_hits: true,
+        };
+        let mut tally = Tally::default();
+        match case.data {
+            Data::Strings => self.timed(&random(0, duration), &mut tally)?,
+            Data::Fixed { .. } => (0..ELEMENTS).try_for_each(|element| {
+                self.timed(&random(element, duration / ELEMENTS as u32), &mut tally)
+            })?,
+            Data::Changing { add, remove } => loop {
+                let extra = ELEMENTS..ELEMENTS + SWING;
+                let removals = extra.clone().rev().map(|element| (remove, element));
+                for (command, element) in extra.map(|element| (add, element)).chain(removals) {
+                    let pass = self.pass(command, element, case.depth);
+                    if command.name == case.command.name {
+                        self.timed(&pass, &mut tally)?;
+                    } else {
+                        self.untimed(&pass)?;
+                    }
+                }
+                if tally.outcome.elapsed >= duration {
+                    break;
+                }
+            },
+        }
+        Ok(tally)
+    }
+
+    /// One request for each key.
+    fn pass(&self, command: &'static Command, element: usize, depth: usize) -> Job {
+        let mix = Mix::only(command).for_element(element);
+        let limit = Limit::Requests(self.keys);
+        Job { mix, depth, order: KeyOrder::Shuffled, limit, require_hits: true }
+    }
+
+    fn untimed(&mut self, job: &Job) -> Result<()> {
+        self.generator.run(job).map(drop)
+    }
+
+    fn timed(&mut self, job: &Job, tally: &mut Tally) -> Result<()> {
+        let before = self.server.cpu_time()?;
+        let outcome = self.generator.run(job)?;
+        tally.cpu_time += self.server.cpu_time()?.saturating_sub(before);
+        tally.outcome = std::mem::take(&mut tally.outcome).followed_by(outcome);
+        Ok(())
+    }
+}
