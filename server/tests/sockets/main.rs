@@ -8,6 +8,7 @@ mod commands;
 mod framing;
 mod limits;
 mod listening;
+mod manual;
 mod notifications;
 mod pipelines;
 mod pubsub;

@@ -28,6 +28,7 @@ pub struct Client {
     input: Vec<u8>,
     /// How much of `input` has been decoded.
     consumed: usize,
+    last_reply_len: usize,
 }
 
 impl Client {
@@ -39,7 +40,15 @@ impl Client {
             socket.set_tcp_nodelay(true).unwrap();
         }
         let decoder = ReplyDecoder::new(protocol);
-        let mut client = Self { socket, protocol, mux: 0, decoder, input: Vec::new(), consumed: 0 };
+        let mut client = Self {
+            socket,
+            protocol,
+            mux: 0,
+            decoder,
+            input: Vec::new(),
+            consumed: 0,
+            last_reply_len: 0,
+        };
         match protocol {
             Resp2 => {}
             Resp3 => assert!(matches!(client.call("HELLO 3"), Value::Map(_))),
@@ -144,10 +153,16 @@ impl Client {
         loop {
             if let Some(frame) = self.decoder.decode(&self.input[self.consumed..]).unwrap() {
                 self.consumed += frame.len;
+                self.last_reply_len = frame.len;
                 return (frame.mux, frame.value);
             }
             assert!(self.receive(), "the server closed the connection");
         }
+    }
+
+    /// The bytes of the reply that has just been read.
+    pub fn last_reply(&self) -> &[u8] {
+        &self.input[self.consumed - self.last_reply_len..self.consumed]
     }
 
     #[track_caller]

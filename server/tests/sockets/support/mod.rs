@@ -9,6 +9,7 @@
 //! ```
 
 mod client;
+mod declarations;
 mod process;
 mod script;
 mod server;
@@ -17,6 +18,7 @@ mod value;
 use std::time::{Duration, Instant};
 
 pub use client::{Client, encode};
+pub use declarations::{Argument, Declaration, Form, declarations};
 pub use pinion_protocol::Protocol::{self, Resp2, Resp3, Respb};
 pub use pinion_protocol::Value;
 pub use process::{Process, pinion};

@@ -1,0 +1,18 @@
+//! The calls that read a key whole.
+
+use super::calls::Call;
+
+/// The databases that the pools name.
+pub const DATABASES: [&str; 2] = ["0", "1"];
+
+pub fn reads(key: &[u8], kind: &str) -> [Call; 3] {
+    let whole: &[&[u8]] = match kind {
+        "string" => &[b"GET", key],
+        "list" => &[b"LRANGE", key, b"0", b"-1"],
+        "set" => &[b"SMEMBERS", key],
+        "hash" => &[b"HGETALL", key],
+        "zset" => &[b"ZRANGE", key, b"0", b"-1", b"WITHSCORES"],
+        _ => panic!("add a call that reads a {kind}"),
+    };
+    [Call::new(&[b"TYPE", key]), Call::new(whole), Call::new(&[b"PEXPIRETIME", key])]
+}

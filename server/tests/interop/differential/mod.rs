@@ -1,0 +1,112 @@
+//! Random commands, sent to Pinion and to Valkey, whose replies and contents must agree.
+//!
+//! The commands and their syntax come from Pinion's declarations: `calls` builds calls from them,
+//! `pools` gives the values, `episode` sends them, and `leeway` says what may differ. A new command
+//! needs at most a pool for a new argument name, and a new type an entry in `pools` and `contents`.
+//!
+//! `SEED=n` replays one episode, and `EPISODES=n` runs a longer search.
+
+mod calls;
+mod contents;
+mod episode;
+mod leeway;
+mod picks;
+mod pools;
+mod servers;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::env;
+
+use self::episode::Episode;
+use self::servers::{Party, Servers};
+use crate::peers::{Peer, VALKEY};
+use crate::support::*;
+
+const SHARD_COUNTS: [usize; 2] = [1, 5];
+const EPISODES: u64 = 150;
+
+/// Commands that are never sent, and why. The socket tests cover them.
+const EXEMPT: &[(&str, &str)] = &[
+    ("auth", "fails on a server without passwords"),
+    ("client|caching", "needs tracking, which Pinion refuses"),
+    ("client|kill", "ends the test's connections"),
+    ("client|pause", "stalls the test"),
+    ("client|reply", "leaves no reply to compare"),
+    ("client|tracking", "Pinion refuses it"),
+    ("client|unblock", "needs the ID of a blocked client"),
+    ("config|rewrite", "fails on a server without a file"),
+    ("object|freq", "Pinion does not track accesses"),
+    ("object|idletime", "Pinion does not track accesses"),
+    ("quit", "ends the test's connection"),
+    ("shutdown", "ends the server"),
+];
+
+fn setting(name: &str) -> Option<u64> {
+    env::var(name).ok().map(|text| text.parse().expect("a number"))
+}
+
+#[test]
+fn random_commands_agree_in_resp2() {
+    compare_with_valkey(Resp2, 0);
+}
+
+#[test]
+fn random_commands_agree_in_resp3() {
+    compare_with_valkey(Resp3, 1 << 32);
+}
+
+fn compare_with_valkey(protocol: Protocol, first_seed: u64) {
+    let valkey = Peer::start(VALKEY);
+    let pinions = SHARD_COUNTS.map(|shards| Server::start(shards, ""));
+    let mut commands = declarations(&mut pinions[0].client_in(Resp3));
+    for (name, _) in EXEMPT {
+        assert!(commands.iter().any(|command| command.name == *name), "{name} is no command");
+    }
+    commands.retain(|command| {
+        !command.is_container && EXEMPT.iter().all(|(name, _)| command.name != *name)
+    });
+
+    let replay = setting("SEED");
+    let all = first_seed..first_seed + setting("EPISODES").unwrap_or(EPISODES);
+    let mut servers = Servers::new(
+        Party::new("Valkey", protocol, |protocol| valkey.client_in(protocol)),
+        pinions.iter().map(|pinion| {
+            let name = format!("Pinion/{}", pinion.shards);
+            Party::new(&name, protocol, |protocol| pinion.client_in(protocol))
+        }),
+    );
+    // A fault ends only its episode, so that one run shows every command that is at fault.
+    let (mut faults, mut covered) = (BTreeMap::new(), BTreeSet::new());
+    for seed in replay.map_or(all, |seed| seed..seed + 1) {
+        if let Err(fault) = Episode::new(seed, &commands, &mut servers, &mut covered).run() {
+            let report = format!("SEED={seed} in {protocol:?}: {}", fault.report);
+            faults.entry(fault.command).or_insert(report);
+        }
+    }
+    assert!(faults.is_empty(), "\n{}", Vec::from_iter(faults.into_values()).join("\n\n"));
+
+    let names = commands.iter().map(|command| &command.name);
+    let missed = Vec::from_iter(names.filter(|name| !covered.contains(*name)));
+    assert!(replay.is_some() || missed.is_empty(), "no call succeeded of {missed:?}");
+}
+
+#[test]
+fn arities_flags_and_key_positions_agree() {
+    let theirs = declarations(&mut Peer::start(VALKEY).client_in(Resp3));
+    let facts = |command: &Declaration| {
+        let flags = command.flags.iter().filter(|flag| !FOREIGN_FLAGS.contains(&flag.as_str()));
+        format!("{} {:?} {:?}", command.arity, Vec::from_iter(flags), command.key_range)
+    };
+    let mut faults = Vec::new();
+    for ours in declarations(&mut Server::start(1, "").client_in(Resp3)) {
+        let expected = theirs.iter().find(|command| command.name == ours.name).map(facts);
+        let (found, expected) = (facts(&ours), expected.unwrap_or("nothing".into()));
+        if found != expected {
+            faults.push(format!("{} is {found}, and in Valkey {expected}", ours.name));
+        }
+    }
+    assert!(faults.is_empty(), "\n{}", faults.join("\n"));
+}
+
+/// Flags for parts of Valkey that Pinion does not have.
+const FOREIGN_FLAGS: &[&str] = &["skip_monitor", "skip_commandlog"];
