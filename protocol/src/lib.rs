@@ -19,7 +19,7 @@ mod resp;
 pub use arg::Arg;
 pub use error::ProtocolError;
 pub use opcode::Opcode;
-pub use reply::{Deferred, Framing, Mark, Reply, ReplyDecoder, ReplyFrame, Value};
+pub use reply::{Deferred, Framing, Mark, Reply, ReplyDecoder, ReplyFrame, Value, respb_reply_len};
 pub use request::{
     Decoded, Limits, RESPB_HANDSHAKE, Request, RequestDecoder, encode_respb, split_line,
 };

@@ -11,4 +11,5 @@ mod value;
 pub use decode::{ReplyDecoder, ReplyFrame};
 pub use framing::Framing;
 pub use sink::{Deferred, Mark, Reply};
+pub use token::respb_reply_len;
 pub use value::Value;

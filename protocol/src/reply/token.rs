@@ -132,3 +132,20 @@ pub(super) fn attribute_is_whole(protocol: Protocol, bytes: &[u8]) -> bool {
         }
     }
 }
+
+/// The length of the RESPB reply frame that `bytes` start with, if it is whole and well formed.
+pub fn respb_reply_len(bytes: &[u8]) -> Option<usize> {
+    let mut cursor = Cursor(bytes);
+    let (mut token, mut owed) = (respb_frame(&mut cursor, &mut 0).ok()?, 0);
+    // An attribute that starts a frame is the whole frame; any other comes with one more element.
+    let mut described = 0;
+    loop {
+        if let Token::Aggregate(kind, count) = token {
+            owed += count + if kind == Kind::Attribute { described } else { 0 };
+        }
+        if owed == 0 {
+            return Some(bytes.len() - cursor.0.len());
+        }
+        (token, owed, described) = (respb_element(&mut cursor).ok()?, owed - 1, 1);
+    }
+}

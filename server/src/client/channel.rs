@@ -4,10 +4,13 @@ use std::sync::Arc;
 
 use pinion_protocol::{Framing, Protocol};
 
-use super::{Activity, Blocked, Card, ConnectionId, Input};
+use super::{Activity, Blocked, Card, ConnectionId, Input, Outbox, Stage};
 use crate::host::Nanos;
 
 pub(crate) type ChannelId = usize;
+
+/// With this much waiting for its turn to be sent, a channel's further commands wait.
+pub(super) const OUTBOX_PAUSE: usize = 4 << 20;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum ReplyMode {
@@ -40,6 +43,9 @@ pub(crate) struct Channel {
     /// Whether it is in the shard's list of sources with something to decode.
     pub(crate) listed: bool,
     pub(crate) activity: Option<Box<Activity>>,
+    /// Closed by the server, and not yet by the client.
+    pub(crate) ended: bool,
+    pub(crate) outbox: Option<Box<Outbox>>,
     /// RESPB frames that came while the channel was busy.
     pub(crate) backlog: Option<Box<Input>>,
 }
@@ -59,6 +65,8 @@ impl Channel {
             passed_over: false,
             listed: false,
             activity: None,
+            ended: false,
+            outbox: None,
             backlog: None,
         }
     }
@@ -66,7 +74,18 @@ impl Channel {
     /// Whether the round with this sequence number may take the channel's next command.
     #[inline]
     pub(crate) fn can_join(&self, round: u64) -> bool {
-        self.open_runs == 0 || self.round == round && !self.held
+        (self.open_runs == 0 || self.round == round && !self.held) && !self.is_congested()
+    }
+
+    #[inline]
+    pub(crate) fn is_congested(&self) -> bool {
+        self.outbox.as_ref().is_some_and(|outbox| outbox.len() >= OUTBOX_PAUSE)
+    }
+
+    /// Whether a blocking command has found nothing and waits.
+    pub(crate) fn is_waiting(&self) -> bool {
+        let blocked = self.activity.as_ref().and_then(|activity| activity.blocked.as_ref());
+        blocked.is_some_and(|blocked| matches!(blocked.stage, Stage::Waiting(_)))
     }
 
     pub(crate) fn activity(&mut self) -> &mut Activity {

@@ -1,8 +1,9 @@
 //! One socket's bytes in and out, without the socket.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
+use super::channel::OUTBOX_PAUSE;
 use super::{ChannelId, Endpoints, Input};
 use crate::buffers::Buffers;
 use crate::host::Nanos;
@@ -12,6 +13,8 @@ pub(crate) type ConnectionId = usize;
 /// With this much unsent, a connection's further commands wait. Its input is still read, because
 /// the client may not start reading until it has written everything.
 const OUTPUT_PAUSE: usize = 16 << 20;
+/// The same for what all its channels have queued. Each of them pauses much sooner.
+const QUEUED_OUTPUT_PAUSE: usize = 256 << 20;
 /// With this much undecoded, reading pauses if decoding alone will bring it down.
 const INPUT_PAUSE: usize = 1 << 20;
 
@@ -39,6 +42,11 @@ pub(crate) struct Connection {
     pub(crate) sending: usize,
     /// A round's sequence number, and the bytes of replies written while it was being decoded.
     early_replies: (u64, usize),
+    /// The channels that have frames waiting, in the order of their turns, and the bytes of those.
+    pub(crate) turns: VecDeque<ChannelId>,
+    pub(crate) queued_output: usize,
+    /// A busy channel whose backlog is full. No frame is decoded until that has gone down.
+    pub(crate) overfull: Option<ChannelId>,
     /// The last thing to send, after all replies.
     pub(crate) farewell: Vec<u8>,
     /// By mux ID.
@@ -67,6 +75,9 @@ impl Connection {
             output: Vec::new(),
             sending: 0,
             early_replies: (0, 0),
+            turns: VecDeque::new(),
+            queued_output: 0,
+            overfull: None,
             farewell: Vec::new(),
             channels: HashMap::default(),
             current: None,
@@ -104,7 +115,7 @@ impl Connection {
 
     #[inline]
     pub(crate) fn unsent(&self) -> usize {
-        self.output.len() + self.sending
+        self.output.len() + self.sending + self.queued_output
     }
 
     pub(crate) fn undecoded(&self) -> usize {
@@ -112,7 +123,8 @@ impl Connection {
     }
 
     pub(crate) fn is_congested(&self) -> bool {
-        self.unsent() >= OUTPUT_PAUSE
+        self.output.len() + self.sending >= OUTPUT_PAUSE
+            || self.queued_output >= QUEUED_OUTPUT_PAUSE
     }
 
     /// The input that only the client can bring down, by finishing a frame or reading its replies.
@@ -122,25 +134,28 @@ impl Connection {
         match self.phase {
             Phase::Dead | Phase::Forgotten => 0,
             _ if self.is_stuck() => self.undecoded(),
-            _ if self.input.is_starved() => self.input.len(),
-            _ => 0,
+            _ => {
+                let backlog = if self.blocked_channels > 0 { self.backlog_bytes } else { 0 };
+                backlog + if self.input.is_starved() { self.input.len() } else { 0 }
+            }
         }
     }
 
     pub(crate) fn wants_input(&self) -> bool {
-        let draining = !self.input.is_starved() || self.backlog_bytes >= INPUT_PAUSE;
-        self.undecoded() < INPUT_PAUSE || !draining || self.is_stuck()
+        self.input.len() < INPUT_PAUSE || self.input.is_starved() || self.is_stuck()
     }
 
     /// Whether decoding may be waiting for a client: for this one to read, or another to push.
     fn is_stuck(&self) -> bool {
-        self.is_congested() || self.blocked_channels > 0
+        self.is_congested()
+            || self.queued_output >= OUTBOX_PAUSE
+            || self.blocked_channels > 0 && self.channels.is_empty()
     }
 
     /// Whether every command that will ever be read from it has been answered.
     pub(crate) fn is_served(&self) -> bool {
         let read_all = self.phase >= Phase::Closing
             || self.phase == Phase::HalfClosed && self.input.is_starved();
-        read_all && self.open_runs == 0 && self.backlog_bytes == 0
+        read_all && self.open_runs == 0 && self.backlog_bytes + self.queued_output == 0
     }
 }

@@ -5,9 +5,11 @@ mod card;
 mod channel;
 mod connection;
 mod input;
+mod outbox;
 
 pub(crate) use activity::{Activity, Blocked, Stage, Transaction, Watching};
 pub(crate) use card::{Address, Card, Endpoints, Labels, Letters};
 pub(crate) use channel::{Channel, ChannelId, ReplyMode};
 pub(crate) use connection::{Connection, ConnectionId, Phase};
 pub(crate) use input::Input;
+pub(crate) use outbox::Outbox;

@@ -161,6 +161,11 @@ settings! {
     /// Most RESPB channels on one connection.
     "max-channels" = "16384", RunTime, Integer(1, 65536) => max_channels: usize;
 
+    /// Most input held behind one RESPB channel. Past it, a blocked channel is closed, and a busy
+    /// one makes its connection wait.
+    "channel-query-buffer-limit" = "16mb", RunTime, Size(1024, LONG_MAX)
+        => channel_query_buffer_limit: usize;
+
     /// Snapshots cannot be turned on: this version keeps no data on disk.
     "save" = "", RunTime, NoDisk("");
 

@@ -85,7 +85,11 @@ impl Engine {
             None if self.connections[connection].phase != Phase::Open => {
                 self.abandon_waits(connection)
             }
-            None => {}
+            None if self.is_being_closed(id) => {
+                self.drop_backlog(id);
+                self.close_channel(id);
+            }
+            None => self.bound_backlog(id),
         }
     }
 
@@ -113,13 +117,11 @@ impl Engine {
             Some(&mut Blocked { muted, .. }) => {
                 self.end_blocking(id);
                 let Served(waiter, reply) = served;
-                let connection = &mut self.connections[self.channels[id].connection];
-                let output = connection.output(&mut self.buffers);
-                match reply {
+                self.write_to(id, |out| match reply {
                     _ if muted => {}
-                    Some(reply) => output.extend_from_slice(&reply),
-                    None => Reply::new(output, waiter.framing).null_array(),
-                }
+                    Some(reply) => out.extend_from_slice(&reply),
+                    None => Reply::new(out, waiter.framing).null_array(),
+                });
                 self.let_go(id);
             }
             None => {}

@@ -1,11 +1,12 @@
-//! Opening and closing channels, and setting frames aside for those that are busy.
+//! Opening channels, and setting frames aside for those that are busy.
 
 use std::sync::Arc;
 
 use pinion_protocol::{Framing, Protocol, RequestDecoder};
 
-use super::{Engine, Message, Source};
-use crate::client::{Card, Channel, ChannelId, ConnectionId, Input, Phase, ReplyMode, Stage};
+use super::closing::ENDED;
+use super::{Engine, Source};
+use crate::client::{Card, Channel, ChannelId, ConnectionId, Input};
 use crate::commands::Request;
 
 const TOO_MANY_CHANNELS: &str = "ERR max number of channels reached";
@@ -47,6 +48,9 @@ impl Engine {
         if channel.card.is_some() {
             return Ok(());
         }
+        if channel.ended {
+            return Err(ENDED);
+        }
         let connection = &mut self.connections[channel.connection];
         if connection.open_channels >= self.config.max_channels {
             return Err(TOO_MANY_CHANNELS);
@@ -60,44 +64,6 @@ impl Engine {
         Ok(())
     }
 
-    /// Ends the client. The next frame for its mux ID starts another.
-    pub(super) fn close_channel(&mut self, id: ChannelId) {
-        let channel = &mut self.channels[id];
-        let Some(card) = channel.card.clone() else { return };
-        // Ending a wait lets the channel go, which must not free its slot under the caller.
-        channel.open_runs += 1;
-        self.shared.unregister(&card);
-        self.reset_channel(id);
-        self.cancel_blocking(id);
-        let channel = &mut self.channels[id];
-        channel.open_runs -= 1;
-        channel.held &= channel.open_runs > 0;
-        (channel.card, channel.last_command, channel.reply_mode) = (None, 0, ReplyMode::On);
-        self.connections[channel.connection].open_channels -= 1;
-    }
-
-    fn reset_channel(&mut self, id: ChannelId) {
-        self.unwatch(id);
-        self.unsubscribe_all(id);
-        let channel = &mut self.channels[id];
-        channel.database = 0;
-        if let Some(activity) = &mut channel.activity {
-            activity.transaction = None;
-        }
-    }
-
-    /// Closes a RESPB channel, or a RESP connection once its earlier replies are out.
-    pub(super) fn end_client(&mut self, id: ChannelId) {
-        let connection = &mut self.connections[self.channels[id].connection];
-        if connection.channels.is_empty() {
-            connection.phase = connection.phase.max(Phase::Closing);
-            self.cancel_blocking(id);
-        } else {
-            self.close_channel(id);
-            self.resume_channel(id);
-        }
-    }
-
     pub(super) fn open_other(&mut self, id: ConnectionId, mux: u16) -> Result<(), &'static str> {
         let channel = self.look_up_channel(id, mux);
         // Frames that are waiting there will open it themselves.
@@ -107,25 +73,27 @@ impl Engine {
         self.open_channel(channel).inspect_err(|_| self.resume_channel(channel))
     }
 
-    /// Closes a channel after the frames that it received before `frame`.
-    pub(super) fn close_other(&mut self, id: ConnectionId, mux: u16, frame: &[u8]) {
-        let Some(&target) = self.connections[id].channels.get(&mux) else { return };
-        let channel = &mut self.channels[target];
-        if channel.blocked().is_some_and(|blocked| matches!(blocked.stage, Stage::Waiting(_))) {
-            self.drop_backlog(target);
-            self.end_client(target);
-        } else if channel.backlog.is_some() || channel.held {
-            self.set_aside(target, frame);
-        } else {
-            self.close_channel(target);
-            self.resume_channel(target);
-        }
-    }
-
     pub(super) fn set_aside(&mut self, id: ChannelId, frame: &[u8]) {
         let channel = &mut self.channels[id];
         channel.backlog.get_or_insert_with(|| Box::new(Input::respb())).push_copy(frame);
         self.connections[channel.connection].backlog_bytes += frame.len();
+        self.bound_backlog(id);
+    }
+
+    /// A busy channel will catch up, so its connection waits. A blocked one may never.
+    pub(super) fn bound_backlog(&mut self, id: ChannelId) {
+        let channel = &self.channels[id];
+        let backlog = channel.backlog.as_ref().map_or(0, |backlog| backlog.len());
+        let connection = &mut self.connections[channel.connection];
+        if backlog <= self.config.channel_query_buffer_limit {
+            connection.overfull.take_if(|overfull| *overfull == id);
+        } else if channel.is_waiting() {
+            let peer = &connection.endpoints.peer;
+            tracing::warn!("closing a channel of {peer}: it passed channel-query-buffer-limit");
+            self.expel(id);
+        } else {
+            connection.overfull = Some(id);
+        }
     }
 
     /// If nothing holds the channel: has its backlog decoded, or frees its slot if it is closed.
@@ -137,11 +105,11 @@ impl Engine {
         }
         let connection = &mut self.connections[channel.connection];
         if channel.backlog.is_some() {
-            if !connection.is_congested() {
+            if !connection.is_congested() && !channel.is_congested() {
                 channel.listed = true;
                 self.sources.push_back(Source::Backlog(id));
             }
-        } else if channel.card.is_none() {
+        } else if channel.card.is_none() && channel.outbox.is_none() && !channel.ended {
             connection.channels.remove(&channel.framing.mux());
             connection.current.take_if(|(_, current)| *current == id);
             self.channels.remove(id);
@@ -153,6 +121,7 @@ impl Engine {
         let channel = &mut self.channels[id];
         if let Some(backlog) = channel.backlog.take_if(|_| !channel.listed) {
             self.connections[channel.connection].backlog_bytes -= backlog.len();
+            self.bound_backlog(id);
         }
     }
 
@@ -186,24 +155,5 @@ impl Engine {
                 Request::Kill(card) => self.kill(card),
             }
         }
-    }
-
-    /// Closes a client of any shard: a RESP connection, or one RESPB channel.
-    pub(super) fn kill(&mut self, card: Arc<Card>) {
-        self.shared.unregister(&card);
-        if card.shard != self.shard {
-            self.send(card.shard, Message::Kill(card));
-            return;
-        }
-        let Some(channel) = self.channels.get(card.channel) else { return };
-        if channel.card.as_ref().is_none_or(|own| own.id != card.id) {
-            return;
-        }
-        let connection = channel.connection;
-        if self.connections[connection].open_channels == 1 {
-            return self.disconnect(connection);
-        }
-        self.close_channel(card.channel);
-        self.resume_channel(card.channel);
     }
 }

@@ -60,7 +60,11 @@ impl Engine {
         let was_congested = connection.is_congested();
         (connection.sending, connection.last_active) = (0, self.now);
         self.buffers.release_output(buffer);
-        if was_congested && connection.backlog_bytes > 0 {
+        self.resume_after_output(id, was_congested);
+    }
+
+    fn resume_after_output(&mut self, id: ConnectionId, was_congested: bool) {
+        if was_congested && self.connections[id].backlog_bytes > 0 {
             self.channels_of(id).into_iter().for_each(|channel| self.resume_channel(channel));
         }
         self.review(id);
@@ -119,6 +123,7 @@ impl Engine {
         let connection = &mut self.connections[id];
         let free = connection.open_runs == 0 || !connection.channels.is_empty();
         if free
+            && connection.overfull.is_none()
             && !connection.listed
             && !connection.input.is_starved()
             && !connection.is_congested()
@@ -154,12 +159,14 @@ impl Engine {
                 if used_up || connection.phase >= Phase::Dead {
                     self.drop_backlog(channel);
                 }
+                self.bound_backlog(channel);
                 self.resume_channel(channel);
             }
         }
         // With runs open, a pipeline does best to wait for them, and then needs no setting aside.
         let connection = &self.connections[id];
-        if cut_short && connection.open_runs > 0 && connection.channels.len() <= 1 {
+        let is_running = connection.open_runs > connection.blocked_channels;
+        if cut_short && is_running && connection.channels.len() <= 1 && !self.is_stalled() {
             self.flag(id);
         } else {
             self.review(id);
@@ -169,7 +176,18 @@ impl Engine {
     /// The next connection whose socket has something to do.
     pub(crate) fn next_orders(&mut self) -> Option<Orders> {
         loop {
+            if !self.closers.is_empty() {
+                self.answer_closers();
+            }
             let id = self.flagged.pop_front()?;
+            let connection = &self.connections[id];
+            if !connection.turns.is_empty()
+                && (connection.sending == 0 || connection.phase >= Phase::Dead)
+            {
+                let was_congested = connection.is_congested();
+                self.take_turns(id, connection.phase >= Phase::Dead);
+                self.resume_after_output(id, was_congested);
+            }
             if self.connections[id].stuck_input() > self.config.client_query_buffer_limit {
                 self.drop_for_input(id);
             }
@@ -193,7 +211,8 @@ impl Engine {
                 }
             }
             if connection.phase != Phase::Forgotten {
-                let (awaited, read) = (connection.phase != Phase::Open, connection.wants_input());
+                let awaited = connection.phase != Phase::Open || !connection.turns.is_empty();
+                let read = connection.wants_input();
                 return Some(Orders { connection: id, send, awaited, read, close });
             }
             if connection.open_runs == 0 && !connection.listed && connection.channels.is_empty() {

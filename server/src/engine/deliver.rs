@@ -87,7 +87,7 @@ impl Engine {
     fn answer_run(&mut self, round: &Round, index: usize) {
         let (run, allowance) = (&round.runs[index], self.output_allowance());
         let connection = &mut self.connections[run.connection];
-        let limit = allowance.saturating_sub(connection.sending);
+        let limit = allowance.saturating_sub(connection.sending + connection.queued_output);
         let output = connection.output(&mut self.buffers);
         let (start, mut errors, mut too_large) = (output.len(), 0, false);
         for answer in round.answers_of(index) {
@@ -138,6 +138,7 @@ impl Engine {
         } else if too_large {
             self.drop_for_output(run.connection);
         }
+        self.wait_for_turn(run.channel, start);
         let channel = &mut self.channels[run.channel];
         channel.publish(self.now, commands);
         if channel.activity.is_some() {

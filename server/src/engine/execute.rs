@@ -109,7 +109,7 @@ impl Engine {
         for (index, run) in round.runs.iter().enumerate().filter(|(_, run)| !run.answered) {
             let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
             let connection = &mut self.connections[run.connection];
-            let limit = allowance.saturating_sub(connection.sending);
+            let limit = allowance.saturating_sub(connection.sending + connection.queued_output);
             let output = connection.output(&mut self.buffers);
             let (start, mut errors, mut too_large) = (output.len(), 0, false);
             for next in round.answers_of(index) {

@@ -75,7 +75,8 @@ impl Engine {
         };
         self.connections[connection].last_active = self.now;
         let decoder = std::mem::take(&mut self.input(source).0.decoder);
-        let mut intake = Intake { source, connection, decoder, budget: COMMANDS_PER_TURN };
+        let budget = if self.is_stalled() { 1 } else { COMMANDS_PER_TURN };
+        let mut intake = Intake { source, connection, decoder, budget };
         let mut stop = Stop::Exhausted;
         while intake.budget > 0 && self.may_decode(&intake, round) {
             let (input, buffers) = self.input(source);
@@ -122,7 +123,11 @@ impl Engine {
     fn may_decode(&self, intake: &Intake, round: &Round) -> bool {
         let connection = &self.connections[intake.connection];
         let sole_channel = match intake.source {
-            Source::Connection(_) if connection.phase >= Phase::Closing => return false,
+            Source::Connection(_)
+                if connection.phase >= Phase::Closing || connection.overfull.is_some() =>
+            {
+                return false;
+            }
             Source::Connection(_) if intake.decoder.is_respb() => None,
             Source::Connection(_) => connection.current.map(|(_, channel)| channel),
             Source::Backlog(channel) => Some(channel),
@@ -231,7 +236,9 @@ impl Engine {
             Request::Escaped => return self.take_escaped(channel, frame, round),
             Request::OpenChannel(target) => self.open_other(intake.connection, target),
             Request::CloseChannel(target) => {
-                self.close_other(intake.connection, target, frame);
+                if !self.close_other(channel, target, frame) {
+                    return None;
+                }
                 Ok(())
             }
             Request::Refused(reason) => Err(reason),

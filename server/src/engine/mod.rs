@@ -7,6 +7,7 @@ mod blocking;
 mod channels;
 mod chores;
 mod claims;
+mod closing;
 mod connections;
 mod deliver;
 mod exchange;
@@ -17,6 +18,7 @@ mod route;
 mod simulation;
 mod subscriptions;
 mod transactions;
+mod turns;
 mod upkeep;
 
 use std::collections::{BTreeSet, VecDeque};
@@ -48,6 +50,8 @@ const COMMANDS_PER_LONE_ROUND: usize = 128;
 /// How often a full queue is tried again when there is nothing else to do.
 const RETRY_PAUSE: Nanos = 200 * MICROSECOND;
 
+const STALL: Nanos = 5000 * MICROSECOND;
+
 /// Something with frames to decode.
 #[derive(Clone, Copy)]
 enum Source {
@@ -73,6 +77,7 @@ pub(crate) struct Engine {
     borrowed: Box<[Option<Box<Store>>]>,
 
     port: Port<Message>,
+    backed_up_since: Option<Nanos>,
     sequencer: Sequencer,
     /// This shard's rounds that are not answered yet.
     rounds: Slab<Box<Round>>,
@@ -91,6 +96,7 @@ pub(crate) struct Engine {
     timeouts: BTreeSet<(Nanos, ChannelId)>,
     served: Vec<Served>,
     chores: Vec<Chore>,
+    closers: Vec<closing::Closer>,
 
     connections: Slab<Connection>,
     channels: Slab<Channel>,
@@ -141,6 +147,8 @@ impl Engine {
             timeouts: BTreeSet::new(),
             served: Vec::new(),
             chores: Vec::new(),
+            closers: Vec::new(),
+            backed_up_since: None,
             connections: Slab::new(),
             channels: Slab::new(),
             sources: VecDeque::new(),
@@ -205,7 +213,10 @@ impl Engine {
     fn serve_in_order(&mut self) -> (usize, Nanos) {
         let mut work = 0;
         self.retry_full_queues();
-        if let Some(round) = self.decode_round(2 * COMMANDS_PER_TURN) {
+        self.backed_up_since =
+            self.port.is_backed_up().then(|| self.backed_up_since.unwrap_or(self.now));
+        let commands = if self.is_stalled() { 1 } else { 2 * COMMANDS_PER_TURN };
+        if let Some(round) = self.decode_round(commands) {
             work += 1;
             self.launch(round);
             self.wake_sleepers();
@@ -218,6 +229,12 @@ impl Engine {
         self.wake_sleepers();
         self.answer_late_rounds(horizon);
         (work, horizon)
+    }
+
+    /// Whether some shard has not drained its queue for long. A round with a part for it cannot be
+    /// stamped, so until it does, each command gets a round of its own and holds up no other.
+    fn is_stalled(&self) -> bool {
+        self.backed_up_since.is_some_and(|since| self.now - since > STALL)
     }
 
     /// Whether another turn would find work that needs no new bytes from a socket.

@@ -49,7 +49,7 @@ impl Engine {
     pub(super) fn release_pushes(&mut self, id: ChannelId) {
         let channel = &mut self.channels[id];
         if let Some(pushes) = channel.activity.as_mut().and_then(|a| a.later_pushes.take()) {
-            self.connections[channel.connection].output(&mut self.buffers).extend(pushes);
+            self.write_to(id, |out| out.extend(pushes));
         }
     }
 
@@ -73,7 +73,7 @@ impl Engine {
     fn send_push(&mut self, to: Subscriber, write: impl FnOnce(&mut Reply)) {
         let Some(channel) = self.channels.get_mut(to.channel) else { return };
         let (id, framing) = (channel.connection, channel.framing);
-        let connection = &mut self.connections[id];
+        let connection = &self.connections[id];
         let is_current = channel.card.as_ref().is_some_and(|card| card.id == to.client);
         let activity = channel.activity.as_mut().filter(|_| is_current);
         // After RESET, the store may not have caught up yet.
@@ -84,10 +84,17 @@ impl Engine {
         if connection.phase >= Phase::Closing {
             return;
         }
-        let out =
-            activity.later_pushes.as_mut().unwrap_or_else(|| connection.output(&mut self.buffers));
-        write(&mut Reply::new(out, framing));
-        let unsent = connection.unsent() + activity.later_pushes.as_ref().map_or(0, Vec::len);
+        let held = match &mut activity.later_pushes {
+            Some(later) => {
+                write(&mut Reply::new(later, framing));
+                later.len()
+            }
+            None => {
+                self.write_to(to.channel, |out| write(&mut Reply::new(out, framing)));
+                0
+            }
+        };
+        let unsent = self.connections[id].unsent() + held;
         if (1..=unsent).contains(&self.config.client_output_buffer_limit.pubsub.hard) {
             self.drop_for_output(id);
         }

@@ -92,3 +92,39 @@ fn a_push_brings_along_the_shards_of_a_waiter_until_its_claim_lapses() {
     shards.let_claims_lapse();
     assert_eq!(shards.reached(3, &push), [1]);
 }
+
+#[test]
+fn a_stalled_shard_delays_only_the_channels_that_need_it() {
+    use pinion_protocol::{Protocol, ReplyDecoder, encode_respb};
+    let (mut shards, mut received) = (Shards::new(), Vec::new());
+    let mut turns = |shards: &mut Shards, running: usize, count: usize| {
+        for shard in (0..count).flat_map(|_| 0..running) {
+            shards.world.time.set(shards.world.time.get() + crate::host::MILLISECOND);
+            shards.engines[shard].turn();
+            flush(&mut shards.engines[shard], |_, bytes| received.extend_from_slice(bytes));
+        }
+        let (mut rest, mut muxes) = (&std::mem::take(&mut received)[..], Vec::new());
+        while let Some(frame) = ReplyDecoder::new(Protocol::Respb).decode(rest).unwrap() {
+            muxes.push(frame.mux);
+            rest = &rest[frame.len..];
+        }
+        muxes
+    };
+    let send = |shards: &mut Shards, requests: &[(u16, usize)]| {
+        let mut frames = Vec::new();
+        for &(mux, shard) in requests {
+            encode_respb(&["INCR", &key_on(shard)], mux, &mut frames);
+        }
+        shards.engines[0].received(shards.clients[0], Rc::new(frames));
+    };
+    // Shard 2 does not run, first with room in the queue to it and then without.
+    for mux in 1..=100 {
+        send(&mut shards, &[(mux, 2)]);
+        assert_eq!(turns(&mut shards, 2, 5), []);
+        send(&mut shards, &[(mux + 100, 2), (0, 1), (mux, 1), (999, 0)]);
+        let mut answered = turns(&mut shards, 2, 8);
+        answered.sort_unstable();
+        assert_eq!(answered, [0, 999], "after {mux} stalled channels");
+    }
+    assert_eq!(turns(&mut shards, 3, 300).len(), 300);
+}

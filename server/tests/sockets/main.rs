@@ -4,6 +4,7 @@ pub mod support;
 
 mod atomicity;
 mod blocking;
+mod channels;
 mod commands;
 mod framing;
 mod limits;

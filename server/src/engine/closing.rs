@@ -1,0 +1,150 @@
+//! Ending clients: at their own wish, at another channel's, or at the server's.
+
+use std::sync::Arc;
+
+use pinion_protocol::Reply;
+
+use super::{Engine, Message};
+use crate::client::{Card, ChannelId, Phase, ReplyMode};
+
+pub(super) const ENDED: &str = "ERR channel was closed by the server";
+
+/// A channel whose request to close another is answered once all frames of that other are out,
+/// so that the client can then reuse its ID.
+pub(super) struct Closer {
+    channel: ChannelId,
+    target: u16,
+    /// The client that is being closed.
+    client: u64,
+}
+
+impl Engine {
+    /// Ends the client. The next frame for its mux ID starts another.
+    pub(super) fn close_channel(&mut self, id: ChannelId) {
+        let channel = &mut self.channels[id];
+        channel.ended = false;
+        let Some(card) = channel.card.clone() else { return };
+        // Ending a wait lets the channel go, which must not free its slot under the caller.
+        channel.open_runs += 1;
+        self.shared.unregister(&card);
+        self.reset_channel(id);
+        self.cancel_blocking(id);
+        if self.closers.extract_if(.., |closer| closer.channel == id).count() > 0 {
+            self.let_go(id);
+        }
+        let channel = &mut self.channels[id];
+        channel.open_runs -= 1;
+        channel.held &= channel.open_runs > 0;
+        (channel.card, channel.last_command, channel.reply_mode) = (None, 0, ReplyMode::On);
+        self.connections[channel.connection].open_channels -= 1;
+    }
+
+    pub(super) fn reset_channel(&mut self, id: ChannelId) {
+        self.unwatch(id);
+        self.unsubscribe_all(id);
+        let channel = &mut self.channels[id];
+        channel.database = 0;
+        if let Some(activity) = &mut channel.activity {
+            activity.transaction = None;
+        }
+    }
+
+    /// Closes a RESPB channel, or a RESP connection once its earlier replies are out.
+    pub(super) fn end_client(&mut self, id: ChannelId) {
+        let connection = &mut self.connections[self.channels[id].connection];
+        if connection.channels.is_empty() {
+            connection.phase = connection.phase.max(Phase::Closing);
+            self.cancel_blocking(id);
+        } else {
+            self.close_channel(id);
+            self.resume_channel(id);
+        }
+    }
+
+    /// Closes a channel against its client's will. Until the client closes it too, its requests are
+    /// refused: run afresh, they would land in database 0 and outside their transaction.
+    pub(super) fn expel(&mut self, id: ChannelId) {
+        let framing = self.channels[id].framing;
+        if self.channels[id].is_waiting() {
+            self.write_to(id, |out| Reply::new(out, framing).error(ENDED.as_bytes()));
+        }
+        self.close_channel(id);
+        self.channels[id].ended = true;
+        self.resume_channel(id);
+    }
+
+    /// Closes mux ID `mux` after the frames that it received before `frame`, or at once if it is
+    /// waiting. Returns whether `closer` can be answered now.
+    pub(super) fn close_other(&mut self, closer: ChannelId, mux: u16, frame: &[u8]) -> bool {
+        let connection = self.channels[closer].connection;
+        let Some(&id) = self.connections[connection].channels.get(&mux) else { return true };
+        let is_closer = self.closers.iter().any(|closer| closer.channel == id);
+        let target = &self.channels[id];
+        let client = target.card.as_ref().map_or(0, |card| card.id);
+        if target.is_waiting() || is_closer {
+            self.drop_backlog(id);
+            self.end_client(id);
+        } else if target.backlog.is_some() || target.held {
+            self.set_aside(id, frame);
+        } else {
+            self.end_client(id);
+        }
+        let closer = Closer { channel: closer, target: mux, client };
+        let done = self.has_closed(&closer);
+        if !done {
+            self.hold(closer.channel);
+            self.closers.push(closer);
+        }
+        done
+    }
+
+    fn has_closed(&self, closer: &Closer) -> bool {
+        let connection = &self.connections[self.channels[closer.channel].connection];
+        connection.channels.get(&closer.target).is_none_or(|&id| {
+            let target = &self.channels[id];
+            match &target.card {
+                Some(card) => card.id != closer.client,
+                None => {
+                    target.open_runs == 0 && target.outbox.is_none() && target.backlog.is_none()
+                }
+            }
+        })
+    }
+
+    /// Whether another channel is waiting for this one to close.
+    pub(super) fn is_being_closed(&self, id: ChannelId) -> bool {
+        let client = self.channels[id].card.as_ref().map(|card| card.id);
+        self.closers.iter().any(|closer| Some(closer.client) == client)
+    }
+
+    pub(super) fn answer_closers(&mut self) {
+        let is_due = |engine: &Self, closer: &Closer| {
+            engine.channels[closer.channel].open_runs == 1 && engine.has_closed(closer)
+        };
+        while let Some(index) = self.closers.iter().position(|closer| is_due(self, closer)) {
+            let id = self.closers.swap_remove(index).channel;
+            let framing = self.channels[id].framing;
+            self.write_to(id, |out| Reply::new(out, framing).ok());
+            self.let_go(id);
+        }
+    }
+
+    /// Closes a client of any shard: one RESPB channel of several, or else its connection.
+    pub(super) fn kill(&mut self, card: Arc<Card>) {
+        self.shared.unregister(&card);
+        if card.shard != self.shard {
+            self.send(card.shard, Message::Kill(card));
+            return;
+        }
+        let Some(channel) = self.channels.get(card.channel) else { return };
+        if channel.card.as_ref().is_none_or(|own| own.id != card.id) {
+            return;
+        }
+        match channel.connection {
+            connection if self.connections[connection].open_channels == 1 => {
+                self.disconnect(connection)
+            }
+            _ => self.expel(card.channel),
+        }
+    }
+}
