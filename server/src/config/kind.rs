@@ -143,10 +143,15 @@ pub(super) fn parse_size(text: &str) -> Option<i128> {
 
 impl Kind<usize> for Size {
     fn describe(&self) -> String {
+        let spell = |bytes: u64| match bytes.trailing_zeros() {
+            20..64 => format!("{}mb", bytes >> 20),
+            10..20 => format!("{}kb", bytes >> 10),
+            _ => bytes.to_string(),
+        };
         if self.1 >= i64::MAX as u64 {
-            format!("{}mb or more", self.0 >> 20)
+            format!("{} or more", spell(self.0))
         } else {
-            format!("{}mb to {}mb", self.0 >> 20, self.1 >> 20)
+            format!("{} to {}", spell(self.0), spell(self.1))
         }
     }
 

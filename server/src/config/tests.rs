@@ -232,5 +232,12 @@ fn the_reference_page_lists_every_setting() {
         format!("| `{name}` | `{default}` | {values} | {live} | {help} |\n")
     };
     let table = format!("|---|\n{}\n", SETTINGS.iter().map(row).collect::<String>());
-    assert!(project_file("docs/configuration.md").contains(&table), "expected:\n{table}");
+    let page = project_file("docs/configuration.md");
+    if std::env::var_os("UPDATE_DOCS").is_none() {
+        return assert!(page.contains(&table), "the table is stale: run again with UPDATE_DOCS=1");
+    }
+    let (before, rest) = page.split_once("|---|\n| `bind`").unwrap();
+    let after = rest.split_once("\n\n").map_or("", |(_, after)| after);
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/configuration.md");
+    std::fs::write(path, [before, &table, after].concat()).unwrap();
 }
