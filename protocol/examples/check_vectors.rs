@@ -8,6 +8,7 @@ use std::error::Error;
 use std::process::ExitCode;
 use std::{env, fs};
 
+use pinion_protocol::inspect::{code_text, notation};
 use pinion_protocol::{Arg, Decoded, Limits, Opcode, Request, RequestDecoder, encode_respb};
 
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
@@ -74,6 +75,9 @@ fn check_request(columns: &[&str]) -> Outcome {
 
 fn check_opcode(columns: &[&str]) -> Outcome {
     let [code, name, payload] = *columns else { return Err("expected three columns".into()) };
+    let opcode = Opcode::all().find(|opcode| opcode.name() == name).ok_or("is not in the table")?;
+    let ours = (format!("0x{}", code_text(opcode)), notation(opcode));
+    ensure(ours.0 == code && ours.1 == payload, &format!("the table has {ours:?}"))?;
     let code = from_hex(code.trim_start_matches("0x"))?;
     let header = match code.len() {
         2 => [&code[..], &MUX.to_be_bytes()].concat(),

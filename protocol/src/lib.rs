@@ -10,6 +10,8 @@
 mod arg;
 mod cursor;
 mod error;
+#[doc(hidden)]
+pub mod inspect;
 pub mod number;
 mod opcode;
 mod reply;

@@ -2,6 +2,8 @@
 //! compile time.
 
 mod field;
+pub(crate) mod label;
+pub(crate) mod notation;
 mod table;
 
 use std::fmt;
@@ -26,9 +28,13 @@ pub(crate) enum Code {
 struct Row {
     code: Code,
     name: &'static str,
+    /// A word for each string and number of the payload, in order.
+    labels: &'static str,
     /// `None` when the command has a number but no binary form.
     payload: Option<&'static [Field]>,
 }
+
+type Labels = std::str::Split<'static, char>;
 
 const CORE_SLOTS: usize = 0x400;
 const MODULES: usize = 3;
@@ -128,6 +134,10 @@ impl Opcode {
 
     pub(crate) fn code(self) -> Code {
         TABLE[self.index()].code
+    }
+
+    fn labels(self) -> Labels {
+        TABLE[self.index()].labels.split(' ')
     }
 
     #[inline]

@@ -4,6 +4,7 @@ mod body;
 mod decode;
 mod framing;
 mod kind;
+pub(crate) mod label;
 mod sink;
 mod token;
 mod value;

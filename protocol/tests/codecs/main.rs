@@ -1,5 +1,7 @@
 //! The codecs through their public API. Random tests have fixed seeds.
 
+mod labels;
+mod manual;
 mod numbers;
 mod reply_decoder;
 mod reply_sink;
