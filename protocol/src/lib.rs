@@ -1,4 +1,5 @@
-//! Codecs for RESP2, RESP3, inline commands and RESPB, in both directions. They do no I/O.
+//! Codecs for RESP2, RESP3, inline commands and RESPB, in both directions, and a blocking [`client`]
+//! built on them. The codecs do no I/O.
 //!
 //! A server reads requests with [`RequestDecoder`], which hands out [`Arg`]s that borrow from the
 //! receive buffer, and writes replies through [`Reply`]. A client writes requests with
@@ -8,6 +9,7 @@
 //! length that is only claimed, and do not panic on any input.
 
 mod arg;
+pub mod client;
 mod cursor;
 mod error;
 #[doc(hidden)]
