@@ -1,8 +1,9 @@
 //! One seed's run: from empty servers, through random steps, to a comparison of all contents.
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
 
 use fastrand::Rng;
+use pinion_protocol::Opcode;
 
 use super::calls::{Call, Calls};
 use super::contents::{DATABASES, reads};
@@ -10,6 +11,7 @@ use super::leeway::{Leeway, leaves, sorted};
 use super::picks::{Candidates, bytes, pop_instead, whole_scan};
 use super::pools::{Family, GEO_STRING, LEX_STRING};
 use super::servers::{Party, Reply, Servers};
+use super::wire::opcode_of;
 use crate::support::*;
 
 const STEPS: usize = 100;
@@ -25,6 +27,14 @@ pub struct Fault {
     pub report: String,
 }
 
+/// What has had a reply compared that was no error.
+#[derive(Default)]
+pub struct Coverage {
+    pub commands: HashSet<String>,
+    /// Those of the commands that were sent in their binary form.
+    pub opcodes: HashSet<Opcode>,
+}
+
 type Verdict = Result<(), Fault>;
 
 pub struct Episode<'a> {
@@ -32,8 +42,7 @@ pub struct Episode<'a> {
     calls: Calls,
     commands: &'a [Declaration],
     servers: &'a mut Servers,
-    /// The commands that have had a reply compared that was no error.
-    covered: &'a mut BTreeSet<String>,
+    covered: &'a mut Coverage,
     history: Vec<Call>,
     has_subscribed: bool,
 }
@@ -43,7 +52,7 @@ impl<'a> Episode<'a> {
         seed: u64,
         commands: &'a [Declaration],
         servers: &'a mut Servers,
-        covered: &'a mut BTreeSet<String>,
+        covered: &'a mut Coverage,
     ) -> Self {
         let mut random = Rng::with_seed(seed);
         let calls = Calls::new(random.fork());
@@ -71,7 +80,7 @@ impl<'a> Episode<'a> {
 
     fn start(&mut self) -> Verdict {
         self.servers.each(Party::reset);
-        let version = if self.servers.reference().protocol == Resp2 { "2" } else { "3" };
+        let version = if self.servers.reference().wire.protocol() == Resp2 { "2" } else { "3" };
         let notify = Call::new(&["CONFIG", "SET", "notify-keyspace-events", "KEA"]);
         let notify = Call { name: "config|set".into(), ..notify };
         let hello = Call::new(&["HELLO", version]);
@@ -236,7 +245,7 @@ impl<'a> Episode<'a> {
         // Equal values in one protocol must also be equal bytes.
         let parties = &self.servers.0;
         let spelling = |at: usize| {
-            let comparable = parties[at].protocol == parties[0].protocol && values[at] == values[0];
+            let comparable = parties[at].wire == parties[0].wire && values[at] == values[0];
             Value::Bulk(replies[if comparable { at } else { 0 }].bytes.clone())
         };
         let spellings = Vec::from_iter((0..replies.len()).map(spelling));
@@ -245,7 +254,10 @@ impl<'a> Episode<'a> {
 
     fn cover(&mut self, call: &Call, reply: &Value) {
         if !matches!(reply, Value::Error(_)) && *reply != Value::Status(b"QUEUED".into()) {
-            self.covered.insert(call.name.clone());
+            self.covered.commands.insert(call.name.clone());
+            let binary = self.servers.0.iter().filter(|party| party.wire.protocol() == Respb);
+            let frames = binary.map(|party| party.wire.encode(&call.args));
+            self.covered.opcodes.extend(frames.filter_map(|frame| opcode_of(&frame)));
         }
     }
 

@@ -4,6 +4,9 @@
 //! `pools` gives the values, `episode` sends them, and `leeway` says what may differ. A new command
 //! needs at most a pool for a new argument name, and a new type an entry in `pools` and `contents`.
 //!
+//! RESPB replies hold RESP3's values, so the RESP3 episodes also reach Pinion in binary frames and
+//! in passthrough frames.
+//!
 //! `SEED=n` replays one episode, and `EPISODES=n` runs a longer search.
 
 mod calls;
@@ -13,12 +16,14 @@ mod leeway;
 mod picks;
 mod pools;
 mod servers;
+mod wire;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::env;
 
-use self::episode::Episode;
+use self::episode::{Coverage, Episode};
 use self::servers::{Party, Servers};
+use self::wire::{Wire, binary_opcodes, opcode_of};
 use crate::peers::{Peer, VALKEY};
 use crate::support::*;
 
@@ -47,17 +52,19 @@ fn setting(name: &str) -> Option<u64> {
 
 #[test]
 fn random_commands_agree_in_resp2() {
-    compare_with_valkey(Resp2, 0);
+    compare_with_valkey(Resp2, 0, &[]);
 }
 
 #[test]
-fn random_commands_agree_in_resp3() {
-    compare_with_valkey(Resp3, 1 << 32);
+fn random_commands_agree_in_resp3_and_respb() {
+    compare_with_valkey(Resp3, 1 << 32, &[(5, Wire::Native(Respb)), (1, Wire::Passthrough)]);
 }
 
-fn compare_with_valkey(protocol: Protocol, first_seed: u64) {
+/// `others` are the shard counts and wires of further servers to compare.
+fn compare_with_valkey(protocol: Protocol, first_seed: u64, others: &[(usize, Wire)]) {
     let valkey = Peer::start(VALKEY);
-    let pinions = SHARD_COUNTS.map(|shards| Server::start(shards, ""));
+    let subjects = [&SHARD_COUNTS.map(|shards| (shards, Wire::Native(protocol))), others].concat();
+    let pinions = Vec::from_iter(subjects.iter().map(|&(shards, _)| Server::start(shards, "")));
     let mut commands = declarations(&mut pinions[0].client_in(Resp3));
     for (name, _) in EXEMPT {
         assert!(commands.iter().any(|command| command.name == *name), "{name} is no command");
@@ -69,14 +76,14 @@ fn compare_with_valkey(protocol: Protocol, first_seed: u64) {
     let replay = setting("SEED");
     let all = first_seed..first_seed + setting("EPISODES").unwrap_or(EPISODES);
     let mut servers = Servers::new(
-        Party::new("Valkey", protocol, |protocol| valkey.client_in(protocol)),
-        pinions.iter().map(|pinion| {
-            let name = format!("Pinion/{}", pinion.shards);
-            Party::new(&name, protocol, |protocol| pinion.client_in(protocol))
+        Party::new("Valkey", Wire::Native(protocol), |protocol| valkey.client_in(protocol)),
+        pinions.iter().zip(&subjects).map(|(pinion, &(shards, wire))| {
+            let name = format!("Pinion/{shards}/{wire:?}");
+            Party::new(&name, wire, |protocol| pinion.client_in(protocol))
         }),
     );
     // A fault ends only its episode, so that one run shows every command that is at fault.
-    let (mut faults, mut covered) = (BTreeMap::new(), BTreeSet::new());
+    let (mut faults, mut covered) = (BTreeMap::new(), Coverage::default());
     for seed in replay.map_or(all, |seed| seed..seed + 1) {
         if let Err(fault) = Episode::new(seed, &commands, &mut servers, &mut covered).run() {
             let report = format!("SEED={seed} in {protocol:?}: {}", fault.report);
@@ -85,9 +92,33 @@ fn compare_with_valkey(protocol: Protocol, first_seed: u64) {
     }
     assert!(faults.is_empty(), "\n{}", Vec::from_iter(faults.into_values()).join("\n\n"));
 
-    let names = commands.iter().map(|command| &command.name);
-    let missed = Vec::from_iter(names.filter(|name| !covered.contains(*name)));
+    let names = commands.iter().map(|command| command.name.clone());
+    let mut missed = Vec::from_iter(names.filter(|name| !covered.commands.contains(name)));
+    if subjects.iter().any(|&(_, wire)| wire == Wire::Native(Respb)) {
+        let is_sent = |name: &str| commands.iter().any(|sent| sent.name.eq_ignore_ascii_case(name));
+        let due = binary_opcodes().filter(|opcode| is_sent(opcode.name()));
+        let unseen = due.filter(|opcode| !covered.opcodes.contains(opcode));
+        missed.extend(unseen.map(|opcode| format!("binary {opcode:?}")));
+    }
     assert!(replay.is_some() || missed.is_empty(), "no call succeeded of {missed:?}");
+}
+
+#[test]
+fn exempt_commands_work_in_their_binary_form() {
+    let calls = ["AUTH secret", "QUIT", "SHUTDOWN"];
+    let [auth, quit, shutdown] = calls.map(|call| opcode_of(&encode(Respb, 0, &words(call))));
+    let is_exempt = |name: &str| EXEMPT.iter().any(|(exempt, _)| exempt.eq_ignore_ascii_case(name));
+    let exempt = binary_opcodes().filter(|opcode| is_exempt(opcode.name()));
+    assert_eq!(Vec::from_iter(exempt.map(Some)), [auth, quit, shutdown]);
+
+    let server = Server::start(1, "");
+    let mut client = server.client_in(Respb);
+    // Without passwords, the right reply is a refusal.
+    let refusal = Peer::start(VALKEY).client_in(Resp3).call("AUTH secret");
+    assert_eq!(client.call("AUTH secret"), refusal);
+    client.on(1).check("QUIT", "OK");
+    client.on(0).send("SHUTDOWN");
+    client.expect_closed();
 }
 
 #[test]

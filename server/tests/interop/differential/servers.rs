@@ -1,6 +1,7 @@
 //! The servers under comparison, driven in step.
 
 use super::calls::Call;
+use super::wire::Wire;
 use crate::support::*;
 
 const MARKER: &str = "all heard";
@@ -12,28 +13,32 @@ pub struct Reply {
     pub bytes: Vec<u8>,
 }
 
-/// One server, reached in one protocol.
+/// One server, reached in one way.
 pub struct Party {
     pub name: String,
-    pub protocol: Protocol,
+    pub wire: Wire,
     client: Client,
     /// A second connection, which subscribes.
     listener: Client,
 }
 
 impl Party {
-    pub fn new(name: &str, protocol: Protocol, connect: impl Fn(Protocol) -> Client) -> Self {
-        Self { name: name.into(), protocol, client: connect(protocol), listener: connect(protocol) }
+    pub fn new(name: &str, wire: Wire, connect: impl Fn(Protocol) -> Client) -> Self {
+        let [mut client, mut listener] = [wire.protocol(); 2].map(connect);
+        client.on(wire.mux());
+        listener.on(wire.mux());
+        Self { name: name.into(), wire, client, listener }
     }
 
     pub fn ask(&mut self, args: &[impl AsRef<[u8]>]) -> Value {
-        self.client.call_args(args)
+        self.client.write(&self.wire.encode(args));
+        self.client.read()
     }
 
     /// Sends `call` from the listener, and returns all that has reached it since the last time.
     pub fn listen(&mut self, call: Option<&Call>) -> Vec<Value> {
-        let request = call.map(|call| encode(self.protocol, 0, &call.args)).unwrap_or_default();
-        self.listener.write(&[request, encode(self.protocol, 0, &["PING", MARKER])].concat());
+        let request = call.map(|call| self.wire.encode(&call.args)).unwrap_or_default();
+        self.listener.write(&[request, self.wire.encode(&["PING", MARKER])].concat());
         let frames = std::iter::repeat_with(|| self.listener.read());
         frames.take_while(|frame| !show(frame).contains(MARKER)).collect()
     }
@@ -41,9 +46,9 @@ impl Party {
     /// Makes both connections as new.
     pub fn reset(&mut self) {
         for client in [&mut self.client, &mut self.listener] {
-            client.send("RESET");
+            client.write(&self.wire.encode(&["RESET"]));
             while show(&client.read()) != "RESET" {}
-            if self.protocol == Resp3 {
+            if self.wire.protocol() == Resp3 {
                 assert!(matches!(client.call("HELLO 3"), Value::Map(_)));
             }
         }
@@ -68,8 +73,8 @@ impl Servers {
 
     /// Sends the calls as one pipeline, and returns the servers' replies to each.
     pub fn send(&mut self, calls: &[Call]) -> Vec<Vec<Reply>> {
-        for Party { client, protocol, .. } in &mut self.0 {
-            let frames = calls.iter().map(|call| encode(*protocol, 0, &call.args));
+        for Party { client, wire, .. } in &mut self.0 {
+            let frames = calls.iter().map(|call| wire.encode(&call.args));
             client.write(&Vec::from_iter(frames).concat());
         }
         let read = |party: &mut Party| {
