@@ -7,4 +7,5 @@ mod reply_decoder;
 mod reply_sink;
 mod resp_requests;
 mod respb_requests;
+mod round_trips;
 mod support;

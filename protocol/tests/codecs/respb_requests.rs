@@ -39,14 +39,14 @@ fn assert_passes_through(args: &[&str]) {
 }
 
 /// The start of a frame for every code in the ranges that commands use.
-fn headers() -> impl Iterator<Item = Vec<u8>> {
+pub fn headers() -> impl Iterator<Item = Vec<u8>> {
     let core = (0..0x500u16).map(|code| [code.to_be_bytes(), MUX.to_be_bytes()].concat());
     core.chain((0..=255).map(|code| vec![0xF0, 0, 1, 2, 0, code / 64, 0, code % 64]))
 }
 
 /// Completes a frame by giving the decoder what it asks for. Every length and count is 3, so the
 /// size of each request tells what kind of field it is for.
-fn completed(mut frame: Vec<u8>, flag_byte: u8) -> Vec<u8> {
+pub fn completed(mut frame: Vec<u8>, flag_byte: u8) -> Vec<u8> {
     while let Ok(Decoded::Incomplete { need }) =
         RequestDecoder::respb().decode(&frame, &Limits::default(), &mut Vec::new())
     {
