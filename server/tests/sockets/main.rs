@@ -5,6 +5,7 @@ pub mod support;
 mod atomicity;
 mod blocking;
 mod channels;
+mod cli;
 mod commands;
 mod framing;
 mod limits;
