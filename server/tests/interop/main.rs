@@ -4,6 +4,7 @@
 pub mod support;
 
 mod differential;
+mod fallback;
 mod libraries;
 mod peers;
 mod tools;

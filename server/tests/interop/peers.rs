@@ -1,6 +1,7 @@
 //! Real Valkey and Redis servers.
 
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::process::Command;
 
 use crate::installed;
@@ -14,10 +15,14 @@ pub struct Peer(Process);
 
 impl Peer {
     pub fn start(program: &str) -> Self {
+        Self::start_with(program, &[])
+    }
+
+    pub fn start_with(program: &str, flags: &[&str]) -> Self {
         let mut command = Command::new(installed(&format!("peers/{program}"), ".ci/install-peers"));
         // Blocked clients time out at a tick, and SORT ALPHA follows the locale.
         command.args(["--port", "0", "--unixsocket", "s", "--save", "", "--hz", "500"]);
-        command.env("LC_ALL", "C");
+        command.args(flags).env("LC_ALL", "C");
         let peer = Self(Process::spawn(command));
         eventually("the peer listens", || peer.connect().is_ok());
         peer
@@ -28,7 +33,11 @@ impl Peer {
     }
 
     fn connect(&self) -> std::io::Result<UnixStream> {
-        UnixStream::connect(self.0.directory().join("s"))
+        UnixStream::connect(self.socket())
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.0.directory().join("s")
     }
 }
 

@@ -8,6 +8,7 @@ mod channels;
 mod cli;
 mod commands;
 mod framing;
+mod library;
 mod limits;
 mod listening;
 mod manual;
