@@ -177,7 +177,7 @@ impl Channel {
 
 impl Drop for Channel {
     fn drop(&mut self) {
-        self.link.close_channel(self.mux, self.pairing.is_idle());
+        self.link.close_channel(self.mux);
     }
 }
 

@@ -91,9 +91,14 @@ impl Link {
         state.routes.add(self.0.protocol)
     }
 
-    pub(super) fn close_channel(&self, mux: u16, idle: bool) {
-        if self.0.protocol == Protocol::Respb {
-            self.0.queue_closes(|routes| routes.close(mux, idle, &self.0.options));
+    /// The tap runs under the lock here, since closes must go out in the order that `Routes` notes.
+    pub(super) fn close_channel(&self, mux: u16) {
+        let mut state = lock(&self.0.state);
+        if self.0.protocol == Protocol::Respb && state.failure.is_none() {
+            let frame = state.routes.close(mux);
+            (self.0.options.tap)(Direction::Sent, &frame);
+            state.outbox.extend(frame);
+            self.0.has_work.notify_one();
         }
     }
 
@@ -139,11 +144,7 @@ impl Shared {
         loop {
             let mut state = lock(&self.state);
             state.check()?;
-            let next_retry = state.routes.next_retry();
-            if next_retry.is_zero() {
-                drop(state);
-                self.queue_closes(|routes| routes.retry(&self.options));
-            } else if !state.outbox.is_empty() {
+            if !state.outbox.is_empty() {
                 mem::swap(&mut state.outbox, &mut batch);
                 drop(state);
                 self.has_room.notify_all();
@@ -156,20 +157,8 @@ impl Shared {
             } else if state.dropped {
                 return Ok(());
             } else {
-                drop(self.has_work.wait_timeout(state, next_retry));
+                drop(self.has_work.wait(state));
             }
-        }
-    }
-
-    /// The tap runs under the lock here, since closes must go out in the order that `Routes` notes.
-    fn queue_closes(&self, closes: impl FnOnce(&mut Routes) -> Vec<Vec<u8>>) {
-        let mut state = lock(&self.state);
-        if state.failure.is_none() {
-            for frame in closes(&mut state.routes) {
-                (self.options.tap)(Direction::Sent, &frame);
-                state.outbox.extend(frame);
-            }
-            self.has_work.notify_one();
         }
     }
 

@@ -61,7 +61,6 @@ pub(super) struct Pairing {
     subscriptions: [usize; 3],
     /// The last confirmation came as an array, as RESP2's messages do.
     pushes_are_arrays: bool,
-    ever_subscribed: bool,
 }
 
 impl Pairing {
@@ -72,7 +71,6 @@ impl Pairing {
     pub(super) fn expect(&mut self, answer: Answer) {
         self.wanted.insert(self.next_ticket(), None);
         self.owed.push_back(answer);
-        self.ever_subscribed |= matches!(answer, Answer::Confirmations { .. });
     }
 
     pub(super) fn oldest_wanted(&self) -> Option<Ticket> {
@@ -90,11 +88,6 @@ impl Pairing {
 
     pub(super) fn owes_replies(&self) -> bool {
         !self.owed.is_empty()
-    }
-
-    /// Whether no frame can be on its way.
-    pub(super) fn is_idle(&self) -> bool {
-        !self.owes_replies() && !self.ever_subscribed
     }
 
     pub(super) fn accept(&mut self, value: Value) {

@@ -23,10 +23,8 @@ impl Engine {
     pub(super) fn close_channel(&mut self, id: ChannelId) {
         let channel = &mut self.channels[id];
         channel.ended = false;
-        let Some(card) = channel.card.clone() else { return };
         // Ending a wait lets the channel go, which must not free its slot under the caller.
         channel.open_runs += 1;
-        self.shared.unregister(&card);
         self.reset_channel(id);
         self.cancel_blocking(id);
         if self.closers.extract_if(.., |closer| closer.channel == id).count() > 0 {
@@ -35,8 +33,11 @@ impl Engine {
         let channel = &mut self.channels[id];
         channel.open_runs -= 1;
         channel.held &= channel.open_runs > 0;
-        (channel.card, channel.last_command, channel.reply_mode) = (None, 0, ReplyMode::On);
-        self.connections[channel.connection].open_channels -= 1;
+        (channel.last_command, channel.reply_mode) = (0, ReplyMode::On);
+        if let Some(card) = channel.card.take() {
+            self.shared.unregister(&card);
+            self.connections[channel.connection].open_channels -= 1;
+        }
     }
 
     pub(super) fn reset_channel(&mut self, id: ChannelId) {

@@ -231,7 +231,12 @@ impl Engine {
                 self.close_channel(channel);
                 Ok(())
             }
-            _ if let Err(refusal) = self.open_channel(channel) => Err(refusal),
+            // Closing works even from a channel that is refused, as it may be the way to make room.
+            _ if let Err(refusal) = self.open_channel(channel)
+                && !matches!(request, Request::CloseChannel(_)) =>
+            {
+                Err(refusal)
+            }
             Request::Command(opcode) => return self.first_command(channel, opcode, base, round),
             Request::Escaped => return self.take_escaped(channel, frame, round),
             Request::OpenChannel(target) => self.open_other(intake.connection, target),

@@ -131,3 +131,13 @@ fn a_killed_channel_refuses_requests_until_it_is_closed() {
         client.check("EXISTS a", "0");
     }
 }
+
+#[test]
+fn a_channel_can_be_closed_at_the_channel_limit() {
+    let server = Server::start(1, "--max-channels 1");
+    let mut client = server.client_in(Respb);
+    client.on(1).check("PING", "PONG");
+    client.write(&close(7, 1));
+    client.on(7).expect("OK");
+    client.on(2).check("PING", "PONG");
+}
