@@ -7,6 +7,9 @@ use crate::error::Fault;
 use crate::number::parse_i64;
 use crate::resp::CRLF;
 
+/// A string this long ends several cache lines after its header.
+const FAR: usize = 256;
+
 /// The fast path: a whole, valid array whose numbers are all below 10,000.
 #[inline(always)]
 pub(super) fn common_frame<'a>(
@@ -33,9 +36,20 @@ pub(super) fn common_frame<'a>(
 #[inline(always)]
 fn short_string<'a>(input: &'a [u8], limits: &Limits) -> Option<(&'a [u8], &'a [u8])> {
     let (len, rest) = short_header(input, b'$')?;
+    if len > limits.max_bulk_len {
+        return None;
+    }
     let (line, rest) = rest.split_at_checked(len + CRLF.len())?;
     let (string, end) = line.split_at(len);
-    (end == CRLF && len <= limits.max_bulk_len).then_some((string, rest))
+    let is_ended = if len < FAR { end == CRLF } else { is_far_line_end(end) };
+    is_ended.then_some((string, rest))
+}
+
+/// The processor prefetches by each load instruction's stride, which the short strings between
+/// long values would hide if all shared one instruction.
+#[inline(never)]
+fn is_far_line_end(end: &[u8]) -> bool {
+    end == CRLF
 }
 
 /// A header line with one to four digits. Returns its number and the input after it.

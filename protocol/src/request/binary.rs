@@ -1,54 +1,12 @@
 //! Reads a RESPB request frame.
 
-use super::{Collect, Decoded, Limits, Progress, Request, array, payload};
+use super::{Collect, Limits, Progress, Request, array, payload};
 use crate::cursor::{Cursor, Stop};
 use crate::error::Fault;
-use crate::opcode::{
-    CLOSE_CHANNEL, CLOSE_THIS_CHANNEL, Code, Field, MODULE, OPEN_CHANNEL, PASSTHROUGH,
-};
+use crate::opcode::{CLOSE_CHANNEL, CLOSE_THIS_CHANNEL, Code, MODULE, OPEN_CHANNEL, PASSTHROUGH};
 use crate::{Arg, Opcode};
 
 const NOT_ONE_COMMAND: &str = "ERR a passthrough frame must hold exactly one RESP command";
-
-// The fast path spells out these two rows.
-const _: () = assert!(matches!(Opcode::GET.payload(), Some([Field::S2])));
-const _: () =
-    assert!(matches!(Opcode::SET.payload(), Some([Field::S2, Field::S4, Field::Timed(_)])));
-
-/// The fast path: a whole frame that holds a key alone, or `SET` without options.
-#[inline(always)]
-pub(super) fn common_frame<'a>(
-    input: &'a [u8],
-    limits: &Limits,
-    args: &mut Vec<Arg<'a>>,
-) -> Option<Decoded> {
-    let mut cursor = Cursor(input);
-    let [code_high, code_low, mux_high, mux_low, len_high, len_low] = cursor.array().ok()?;
-    let key = Arg::Bytes(cursor.take(u16::from_be_bytes([len_high, len_low]).into()).ok()?);
-    let opcode = match u16::from_be_bytes([code_high, code_low]) {
-        0x0000 => {
-            args.extend([Arg::Bytes(b"GET"), key]);
-            Opcode::GET
-        }
-        0x0001 => {
-            let value = payload::long_string(&mut cursor, limits).ok()?;
-            let [0, _expiry @ ..] = cursor.array::<9>().ok()? else { return None };
-            args.extend([Arg::Bytes(b"SET"), key, Arg::Bytes(value)]);
-            Opcode::SET
-        }
-        code => {
-            let opcode = Opcode::from_code(Code::Core(code))?;
-            let [Field::S2] = opcode.payload()? else { return None };
-            args.extend([Arg::Bytes(opcode.name().as_bytes()), key]);
-            opcode
-        }
-    };
-    Some(Decoded::Frame {
-        len: input.len() - cursor.0.len(),
-        mux: u16::from_be_bytes([mux_high, mux_low]),
-        request: Request::Command(Some(opcode)),
-    })
-}
 
 /// Reads any frame, on from `progress`.
 #[inline]

@@ -6,6 +6,7 @@
 
 mod array;
 mod binary;
+mod common;
 mod encode;
 mod inline;
 mod payload;
@@ -185,7 +186,7 @@ impl RequestDecoder {
     ) -> Result<Decoded, ProtocolError> {
         let common = match (self.progress.is_some(), self.syntax) {
             (false, Syntax::Resp) => array::common_frame(input, limits, args),
-            (false, Syntax::Respb) => binary::common_frame(input, limits, args),
+            (false, Syntax::Respb) => common::frame(input, limits, args),
             _ => None,
         };
         match common {

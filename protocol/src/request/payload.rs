@@ -110,7 +110,7 @@ fn push_flags<'a>(
 }
 
 #[inline]
-pub(super) fn long_string<'a>(cursor: &mut Cursor<'a>, limits: &Limits) -> Result<&'a [u8], Stop> {
+fn long_string<'a>(cursor: &mut Cursor<'a>, limits: &Limits) -> Result<&'a [u8], Stop> {
     let len = cursor.u32()? as usize;
     if len > limits.max_bulk_len {
         return Err(Fault::BulkTooLong.into());
