@@ -15,12 +15,14 @@ use crate::options::{seconds, within};
 use crate::report::{self, Latency, SATURATED, grouped, percent};
 use crate::workload::{Dataset, Mix};
 
+const MOST_CLIENTS: usize = 1_000_000;
 const LARGEST_VALUE: u64 = 512 << 20;
 const LARGEST_BATCH: u64 = 1 << 30;
 
 /// Send a checked load to a running server and report its rate and latency
 ///
-/// Each connection sends a batch of --depth requests, and the next batch when all are answered.
+/// Each connection, or each of its --channels, sends a batch of --depth requests, and the next
+/// batch when all are answered.
 /// Keys are drawn uniformly from database 0 and look like key:00000001234. A value starts with its
 /// key's digits, so a GET must return null (a miss) or exactly the value that SET writes for that
 /// key at this --value-size (a hit). Any other reply, an error reply, a closed connection or a
@@ -44,8 +46,12 @@ pub struct Args {
     #[arg(long, default_value = "resp2", value_parser = protocol())]
     protocol: Protocol,
     /// Connections, over all threads
-    #[arg(short, long, value_name = "N", default_value_t = 50, value_parser = within(1..=1_000_000))]
+    #[arg(short, long, value_name = "N", default_value_t = 50)]
+    #[arg(value_parser = within(1..=MOST_CLIENTS as u64))]
     connections: usize,
+    /// RESPB channels on each connection, each with batches of its own
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = within(1..=1 << 16))]
+    channels: usize,
     /// Load threads; no more are started than there are connections
     #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = within(1..=1024))]
     threads: usize,
@@ -79,7 +85,7 @@ pub struct Args {
     #[arg(short = 'n', long, value_name = "N", conflicts_with = "duration")]
     #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     requests: Option<u64>,
-    /// Fail when connecting, or a connection's next reply, takes longer than this
+    /// Fail when connecting, or a channel's next reply, takes longer than this
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = seconds)]
     timeout: Duration,
     /// CPUs to pin the load threads to, in turn, such as 2,3 [default: not pinned]
@@ -109,10 +115,20 @@ fn protocol() -> impl TypedValueParser<Value = Protocol> {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let Args { protocol, connections, depth, .. } = args;
+    let Args { protocol, connections, channels, depth, .. } = args;
+    if channels > 1 && protocol != Protocol::Respb {
+        return Err("--channels needs --protocol respb".to_owned());
+    }
+    if connections * channels > MOST_CLIENTS {
+        return Err("over a million channels in all: lower --channels or --connections".to_owned());
+    }
     let dataset = Dataset::new(args.keys, args.key_size, args.value_size)?;
-    if depth as u64 * (dataset.key_size + dataset.value_size) as u64 > LARGEST_BATCH {
-        return Err("a batch would exceed 1 GiB: lower --depth or --value-size".to_owned());
+    if depth as u64 * (dataset.key_size + dataset.value_size) as u64
+        > LARGEST_BATCH / channels as u64
+    {
+        return Err(
+            "a batch would exceed 1 GiB: lower --depth, --channels or --value-size".to_owned()
+        );
     }
     let endpoint = match args.socket {
         Some(path) => Endpoint::Unix(path),
@@ -124,6 +140,7 @@ pub fn run(args: Args) -> Result<()> {
         endpoint,
         protocol,
         connections,
+        channels,
         threads,
         cpus: args.cpus,
         spin: !args.no_spin,
@@ -148,6 +165,7 @@ pub fn run(args: Args) -> Result<()> {
         server,
         protocol: format!("{protocol:?}").to_lowercase(),
         connections,
+        channels,
         threads,
         depth,
         mix: job.mix.to_string(),
@@ -170,6 +188,7 @@ struct Summary {
     server: String,
     protocol: String,
     connections: usize,
+    channels: usize,
     threads: usize,
     depth: usize,
     mix: String,
@@ -198,10 +217,14 @@ impl fmt::Display for Summary {
         let rate = grouped(self.requests_per_second);
         let busy = percent(self.generator_busy);
         let caution = if self.generator_busy > SATURATED { ": it may be the limit" } else { "" };
+        let each = match self.channels {
+            1 => String::new(),
+            channels => format!(" of {channels} channels"),
+        };
         writeln!(f, "server          {server}, {protocol}")?;
         writeln!(
             f,
-            "load            {mix}, depth {depth}, connections {connections}, threads {threads}"
+            "load            {mix}, depth {depth}, connections {connections}{each}, threads {threads}"
         )?;
         writeln!(
             f,

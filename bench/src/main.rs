@@ -1,4 +1,5 @@
-//! `pinion-bench`: a load generator that checks every reply, and a comparison of servers built on it.
+//! `pinion-bench`: a load generator that checks every reply, a comparison of servers built on it,
+//! and a benchmark of the request decoders.
 
 mod collections;
 mod compare;
@@ -6,6 +7,7 @@ mod generator;
 mod interrupt;
 mod load;
 mod options;
+mod protocol;
 mod report;
 mod workload;
 
@@ -22,6 +24,7 @@ type Result<T> = std::result::Result<T, String>;
 enum Cli {
     Load(load::Args),
     Compare(compare::Args),
+    Protocol(protocol::Args),
 }
 
 fn main() -> ExitCode {
@@ -29,6 +32,7 @@ fn main() -> ExitCode {
     let result = interrupt::install().and_then(|()| match cli {
         Cli::Load(args) => load::run(args),
         Cli::Compare(args) => compare::run(args),
+        Cli::Protocol(args) => protocol::run(args),
     });
     match result {
         Ok(()) => ExitCode::SUCCESS,

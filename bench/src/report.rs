@@ -47,6 +47,12 @@ pub fn json(report: &impl Serialize) -> Result<String> {
     text.map(|text| text + "\n").map_err(|error| format!("cannot encode the report: {error}"))
 }
 
+pub fn warn_of_debug_build() {
+    if cfg!(debug_assertions) {
+        eprintln!("warning: this is a debug build; measure with --release");
+    }
+}
+
 /// Unlike `print!`, does not panic on a closed pipe.
 pub fn print(text: &str) -> Result<()> {
     io::stdout().write_all(text.as_bytes()).map_err(|error| format!("cannot print: {error}"))

@@ -1,6 +1,7 @@
 //! The workloads on which servers are compared.
 
 use clap::builder::PossibleValue;
+use pinion_protocol::Protocol;
 
 use crate::Result;
 use crate::collections::*;
@@ -14,6 +15,7 @@ pub enum Suite {
     Strings,
     Collections,
     Memory,
+    Respb,
 }
 
 impl Suite {
@@ -22,13 +24,14 @@ impl Suite {
             Self::Strings => "strings",
             Self::Collections => "collections",
             Self::Memory => "memory",
+            Self::Respb => "respb",
         }
     }
 
     /// The suite's data, where the strings suite has `keys` keys.
     pub fn dataset(self, keys: u64) -> Result<Dataset> {
         let (divisor, value_size) = match self {
-            Self::Strings => (1, 256),
+            Self::Strings | Self::Respb => (1, 256),
             Self::Collections => (20, 16),
             Self::Memory => (2, 16),
         };
@@ -51,22 +54,59 @@ pub enum Data {
     },
 }
 
+/// How the load reaches a server.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Link {
+    pub protocol: Protocol,
+    pub connections: usize,
+    /// On each connection.
+    pub channels: usize,
+}
+
+impl Link {
+    pub const USUAL: Self =
+        Self { protocol: Protocol::Resp2, connections: CONNECTIONS, channels: 1 };
+
+    pub fn name(self) -> String {
+        let protocol = format!("{:?}", self.protocol).to_uppercase();
+        format!("{protocol} {}x{}", self.connections, self.channels)
+    }
+}
+
+const PROTOCOLS: [Link; 2] = [
+    Link { protocol: Protocol::Respb, ..Link::USUAL },
+    Link { protocol: Protocol::Resp3, ..Link::USUAL },
+];
+const THOUSAND_CLIENTS: [Link; 2] = [
+    Link { protocol: Protocol::Respb, connections: 4, channels: 250 },
+    Link { protocol: Protocol::Resp3, connections: 1000, channels: 1 },
+];
+
+/// What a case compares.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Rivals {
+    /// Pinion and its peers. The goal is for one shard's requests per CPU second, as a multiple of
+    /// the best peer's.
+    Peers { target: f64 },
+    /// Two ways to reach Pinion.
+    Links([Link; 2]),
+}
+
 pub struct Case {
     pub name: &'static str,
     pub command: &'static Command,
     pub data: Data,
     pub depth: usize,
-    /// The goal for one shard's requests per CPU second, as a multiple of the best peer's.
-    pub target: f64,
+    pub rivals: Rivals,
 }
 
 const LISTS: Data = Data::Changing { add: &LPUSH, remove: &LPOP };
 
 pub const CASES: &[Case] = &[
-    Case { name: "get-1", command: &GET, data: Data::Strings, depth: 1, target: 1.2 },
-    Case { name: "get-30", command: &GET, data: Data::Strings, depth: 30, target: 3.0 },
-    Case { name: "set-30", command: &SET, data: Data::Strings, depth: 30, target: 3.0 },
-    Case { name: "get-500", command: &GET, data: Data::Strings, depth: 500, target: 5.0 },
+    Case::strings("get-1", &GET, 1, 1.2),
+    Case::strings("get-30", &GET, 30, 3.0),
+    Case::strings("set-30", &SET, 30, 3.0),
+    Case::strings("get-500", &GET, 500, 5.0),
     Case::collection("hset-30", &HSET, Data::Changing { add: &HSET, remove: &HDEL }),
     Case::collection("hget-30", &HGET, Data::Fixed { add: &HSET }),
     Case::collection("lpush-30", &LPUSH, LISTS),
@@ -74,15 +114,47 @@ pub const CASES: &[Case] = &[
     Case::collection("sadd-30", &SADD, Data::Changing { add: &SADD, remove: &SREM }),
     Case::collection("zadd-30", &ZADD, Data::Changing { add: &ZADD, remove: &ZREM }),
     Case::collection("zrange-30", &ZRANGE, Data::Fixed { add: &ZADD }),
+    Case::respb("respb-1", 1, PROTOCOLS),
+    Case::respb("respb-10", 10, PROTOCOLS),
+    Case::respb("respb-50", 50, PROTOCOLS),
+    Case::respb("respb-100", 100, PROTOCOLS),
+    Case::respb("respb-200", 200, PROTOCOLS),
+    Case::respb("respb-channels", 1, THOUSAND_CLIENTS),
 ];
 
 impl Case {
+    const fn strings(
+        name: &'static str,
+        command: &'static Command,
+        depth: usize,
+        target: f64,
+    ) -> Self {
+        Self { name, command, data: Data::Strings, depth, rivals: Rivals::Peers { target } }
+    }
+
+    const fn respb(name: &'static str, depth: usize, links: [Link; 2]) -> Self {
+        Self { name, command: &GET, data: Data::Strings, depth, rivals: Rivals::Links(links) }
+    }
+
     const fn collection(name: &'static str, command: &'static Command, data: Data) -> Self {
-        Self { name, command, data, depth: 30, target: 2.0 }
+        Self { name, command, data, depth: 30, rivals: Rivals::Peers { target: 2.0 } }
     }
 
     pub fn suite(&self) -> Suite {
-        if matches!(self.data, Data::Strings) { Suite::Strings } else { Suite::Collections }
+        match (self.rivals, self.data) {
+            (Rivals::Links(_), _) => Suite::Respb,
+            (_, Data::Strings) => Suite::Strings,
+            _ => Suite::Collections,
+        }
+    }
+
+    /// Whether `next` can run on the same servers, connections and data.
+    pub fn shares_servers_with(&self, next: &Self) -> bool {
+        match (self.suite(), next.suite()) {
+            (Suite::Strings, Suite::Strings) => true,
+            (Suite::Respb, Suite::Respb) => self.rivals == next.rivals,
+            _ => false,
+        }
     }
 
     pub fn title(&self) -> String {
@@ -105,10 +177,14 @@ pub const MEMORY_CASES: &[MemoryCase] = &[
 
 /// The names of the suites and of the cases.
 pub fn choices() -> Vec<PossibleValue> {
-    let suites = [Suite::Strings, Suite::Collections, Suite::Memory]
+    let suites = [Suite::Strings, Suite::Collections, Suite::Memory, Suite::Respb]
         .map(|suite| (suite.name(), "The whole suite".to_owned()));
     let speed = CASES.iter().map(|case| {
-        (case.name, format!("{}: {}; target {}", case.suite().name(), case.title(), case.target))
+        let aim = match case.rivals {
+            Rivals::Peers { target } => format!("target {target}"),
+            Rivals::Links(links) => links.map(Link::name).join(" beside "),
+        };
+        (case.name, format!("{}: {}; {aim}", case.suite().name(), case.title()))
     });
     let memory = MEMORY_CASES.iter().map(|case| (case.name, format!("memory: {}", case.items)));
     let all = suites.into_iter().chain(speed).chain(memory);

@@ -3,9 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
-use pinion_protocol::Protocol;
-
-use super::cases::{CONNECTIONS, Case, Data, MemoryCase};
+use super::cases::{Case, Data, Link, MemoryCase};
 use super::placement::Placement;
 use super::server::Server;
 use super::summary::Sample;
@@ -40,12 +38,18 @@ struct Tally {
 }
 
 impl Contender {
-    pub fn connect(mut server: Server, dataset: Dataset, placement: &Placement) -> Result<Self> {
+    pub fn connect(
+        mut server: Server,
+        link: Link,
+        dataset: Dataset,
+        placement: &Placement,
+    ) -> Result<Self> {
         let setup = Setup {
             endpoint: server.endpoint(),
-            protocol: Protocol::Resp2,
-            connections: CONNECTIONS,
-            threads: placement.load_cpus.len(),
+            protocol: link.protocol,
+            connections: link.connections,
+            channels: link.channels,
+            threads: placement.load_cpus.len().min(link.connections),
             cpus: placement.load_cpus.clone(),
             spin: !placement.is_shared(),
             timeout: REPLY_TIMEOUT,

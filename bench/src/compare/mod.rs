@@ -14,7 +14,7 @@ use std::{env, fs};
 
 use clap::builder::PossibleValuesParser;
 
-use self::cases::{CASES, CONNECTIONS, Case, KEYS, MEMORY_CASES, Suite};
+use self::cases::{CASES, CONNECTIONS, Case, KEYS, Link, MEMORY_CASES, Rivals, Suite};
 use self::contender::Contender;
 use self::memory::{Growth, MemorySummary};
 use self::placement::Placement;
@@ -38,6 +38,9 @@ const PINION: &str = "pinion";
 /// many keys, of 10 elements each. Its writes add or remove 3 more in every key, and are undone
 /// outside the measured time. The memory suite stores half as many items on fresh servers, and
 /// reads how much their resident memory has grown.
+///
+/// The respb suite runs only when --only names it, and uses no peer. It has the data of the strings
+/// suite, and sets a Pinion driven in RESPB beside one driven in RESP3.
 ///
 /// The report gives medians of requests a second, of the server's CPU time per request (all its
 /// threads, user and system), and of how busy server and generator were. With peers it gives
@@ -81,7 +84,7 @@ pub struct Args {
 impl Args {
     fn includes(&self, suite: Suite, case: &str) -> bool {
         if self.only.is_empty() {
-            return !self.quick || suite == Suite::Strings;
+            return suite == Suite::Strings || !(self.quick || suite == Suite::Respb);
         }
         self.only.iter().any(|name| name == suite.name() || name == case)
     }
@@ -111,10 +114,15 @@ pub fn run(args: Args) -> Result<()> {
     let standard = args.shards == 1 && args.keys == KEYS;
     let chosen = Vec::from_iter(CASES.iter().filter(|case| args.includes(case.suite(), case.name)));
     let mut cases = Vec::new();
-    // The string cases share their data. Every other case has fresh servers.
-    for group in chosen.chunk_by(|a, b| [a.suite(), b.suite()] == [Suite::Strings; 2]) {
+    for group in chosen.chunk_by(|case, next| case.shares_servers_with(next)) {
         let dataset = group[0].suite().dataset(args.keys)?;
-        let mut contenders = start_contenders(&args, dataset, &placement)?;
+        let mut contenders = match group[0].rivals {
+            Rivals::Peers { .. } => start_contenders(&args, dataset, &placement)?,
+            Rivals::Links(links) => Result::from_iter(links.map(|link| {
+                let server = start_pinion(&link.name(), &args, &placement)?;
+                Contender::connect(server, link, dataset, &placement)
+            }))?,
+        };
         for contender in &mut contenders {
             contender.attempt(|contender| contender.fill(group[0].data))?;
         }
@@ -157,9 +165,7 @@ fn unwritable(path: &Path, error: &std::io::Error) -> String {
 }
 
 fn warn_of_distortions(placement: &Placement, shards: usize) {
-    if cfg!(debug_assertions) {
-        eprintln!("warning: this is a debug build; measure with --release");
-    }
+    report::warn_of_debug_build();
     if placement.is_shared() {
         eprintln!("warning: server and load share the only CPU");
     }
@@ -181,6 +187,15 @@ fn start_contenders(
         }
         names.push(name);
     }
+    let mut servers = vec![start_pinion(PINION, args, placement)?];
+    for (name, path) in &args.peers {
+        servers.push(Server::start(name, path, &[], &placement.server_cpus)?);
+    }
+    let connect = |server| Contender::connect(server, Link::USUAL, dataset, placement);
+    servers.into_iter().map(connect).collect()
+}
+
+fn start_pinion(name: &str, args: &Args, placement: &Placement) -> Result<Server> {
     let pinion = match &args.pinion {
         Some(path) => path.clone(),
         None => env::current_exe()
@@ -189,13 +204,8 @@ fn start_contenders(
             .filter(|path| path.is_file())
             .ok_or("there is no pinion beside this program: build it, or give --pinion PATH")?,
     };
-    let cpus = &placement.server_cpus;
     let shards = ["--shards".to_owned(), args.shards.to_string()];
-    let mut servers = vec![Server::start(PINION, &pinion, &shards, cpus)?];
-    for (name, path) in &args.peers {
-        servers.push(Server::start(name, path, &[], cpus)?);
-    }
-    servers.into_iter().map(|server| Contender::connect(server, dataset, placement)).collect()
+    Server::start(name, &pinion, &shards, &placement.server_cpus)
 }
 
 fn take_turns(

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::cases::Case;
+use super::cases::{Case, Rivals, Suite};
 use super::memory::MemorySummary;
 use super::placement::Placement;
 use crate::report::{Latency, SATURATED, grouped, percent};
@@ -96,7 +96,10 @@ impl CaseSummary {
             dataset,
             best_peer: best.map(|peer| peer.name.clone()),
             multiple: best.map(|peer| cost(peer) / cost(&servers[0])),
-            target: standard.then_some(case.target),
+            target: match case.rivals {
+                Rivals::Peers { target } if standard => Some(target),
+                _ => None,
+            },
             servers,
         }
     }
@@ -125,7 +128,8 @@ impl fmt::Display for CaseSummary {
             )?;
         }
         if let (Some(peer), Some(multiple)) = (&self.best_peer, self.multiple) {
-            write!(f, "  Pinion's requests per CPU second: {multiple:.2} times {peer}'s")?;
+            let own = if self.suite == Suite::Respb.name() { "RESPB" } else { "Pinion" };
+            write!(f, "  {own}'s requests per CPU second: {multiple:.2} times {peer}'s")?;
             if let Some(target) = self.target {
                 let verdict = if multiple >= target { "met" } else { "missed" };
                 write!(f, " (target {target}: {verdict})")?;
@@ -155,7 +159,10 @@ impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { shards, connections, repeats, seconds_per_sample, .. } = self;
         let Placement { server_cpus, load_cpus } = &self.placement;
-        writeln!(f, "{connections} connections, RESP2.")?;
+        let is_usual = |case: &CaseSummary| case.suite != Suite::Respb.name();
+        if !self.memory.is_empty() || self.cases.iter().any(is_usual) {
+            writeln!(f, "{connections} connections, RESP2.")?;
+        }
         writeln!(f, "Shards: {shards}. Server CPUs: {server_cpus:?}. Load CPUs: {load_cpus:?}.")?;
         writeln!(
             f,
@@ -165,6 +172,9 @@ impl fmt::Display for Summary {
             let CaseSummary { suite: name, dataset, .. } = &suite[0];
             let (keys, value_size) = (grouped(dataset.keys as f64), dataset.value_size);
             writeln!(f, "\nSuite {name}: {keys} keys, {value_size}-byte values.")?;
+            if !is_usual(&suite[0]) {
+                writeln!(f, "Each row is a Pinion, driven as: protocol, connections x channels.")?;
+            }
             suite.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         }
         self.memory.iter().try_for_each(|case| write!(f, "\n{case}"))

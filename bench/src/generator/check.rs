@@ -1,4 +1,4 @@
-//! Checks a connection's replies against its requests.
+//! Checks a channel's replies against its requests.
 //!
 //! Bytes are compared with the expected reply as they arrive, and none are kept. Only a reply that
 //! departs from it goes to the general decoder, since a protocol may spell one value in several ways.
@@ -30,6 +30,8 @@ pub struct Judge {
     pub misses: u64,
     dataset: Dataset,
     require_hits: bool,
+    /// The channel that the exchanges are on.
+    mux: u16,
 }
 
 impl Judge {
@@ -38,7 +40,14 @@ impl Judge {
             .commands()
             .map(|command| Exchange::new(command, mix.element, &dataset, protocol))
             .collect();
-        Self { exchanges, hits: 0, misses: 0, dataset, require_hits }
+        Self { exchanges, hits: 0, misses: 0, dataset, require_hits, mux: 0 }
+    }
+
+    /// Makes the exchanges those of a channel, which in RESP is always 0.
+    pub fn select_channel(&mut self, mux: u16) {
+        if mem::replace(&mut self.mux, mux) != mux {
+            self.exchanges.iter_mut().for_each(|exchange| exchange.set_channel(mux));
+        }
     }
 
     fn count_match(&mut self, request: &Request) {
@@ -60,7 +69,7 @@ impl Judge {
     }
 }
 
-/// The requests of one connection that still await their replies.
+/// The requests of one channel that still await their replies.
 pub struct Awaited {
     requests: VecDeque<Request>,
     /// How many bytes of the first request's expected reply have arrived.
@@ -89,27 +98,25 @@ impl Awaited {
         self.requests.is_empty()
     }
 
-    /// Takes the next bytes from the server, cut anywhere.
-    pub fn receive(&mut self, mut input: &[u8], judge: &mut Judge) -> Result<()> {
-        while !input.is_empty() {
-            if self.requests.is_empty() {
-                return Err(format!("a reply to no request: \"{}\"", excerpt(input)));
-            }
-            let used = if self.unexpected.is_empty() {
-                self.compare(input, judge)?
-            } else {
-                self.decode(input, judge)?
-            };
-            let Some(used) = used else { break };
+    /// Takes the next bytes of a reply, cut anywhere. Once the reply is whole, returns how much of
+    /// `input` belonged to it.
+    pub fn receive(&mut self, input: &[u8], judge: &mut Judge) -> Result<Option<usize>> {
+        if self.requests.is_empty() {
+            return Err(format!("a reply to no request: \"{}\"", excerpt(input)));
+        }
+        let used = if self.unexpected.is_empty() {
+            self.compare(input, judge)?
+        } else {
+            self.decode(input, judge)?
+        };
+        if used.is_some() {
             self.requests.pop_front();
             self.matched = 0;
-            input = &input[used..];
         }
-        Ok(())
+        Ok(used)
     }
 
-    /// Judges the first request's reply by its bytes. Once the reply is whole, returns how much of
-    /// `input` belonged to it.
+    /// Judges the first request's reply by its bytes.
     fn compare(&mut self, input: &[u8], judge: &mut Judge) -> Result<Option<usize>> {
         let request = &self.requests[0];
         let exchange = &mut judge.exchanges[request.exchange];
@@ -197,6 +204,7 @@ pub fn excerpt(bytes: &[u8]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::generator::channels::Channels;
     use crate::workload::{GET, digits};
 
     /// Feeds the replies to `GET`s of keys 0 to `gets - 1` in pieces of every size, and returns the
@@ -205,10 +213,13 @@ mod tests {
         let mut verdicts = (1..=replies.len()).rev().map(|size| {
             let dataset = Dataset::new(gets, 15, 4).unwrap();
             let mut judge = Judge::new(&Mix::only(&GET), dataset, protocol, false);
-            let mut awaited = Awaited::new(protocol);
+            let mut channels = Channels::new(protocol, 1);
+            let awaited = &mut channels.all[0].awaited;
             (0..gets).for_each(|key| awaited.push(Request { exchange: 0, digits: digits(key) }));
-            replies.chunks(size).try_for_each(|piece| awaited.receive(piece, &mut judge))?;
-            assert!(awaited.is_empty());
+            replies
+                .chunks(size)
+                .try_for_each(|piece| channels.receive(piece, &mut judge, &mut Vec::new()))?;
+            assert_eq!(channels.unanswered(), 0);
             Ok((judge.hits, judge.misses))
         });
         let whole = verdicts.next().unwrap();

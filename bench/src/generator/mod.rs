@@ -1,5 +1,6 @@
 //! The load generator: connections dealt to threads, which run one job after another on them.
 
+mod channels;
 mod check;
 mod connect;
 mod template;
@@ -27,6 +28,8 @@ pub struct Setup {
     pub endpoint: Endpoint,
     pub protocol: Protocol,
     pub connections: usize,
+    /// On each connection. Only RESPB has more than one.
+    pub channels: usize,
     /// At most as many as there are connections.
     pub threads: usize,
     /// The threads are pinned to these in turn, if there are any.
@@ -133,7 +136,7 @@ impl Generator {
         for index in 0..setup.connections {
             interrupt::check()?;
             let socket = connect::open(&setup.endpoint, setup.protocol, setup.timeout)?;
-            groups[index % setup.threads].push(Connection::new(socket, setup.protocol));
+            groups[index % setup.threads].push(Connection::new(socket, &setup));
         }
         Ok(Self { random: fastrand::Rng::with_seed(setup.seed), setup, groups })
     }
@@ -143,7 +146,7 @@ impl Generator {
         let Dataset { keys, key_size, value_size } = self.setup.dataset;
         self.run(&Job {
             mix: Mix::only(&SET),
-            depth: PREFILL_BATCH_BYTES.div_ceil(key_size + value_size),
+            depth: PREFILL_BATCH_BYTES.div_ceil((key_size + value_size) * self.setup.channels),
             order: KeyOrder::Ascending,
             limit: Limit::Requests(keys),
             require_hits: false,

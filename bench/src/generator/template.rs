@@ -7,6 +7,9 @@ use pinion_protocol::{Framing, Protocol, Reply, encode_resp, encode_respb};
 use crate::collections::{ELEMENTS, field, member, ranking, score};
 use crate::workload::{Answer, Argument, Command, Dataset, Digits, last};
 
+/// Where a RESPB frame names its channel.
+pub const MUX: Range<usize> = 2..4;
+
 pub struct Template {
     bytes: Vec<u8>,
     slots: Vec<Range<usize>>,
@@ -110,6 +113,15 @@ impl Exchange {
             null
         });
         Self { command, request, reply, miss }
+    }
+
+    /// Moves a RESPB exchange to another channel.
+    pub fn set_channel(&mut self, mux: u16) {
+        for frame in
+            [&mut self.request.bytes, &mut self.reply.bytes].into_iter().chain(&mut self.miss)
+        {
+            frame[MUX].copy_from_slice(&mux.to_be_bytes());
+        }
     }
 }
 

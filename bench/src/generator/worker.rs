@@ -1,4 +1,4 @@
-//! One load thread. It sends a batch on each connection, and the next when the batch is answered.
+//! One load thread. It sends a batch on each channel, and the next when the batch is answered.
 
 use std::mem;
 use std::ops::Range;
@@ -6,7 +6,6 @@ use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use pinion_protocol::Protocol;
 use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
@@ -14,7 +13,8 @@ use rustix::io::Errno;
 use rustix::net::{self, RecvFlags, SendFlags};
 use socket2::Socket;
 
-use super::check::{Awaited, Judge, Request};
+use super::channels::Channels;
+use super::check::{Judge, Request};
 use super::{Job, KeyOrder, Outcome, Setup};
 use crate::workload::digits;
 use crate::{Result, interrupt};
@@ -30,25 +30,26 @@ const READABLE: EventFlags = EventFlags::IN.union(EventFlags::RDHUP).union(Event
 
 pub struct Connection {
     socket: Socket,
-    awaited: Awaited,
-    /// A batch that the socket did not take whole, and how much of it has gone.
+    channels: Channels,
+    /// Batches that the socket did not take whole, and how much of them has gone.
     blocked: Option<(Vec<u8>, usize)>,
-    batch_sent: Instant,
-    last_progress: Instant,
+    bytes_sent: u64,
 }
 
 impl Connection {
-    pub fn new(socket: Socket, protocol: Protocol) -> Self {
-        let (awaited, now) = (Awaited::new(protocol), Instant::now());
-        Self { socket, awaited, blocked: None, batch_sent: now, last_progress: now }
+    pub fn new(socket: Socket, setup: &Setup) -> Self {
+        let channels = Channels::new(setup.protocol, setup.channels);
+        Self { socket, channels, blocked: None, bytes_sent: 0 }
     }
 
     /// Returns how many bytes the socket took.
-    fn send(&self, bytes: &[u8]) -> Result<usize> {
-        match net::send(&self.socket, bytes, SendFlags::NOSIGNAL) {
-            Err(Errno::AGAIN) => Ok(0),
-            sent => sent.map_err(|error| format!("cannot send to the server: {error}")),
-        }
+    fn send(&mut self, bytes: &[u8]) -> Result<usize> {
+        let sent = match net::send(&self.socket, bytes, SendFlags::NOSIGNAL) {
+            Err(Errno::AGAIN) => 0,
+            sent => sent.map_err(|error| format!("cannot send to the server: {error}"))?,
+        };
+        self.bytes_sent += sent as u64;
+        Ok(sent)
     }
 }
 
@@ -65,8 +66,10 @@ pub struct Worker<'a> {
     job: &'a Job,
     share: Share,
     connections: &'a mut [Connection],
-    /// How many connections have a batch in flight.
+    /// How many channels have a batch in flight.
     active: usize,
+    /// The channels to attend to, on the connection being served.
+    ready: Vec<usize>,
     epoll: OwnedFd,
     judge: Judge,
     send_buffer: Vec<u8>,
@@ -92,6 +95,7 @@ impl<'a> Worker<'a> {
             share,
             connections,
             active: 0,
+            ready: Vec::new(),
             epoll,
             judge: Judge::new(&job.mix, setup.dataset, setup.protocol, job.require_hits),
             send_buffer: Vec::new(),
@@ -103,7 +107,10 @@ impl<'a> Worker<'a> {
     /// Runs until the share is answered, or until another thread sets `abandoned`.
     pub fn run(mut self, abandoned: &AtomicBool) -> Result<Outcome> {
         let start = Instant::now();
-        (0..self.connections.len()).try_for_each(|index| self.send_batch(index))?;
+        for index in 0..self.connections.len() {
+            self.ready.extend(0..self.setup.channels);
+            self.send_batches(index)?;
+        }
 
         let mut events = Vec::with_capacity(EVENTS_A_TURN);
         let mut idle = Duration::ZERO;
@@ -146,11 +153,11 @@ impl<'a> Worker<'a> {
 
     fn check_timeouts(&self, now: Instant) -> Result<()> {
         let timeout = self.setup.timeout;
-        let stalled = self.connections.iter().find(|connection| {
-            !connection.awaited.is_empty() && now - connection.last_progress > timeout
-        });
-        stalled.map_or(Ok(()), |connection| {
-            let unanswered = connection.awaited.len();
+        let mut channels = self.connections.iter().flat_map(|connection| &connection.channels.all);
+        let stalled = channels
+            .find(|channel| !channel.awaited.is_empty() && now - channel.last_progress > timeout);
+        stalled.map_or(Ok(()), |channel| {
+            let unanswered = channel.awaited.len();
             Err(format!("no reply within {timeout:?} (unanswered requests: {unanswered})"))
         })
     }
@@ -172,13 +179,13 @@ impl<'a> Worker<'a> {
     /// Reads once, checks what came, and returns its length.
     fn receive(&mut self, index: usize) -> Result<usize> {
         let connection = &mut self.connections[index];
-        let before = connection.awaited.len();
         self.receive_buffer.clear();
         let buffer = spare_capacity(&mut self.receive_buffer);
         let length = match net::recv(&connection.socket, buffer, RecvFlags::empty()) {
-            Ok((0, _)) | Err(Errno::CONNRESET) if before > 0 => {
+            Ok((0, _)) | Err(Errno::CONNRESET) if connection.channels.unanswered() > 0 => {
+                let unanswered = connection.channels.unanswered();
                 return Err(format!(
-                    "the server closed a connection (unanswered requests: {before})"
+                    "the server closed a connection (unanswered requests: {unanswered})"
                 ));
             }
             Ok((length, _)) => length,
@@ -186,50 +193,72 @@ impl<'a> Worker<'a> {
             Err(error) => return Err(format!("cannot read from the server: {error}")),
         };
         let now = Instant::now();
-        connection.awaited.receive(&self.receive_buffer, &mut self.judge)?;
+        connection.channels.receive(&self.receive_buffer, &mut self.judge, &mut self.ready)?;
         self.outcome.bytes_received += length as u64;
 
-        let answered = before - connection.awaited.len();
-        if answered > 0 {
-            connection.last_progress = now;
-            self.outcome.record(now - connection.batch_sent, answered as u64);
-            if answered == before {
-                if connection.blocked.is_some() {
+        for &mux in &self.ready {
+            let channel = &mut connection.channels.all[mux];
+            channel.last_progress = now;
+            self.outcome.record(now - channel.batch_sent, mem::take(&mut channel.answered) as u64);
+            if channel.awaited.is_empty() {
+                if channel.batch_end > connection.bytes_sent {
                     return Err("the server replied to a request that was not yet sent".to_owned());
                 }
                 self.active -= 1;
-                self.send_batch(index)?;
             }
         }
+        self.send_batches(index)?;
         Ok(length)
     }
 
-    fn send_batch(&mut self, index: usize) -> Result<()> {
+    /// Sends, in one write, the next batch of each ready channel that has had all its replies.
+    fn send_batches(&mut self, index: usize) -> Result<()> {
         let connection = &mut self.connections[index];
         let Share { requests, deadline, random } = &mut self.share;
-        let expired = deadline.is_some_and(|deadline| connection.last_progress >= deadline);
-        if expired || requests.is_empty() {
+        let unsent = connection.blocked.as_ref().map_or(0, |(batches, sent)| batches.len() - sent);
+        self.send_buffer.clear();
+        self.ready.retain(|&mux| {
+            let channel = &mut connection.channels.all[mux];
+            let expired = deadline.is_some_and(|deadline| channel.last_progress >= deadline);
+            if expired || requests.is_empty() || !channel.awaited.is_empty() {
+                return false;
+            }
+            self.judge.select_channel(mux as u16);
+            for position in requests.take(self.job.depth) {
+                let key = match self.job.order {
+                    KeyOrder::Ascending => position,
+                    KeyOrder::Shuffled => {
+                        shuffled(position, self.job.mix.element, self.setup.dataset.keys)
+                    }
+                    KeyOrder::Random => random.u64(..self.setup.dataset.keys),
+                };
+                let request = Request { exchange: self.job.mix.draw(random), digits: digits(key) };
+                let template = &self.judge.exchanges[request.exchange].request;
+                template.append(&request.digits, &mut self.send_buffer);
+                channel.awaited.push(request);
+            }
+            channel.batch_end = connection.bytes_sent + (unsent + self.send_buffer.len()) as u64;
+            true
+        });
+        if self.ready.is_empty() {
             return Ok(());
         }
-        self.send_buffer.clear();
-        for position in requests.take(self.job.depth) {
-            let key = match self.job.order {
-                KeyOrder::Ascending => position,
-                KeyOrder::Shuffled => {
-                    shuffled(position, self.job.mix.element, self.setup.dataset.keys)
-                }
-                KeyOrder::Random => random.u64(..self.setup.dataset.keys),
-            };
-            let request = Request { exchange: self.job.mix.draw(random), digits: digits(key) };
-            let template = &self.judge.exchanges[request.exchange].request;
-            template.append(&request.digits, &mut self.send_buffer);
-            connection.awaited.push(request);
-        }
-        self.active += 1;
+        self.active += self.ready.len();
         self.outcome.bytes_sent += self.send_buffer.len() as u64;
-        connection.batch_sent = Instant::now();
-        connection.last_progress = connection.batch_sent;
+        let now = Instant::now();
+        for mux in self.ready.drain(..) {
+            let channel = &mut connection.channels.all[mux];
+            (channel.batch_sent, channel.last_progress) = (now, now);
+        }
 
+        if let Some((batches, sent)) = &mut connection.blocked {
+            // The socket may never take all there is, so what has gone must not pile up.
+            if *sent > unsent {
+                batches.drain(..mem::take(sent));
+            }
+            batches.extend_from_slice(&self.send_buffer);
+            return Ok(());
+        }
         let sent = connection.send(&self.send_buffer)?;
         if sent < self.send_buffer.len() {
             connection.blocked = Some((mem::take(&mut self.send_buffer), sent));

@@ -37,6 +37,20 @@ fn the_counts_are_the_servers_in_every_protocol() {
 }
 
 #[test]
+fn channels_share_the_requests_and_need_respb() {
+    // The second load's batches are too large for a socket to take whole.
+    for shape in ["-c 2 --channels 300 -d 2", "-c 1 --channels 20 -d 10 --value-size 50000"] {
+        let mock = Mock::default();
+        let arguments =
+            format!("--protocol respb {shape} -m get,set -k 99 -n 1501 --no-spin --json");
+        assert_eq!(report(load(&mock, &arguments))["requests"], 1501);
+        let state = mock.0.lock().unwrap();
+        assert_eq!(state.gets + state.sets, 1501);
+    }
+    assert_fails(&load(&Mock::default(), "--channels 2"), 1, "needs --protocol respb");
+}
+
+#[test]
 fn misses_are_counted_or_refused() {
     for protocol in PROTOCOLS {
         let arguments = format!("--protocol {protocol} -c 2 -d 9 -m get -n 100 --no-spin --json");

@@ -3,6 +3,7 @@
 mod compare;
 mod load;
 mod mock;
+mod protocol;
 
 use std::process::{Command, Output};
 

@@ -72,15 +72,15 @@ impl Mock {
             protocol = Protocol::Respb;
         }
         loop {
-            let request = match protocol {
+            let (mux, request) = match protocol {
                 Protocol::Respb => read_binary(&mut stream)?,
-                _ => read_text(&mut stream)?,
+                _ => (0, read_text(&mut stream)?),
             };
             if request == [&b"HELLO"[..], b"3"] {
                 protocol = Protocol::Resp3;
             }
             let mut out = Vec::new();
-            match self.execute(&request, Reply::new(&mut out, Framing::new(protocol, 0))) {
+            match self.execute(&request, Reply::new(&mut out, Framing::new(protocol, mux))) {
                 Some(Fault::HangUp) => return Ok(()),
                 Some(Fault::EndlessReply) => {
                     stream.get_mut().write_all(b"$500000000\r\n")?;
@@ -140,18 +140,20 @@ fn read_text(stream: &mut impl BufRead) -> io::Result<Vec<Vec<u8>>> {
     arguments.collect()
 }
 
-fn read_binary(stream: &mut impl Read) -> io::Result<Vec<Vec<u8>>> {
+fn read_binary(stream: &mut impl Read) -> io::Result<(u16, Vec<Vec<u8>>)> {
     fn string(stream: &mut impl Read, width: usize) -> io::Result<Vec<u8>> {
         let length = take(stream, width)?.iter().fold(0, |sum, &byte| sum << 8 | usize::from(byte));
         take(stream, length)
     }
-    match take(stream, 4)?[..] {
-        [0, 0, 0, 0] => Ok(vec![b"GET".to_vec(), string(stream, 2)?]),
-        [0, 1, 0, 0] => {
+    let header = take(stream, 4)?;
+    let mux = u16::from_be_bytes([header[2], header[3]]);
+    match header[..2] {
+        [0, 0] => Ok((mux, vec![b"GET".to_vec(), string(stream, 2)?])),
+        [0, 1] => {
             let request = vec![b"SET".to_vec(), string(stream, 2)?, string(stream, 4)?];
             assert_eq!(take(stream, 9)?, [0; 9], "flags and expiry");
-            Ok(request)
+            Ok((mux, request))
         }
-        ref header => panic!("unexpected header {header:?}"),
+        _ => panic!("unexpected header {header:?}"),
     }
 }
