@@ -31,7 +31,8 @@ impl Suite {
     /// The suite's data, where the strings suite has `keys` keys.
     pub fn dataset(self, keys: u64) -> Result<Dataset> {
         let (divisor, value_size) = match self {
-            Self::Strings | Self::Respb => (1, 256),
+            Self::Strings => (1, 256),
+            Self::Respb => (4, 256),
             Self::Collections => (20, 16),
             Self::Memory => (2, 16),
         };

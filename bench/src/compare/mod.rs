@@ -39,8 +39,8 @@ const PINION: &str = "pinion";
 /// outside the measured time. The memory suite stores half as many items on fresh servers, and
 /// reads how much their resident memory has grown.
 ///
-/// The respb suite runs only when --only names it, and uses no peer. It has the data of the strings
-/// suite, and sets a Pinion driven in RESPB beside one driven in RESP3.
+/// The respb suite runs only when --only names it, and uses no peer. It has a quarter of the keys of
+/// the strings suite, and sets a Pinion driven in RESPB beside one driven in RESP3.
 ///
 /// The report gives medians of requests a second, of the server's CPU time per request (all its
 /// threads, user and system), and of how busy server and generator were. With peers it gives
