@@ -2,6 +2,7 @@
 //!
 //! This library serves the `pinion` binary, its tests and the benchmarks, and promises no stable API.
 
+mod acl;
 mod buffers;
 mod client;
 mod commands;

@@ -17,6 +17,7 @@ pub(crate) struct Shared {
     /// Tells this run of the server from any other.
     pub(crate) run_id: String,
     pub(crate) shards: Box<[CachePadded<ShardInfo>]>,
+    pub(crate) acl_log: Mutex<crate::acl::Log>,
     config: Mutex<Arc<Config>>,
     config_version: CachePadded<AtomicU64>,
     last_client_id: AtomicU64,
@@ -46,6 +47,7 @@ impl Shared {
             started,
             run_id: format!("{:032x}{:08x}", fastrand::u128(..), fastrand::u32(..)),
             shards: cpus.iter().map(shard).collect(),
+            acl_log: Mutex::default(),
             config: Mutex::new(Arc::new(config)),
             config_version: CachePadded::default(),
             last_client_id: AtomicU64::new(0),

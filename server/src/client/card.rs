@@ -16,6 +16,10 @@ pub(crate) enum Address {
 }
 
 impl Address {
+    pub(crate) fn is_local(&self) -> bool {
+        !matches!(self, Self::Tcp(address) if !address.ip().to_canonical().is_loopback())
+    }
+
     /// As an operator would write it, where `Display` follows `CLIENT LIST`.
     pub(crate) fn name(&self) -> String {
         match self {
@@ -62,12 +66,19 @@ pub(crate) struct Labels {
     /// Those of `CLIENT LIST`'s flags that commands turn on.
     pub(crate) flags: Letters,
     pub(crate) capabilities: Letters,
+    pub(crate) user: Option<Arc<crate::acl::User>>,
     /// By feed.
     pub(crate) subscriptions: [usize; 3],
     pub(crate) watched: usize,
     /// The commands and bytes of an open transaction.
     pub(crate) queued: Option<(usize, usize)>,
     pub(crate) waiter: Option<Arc<pinion_store::Waiter>>,
+}
+
+impl Labels {
+    pub(crate) fn user_name(&self) -> &str {
+        self.user.as_ref().map_or("", |user| &user.name)
+    }
 }
 
 /// A set of ASCII letters, such as a client's flags.

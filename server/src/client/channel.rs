@@ -5,6 +5,7 @@ use std::sync::Arc;
 use pinion_protocol::{Framing, Protocol};
 
 use super::{Activity, Blocked, Card, ConnectionId, Input, Outbox, Stage};
+use crate::acl::User;
 use crate::host::Nanos;
 
 pub(crate) type ChannelId = usize;
@@ -26,6 +27,10 @@ pub(crate) struct Channel {
     pub(crate) connection: ConnectionId,
     /// None while the channel is closed. Its slot lasts until its replies are out.
     pub(crate) card: Option<Arc<Card>>,
+    pub(crate) user: Arc<User>,
+    pub(crate) logged_in: bool,
+    /// Whether its commands need checking against its user's rules.
+    pub(crate) restricted: bool,
     pub(crate) framing: Framing,
     pub(crate) database: u16,
     pub(crate) reply_mode: ReplyMode,
@@ -51,10 +56,13 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    pub(crate) fn closed(connection: ConnectionId, framing: Framing) -> Self {
+    pub(crate) fn closed(connection: ConnectionId, framing: Framing, user: Arc<User>) -> Self {
         Self {
             connection,
             card: None,
+            user,
+            logged_in: false,
+            restricted: true,
             framing,
             database: 0,
             reply_mode: ReplyMode::On,
@@ -86,6 +94,14 @@ impl Channel {
     pub(crate) fn is_waiting(&self) -> bool {
         let blocked = self.activity.as_ref().and_then(|activity| activity.blocked.as_ref());
         blocked.is_some_and(|blocked| matches!(blocked.stage, Stage::Waiting(_)))
+    }
+
+    pub(crate) fn set_user(&mut self, user: Arc<User>, logged_in: bool) {
+        if let Some(card) = &self.card {
+            crate::shared::lock(&card.labels).user = Some(user.clone());
+        }
+        (self.restricted, self.logged_in) = (!(logged_in && user.is_unrestricted()), logged_in);
+        self.user = user;
     }
 
     pub(crate) fn activity(&mut self) -> &mut Activity {

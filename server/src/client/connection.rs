@@ -34,6 +34,8 @@ pub(crate) enum Phase {
 pub(crate) struct Connection {
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) phase: Phase,
+    /// Whether any of its channels has ever been logged in.
+    pub(crate) trusted: bool,
     pub(crate) input: Input,
     /// The bytes in its channels' backlogs.
     pub(crate) backlog_bytes: usize,
@@ -70,6 +72,7 @@ impl Connection {
         Self {
             endpoints,
             phase: Phase::Open,
+            trusted: false,
             input: Input::default(),
             backlog_bytes: 0,
             output: Vec::new(),

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use pinion_protocol::Arg;
 use pinion_store::command::{Error, Result};
 
+use super::Session;
 use super::client::switch;
-use super::{DEFAULT_USER, Session};
 use crate::client::{Address, Card, Labels, Letters};
+use crate::config::Config;
 use crate::host::{Nanos, SECOND};
 use crate::log::escape_controls;
 use crate::shared::lock;
@@ -23,7 +24,7 @@ enum Condition<'a> {
     Id(BTreeSet<u64>),
     /// Whether the type is `normal`, which every client has.
     Type(Arg<'a>),
-    DefaultUser,
+    User(&'a [u8]),
     Peer(&'a [u8]),
     Local(&'a [u8]),
     Ip(&'a [u8]),
@@ -49,11 +50,7 @@ impl<'a> Filter<'a> {
     }
 
     /// `skips_caller` applies unless `SKIPME` says otherwise.
-    pub(super) fn parse(
-        mut args: &[Arg<'a>],
-        databases: usize,
-        skips_caller: bool,
-    ) -> Result<Self> {
+    pub(super) fn parse(mut args: &[Arg<'a>], config: &Config, skips_caller: bool) -> Result<Self> {
         let mut filter = Self { conditions: Vec::new(), skips_caller };
         while !args.is_empty() {
             let [keyword, value, ..] = *args else { return Err(Error::SYNTAX) };
@@ -72,7 +69,7 @@ impl<'a> Filter<'a> {
                     filter.add(Condition::Id(ids), keyword == "ID");
                 }
                 _ => {
-                    let condition = Condition::parse(&keyword, value, databases)?;
+                    let condition = Condition::parse(&keyword, value, config)?;
                     filter.add(condition, !keyword.starts_with("NOT-"));
                 }
             }
@@ -105,7 +102,7 @@ impl<'a> Filter<'a> {
 
 impl<'a> Condition<'a> {
     /// One that has a single value and can be inverted.
-    fn parse(keyword: &str, value: Arg<'a>, databases: usize) -> Result<Self> {
+    fn parse(keyword: &str, value: Arg<'a>, config: &Config) -> Result<Self> {
         let (text, inverted) = (value.bytes(), keyword.strip_prefix("NOT-"));
         let is_any = |words: &[&str]| words.iter().any(|word| value.is(word));
         let letters = |known: &str, what: &str| {
@@ -121,7 +118,7 @@ impl<'a> Condition<'a> {
                 Self::Type(value)
             }
             "TYPE" => return Err(Error::quoting("ERR Unknown client type '", text, "'")),
-            "USER" if text == DEFAULT_USER.as_bytes() => Self::DefaultUser,
+            "USER" if config.users.get(text).is_some() => Self::User(text),
             "USER" => return Err(Error::quoting("ERR No such user '", text, "'")),
             "ADDR" => Self::Peer(text),
             "LADDR" => Self::Local(text),
@@ -132,9 +129,9 @@ impl<'a> Condition<'a> {
             "FLAGS" => Self::Flags(letters(FLAGS, "flags")?),
             "CAPA" => Self::Capabilities(letters(CAPABILITIES, "capa")?),
             "DB" => match integer::<i32>(value, keyword)?.try_into() {
-                Ok(index) if index < databases as u64 => Self::Database(index),
+                Ok(index) if index < config.databases as u64 => Self::Database(index),
                 _ => {
-                    let last = databases - 1;
+                    let last = config.databases - 1;
                     Err(format!("ERR {keyword} number should be between 0 and {last}"))?
                 }
             },
@@ -150,7 +147,7 @@ impl<'a> Condition<'a> {
             Self::Type(name) => {
                 name.is(if labels.subscriptions == [0; 3] { "normal" } else { "pubsub" })
             }
-            Self::DefaultUser => true,
+            Self::User(name) => labels.user_name().as_bytes() == name,
             Self::Peer(text) => show_address(&socket.peer).as_bytes() == text,
             Self::Local(text) => show_address(&socket.local).as_bytes() == text,
             Self::Ip(text) => {

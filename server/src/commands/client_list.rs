@@ -7,7 +7,7 @@ use pinion_store::command::{Args, Error, Result};
 use pinion_store::{Keyspace, Served};
 
 use super::client_filter::{Filter, flags_of, seconds_between, show_address};
-use super::{DEFAULT_USER, Request, Session, TABLE};
+use super::{Request, Session, TABLE};
 use crate::client::{Card, Channel, Letters};
 use crate::host::Nanos;
 use crate::shared::lock;
@@ -18,7 +18,7 @@ pub(super) fn info(session: &mut Session, _: Args, reply: &mut Reply) -> Result 
 }
 
 pub(super) fn list(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
-    let filter = Filter::parse(args.rest(2), session.config.databases, false)?;
+    let filter = Filter::parse(args.rest(2), session.config, false)?;
     let (clients, now) = (filter.select(session), session.host.now());
     reply.verbatim(clients.iter().map(|card| describe(card, now)).collect::<String>().as_bytes());
     Ok(())
@@ -34,7 +34,7 @@ pub(super) fn kill(
     let filter = if is_old_form {
         Filter::address(args.bytes(2))
     } else {
-        Filter::parse(args.rest(2), session.config.databases, true)?
+        Filter::parse(args.rest(2), session.config, true)?
     };
     let victims = filter.select(session);
     match victims.len() {
@@ -74,7 +74,7 @@ pub(super) fn unblock(session: &mut Session, args: Args, reply: &mut Reply) -> R
 
 /// Client libraries expect all of Redis's fields. Those for buffers that do not exist here are 0:
 /// no input space is reserved, arguments are not copied, and output is one block that grows.
-fn describe(card: &Card, now: Nanos) -> String {
+pub(crate) fn describe(card: &Card, now: Nanos) -> String {
     let (socket, labels) = (&card.endpoints, lock(&card.labels));
     let (input, output) = (socket.input_queued.get(), socket.output_queued.get());
     let texts = labels.name.len() + labels.library_name.len() + labels.library_version.len();
@@ -86,10 +86,11 @@ fn describe(card: &Card, now: Nanos) -> String {
          flags={flags} capa={capa} db={db} sub={sub} psub={psub} ssub={ssub} multi={multi} \
          watch={watch} qbuf={input} qbuf-free=0 argv-mem=0 multi-mem={multi_memory} \
          rbs=0 rbp=0 obl=0 oll={blocks} omem={output} \
-         tot-mem={memory} events={events} cmd={cmd} user={DEFAULT_USER} redir=-1 resp={resp} \
+         tot-mem={memory} events={events} cmd={cmd} user={user} redir=-1 resp={resp} \
          lib-name={library} lib-ver={version} tot-net-in={bytes_in} tot-net-out={bytes_out} \
          tot-cmds={commands} shard={shard}{mux}\n",
         id = card.id,
+        user = labels.user_name(),
         multi = labels.queued.map_or(-1, |(commands, _)| commands as i64),
         multi_memory = labels.queued.map_or(0, |(_, bytes)| bytes),
         watch = labels.watched,

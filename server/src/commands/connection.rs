@@ -6,9 +6,10 @@ use pinion_store::command::{Args, Command, Error, Flags, Group, Result};
 use super::Handler::{self, Local};
 use super::client::client_name;
 use super::{
-    ANY_TIME, DEFAULT_USER, NOT_IN_SCRIPTS, REDIS_VERSION, Request, Session, SessionCommand,
-    integer_entry, text_entry,
+    ANY_TIME, NOT_IN_SCRIPTS, REDIS_VERSION, Request, Session, SessionCommand, integer_entry,
+    text_entry,
 };
+use crate::acl::{DEFAULT_USER, Entry, User};
 use crate::client::{Letters, ReplyMode};
 use crate::shared::lock;
 
@@ -24,7 +25,7 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     fast("reset", 1, HANDSHAKE, Local(reset))
         .doc("", "Undoes what this client has chosen, except RESPB."),
     fast("auth", -2, HANDSHAKE, Local(auth))
-        .doc("[username] password", "Logs in. The only user is default, with any password."),
+        .doc("[username] password", "Logs in, as the default user if none is named."),
     fast("hello", -1, HANDSHAKE, Local(hello)).doc(
         "[version [AUTH username password] [SETNAME name] [PROTO RESPB]]",
         "Chooses the protocol, and describes the server.",
@@ -79,22 +80,33 @@ fn reset(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn auth(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
+fn auth(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     const NO_PASSWORD: Error = Error::new(
         "ERR AUTH <password> called without any password configured for the default user. \
          Are you sure your configuration is correct?",
     );
     match args.len() {
-        2 => Err(NO_PASSWORD),
-        3 => authenticate(args.bytes(1)).map(|()| reply.ok()),
-        _ => Err(Error::SYNTAX),
+        2 if session.config.users.default_user().any_password => return Err(NO_PASSWORD),
+        2 => log_in(session, DEFAULT_USER.as_bytes(), args.bytes(1))?,
+        3 => log_in(session, args.bytes(1), args.bytes(2))?,
+        _ => return Err(Error::SYNTAX),
     }
+    reply.ok();
+    Ok(())
 }
 
-fn authenticate(user: &[u8]) -> Result {
-    if user != DEFAULT_USER.as_bytes() {
+fn log_in(session: &mut Session, name: &[u8], password: &[u8]) -> Result {
+    let user = session.config.users.get(name);
+    let accepted = User::accepts(user.map(|user| &**user), password);
+    let Some(user) = user.filter(|_| accepted) else {
+        let client = super::describe_client(session.card, session.host.now());
+        let entry =
+            Entry::new(("auth", b"AUTH"), "toplevel", name, client, session.unix_micros() / 1000);
+        lock(&session.shared.acl_log).add(entry, session.config.acllog_max_len);
         return Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."));
-    }
+    };
+    session.channel.set_user(user.clone(), true);
+    session.requests.push(Request::Trust);
     Ok(())
 }
 
@@ -113,8 +125,8 @@ fn hello(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     let mut options = args.get(2..).unwrap_or_default();
     while let [option, rest @ ..] = options {
         options = match rest {
-            [username, _password, rest @ ..] if option.is("auth") => {
-                user = Some(username.bytes());
+            [username, password, rest @ ..] if option.is("auth") => {
+                user = Some((username.bytes(), password.bytes()));
                 rest
             }
             [value, rest @ ..] if option.is("setname") => {
@@ -134,7 +146,14 @@ fn hello(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     if wants_respb && protocol == Protocol::Resp2 {
         return Err(Error::new("NOPROTO RESPB needs protocol version 3"));
     }
-    user.map_or(Ok(()), authenticate)?;
+    user.map_or(Ok(()), |(name, password)| log_in(session, name, password))?;
+    if !session.channel.logged_in && session.config.users.need_login() {
+        return Err(Error::new(
+            "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+             <proto> AUTH <user> <pass> option can be used to authenticate the client and select the \
+             RESP protocol version at the same time",
+        ));
+    }
 
     if let Some(name) = name {
         lock(&session.card.labels).name = name;

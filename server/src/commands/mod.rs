@@ -2,6 +2,7 @@
 //!
 //! These run on the shard that has the client's connection. Commands on data are in `pinion-store`.
 
+mod acl;
 mod client;
 mod client_filter;
 mod client_list;
@@ -19,6 +20,7 @@ mod syntax;
 mod table;
 mod transactions;
 
+pub(crate) use client_list::describe as describe_client;
 use pinion_protocol::Reply;
 use pinion_store::command::{Args, Command, Flags, Result};
 use pinion_store::pubsub::Feed;
@@ -48,8 +50,6 @@ const ANY_TIME: Flags = Flags::LOADING.and(Flags::STALE);
 const NOT_IN_SCRIPTS: Flags = ANY_TIME.and(Flags::NO_SCRIPT);
 const ADMIN: Flags = NOT_IN_SCRIPTS.and(Flags::ADMIN);
 
-/// The only user. It has no password.
-const DEFAULT_USER: &str = "default";
 /// The Redis whose commands these are. Clients compare it with what they need.
 const REDIS_VERSION: &str = "7.2.4";
 
@@ -62,6 +62,7 @@ pub(crate) fn configure_store(store: &mut Store, config: &Config) {
 fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
     [
         connection::COMMANDS,
+        acl::COMMANDS,
         client::COMMANDS,
         command::COMMANDS,
         config::COMMANDS,

@@ -33,6 +33,8 @@ pub(crate) enum Request {
     SwitchToRespb,
     /// Close another client at once.
     Kill(Arc<Card>),
+    /// A channel has logged in, which lifts its connection's limits.
+    Trust,
     Unwatch(ChannelId),
     /// End the transaction, the watches and the subscriptions, and go back to database 0.
     Reset(ChannelId),

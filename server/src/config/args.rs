@@ -35,6 +35,7 @@ pub fn from_args(args: impl IntoIterator<Item = OsString>) -> Result<Invocation,
                 .map_err(|problem| ConfigError::mistake(format!("command line: {problem}")))?;
         }
     }
+    config.users = config.start_users().map_err(ConfigError::mistake)?;
     if config.port == 0 && config.unixsocket.is_none() {
         return Err(ConfigError::mistake(
             "nowhere to listen: 'port' is 0 and 'unixsocket' is empty",

@@ -14,7 +14,7 @@ const MAX_FILE_BYTES: usize = 16 << 20;
 pub(super) fn load(config: &mut Config, path: &Path) -> Result<(), ConfigError> {
     let name = path.display();
     let unreadable = |error| ConfigError::mistake(format!("cannot read '{name}': {error}"));
-    let text = encoding::decode(&read(path).map_err(unreadable)?);
+    let text = read_text(path).map_err(unreadable)?;
     for (line, number) in text.lines().zip(1..) {
         apply_line(config, line)
             .map_err(|problem| ConfigError::mistake(format!("{name}:{number}: {problem}")))?;
@@ -23,13 +23,25 @@ pub(super) fn load(config: &mut Config, path: &Path) -> Result<(), ConfigError> 
     Ok(())
 }
 
-fn read(path: &Path) -> io::Result<Vec<u8>> {
+pub(crate) fn read_text(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
     if bytes.len() > MAX_FILE_BYTES {
         return Err(io::Error::other(format!("it is larger than {} MB", MAX_FILE_BYTES >> 20)));
     }
-    Ok(bytes)
+    Ok(encoding::decode(&bytes))
+}
+
+/// Gives a file new contents in one step. It keeps its permissions.
+pub(crate) fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let path = std::fs::canonicalize(path)?;
+    let directory = path.parent().unwrap_or(&path);
+    let mut new = tempfile::NamedTempFile::new_in(directory)?;
+    io::Write::write_all(&mut new, contents)?;
+    new.as_file().set_permissions(path.metadata()?.permissions())?;
+    new.as_file().sync_all()?;
+    new.persist(&path)?;
+    File::open(directory)?.sync_all()
 }
 
 fn apply_line(config: &mut Config, line: &str) -> Result<(), String> {

@@ -11,6 +11,8 @@ use super::error::nearest;
 pub(super) trait Kind<T> {
     /// Whether a value may be several words, which `set` receives joined by spaces.
     const SEVERAL_WORDS: bool = false;
+    /// Whether errors must not quote the value.
+    const SECRET: bool = false;
 
     /// The valid values, for help texts and errors.
     fn describe(&self) -> String;

@@ -3,6 +3,7 @@
 //! To add a setting, declare it in `settings.rs`. The tests then name the lines that the sample
 //! file and the reference page lack.
 
+mod access;
 mod args;
 mod bind;
 mod cpus;
@@ -19,6 +20,7 @@ mod words;
 pub use args::{Invocation, from_args};
 pub(crate) use cpus::format_cpus;
 pub use error::ConfigError;
+pub(crate) use file::{read_text, replace_file};
 pub use settings::Config;
 
 use settings::{Mutability, SETTINGS, Setting};
@@ -32,7 +34,10 @@ const MAX_VALUE: usize = 64 << 10;
 impl Config {
     /// Every setting's name and value, as `CONFIG GET` prints them.
     pub fn values(&self) -> impl Iterator<Item = (&'static str, String)> {
-        SETTINGS.iter().map(|setting| (setting.name, (setting.get)(self)))
+        SETTINGS
+            .iter()
+            .filter(|setting| setting.name != "user")
+            .map(|setting| (setting.name, (setting.get)(self)))
     }
 
     /// The configuration after a `CONFIG SET` of these names and values. If any pair is refused,
@@ -66,6 +71,9 @@ impl Config {
             }
             (setting.set)(&mut changed, &String::from_utf8_lossy(value))
                 .map_err(|invalid| failed(setting.name, &invalid.reason))?;
+            if setting.name == "requirepass" {
+                changed.users.require_password(&changed.requirepass);
+            }
         }
         Ok(changed)
     }
@@ -75,7 +83,12 @@ impl Config {
         (setting.set)(self, text).map_err(|invalid| {
             let reason = invalid.reason.trim_end_matches('.');
             let hint = invalid.hint.map(|hint| format!("; {hint}")).unwrap_or_default();
-            format!("invalid {} '{}': {reason}{hint}", setting.name, error::excerpt(text))
+            let value = if setting.is_secret {
+                String::new()
+            } else {
+                format!(" '{}'", error::excerpt(text))
+            };
+            format!("invalid {}{value}: {reason}{hint}", setting.name)
         })
     }
 }

@@ -5,12 +5,14 @@ use std::path::PathBuf;
 use pinion_store::pubsub::NotifyFlags;
 
 use super::MAX_SHARDS;
+use super::access::{Password, UserLines};
 use super::bind::{Addresses, BindAddress};
 use super::cpus::CpuList;
 use super::kind::{
     EventClasses, Integer, Invalid, Keyword, Kind, NoDisk, Octal, OptionalPath, OrAuto, Size,
 };
 use super::output_limits::{LimitsByClass, OutputLimits};
+use crate::acl::Users;
 use crate::log::LogLevel;
 
 const MB: u64 = 1 << 20;
@@ -38,6 +40,7 @@ pub(super) struct Setting {
     pub default: &'static str,
     pub mutability: Mutability,
     pub takes_several_words: bool,
+    pub is_secret: bool,
     pub describe: fn() -> String,
     pub set: fn(&mut Config, &str) -> Result<(), Invalid>,
     pub get: fn(&Config) -> String,
@@ -84,6 +87,7 @@ macro_rules! settings {
             default: $default,
             mutability: Mutability::$mutability,
             takes_several_words: settings!(@several $kind, $($type)?),
+            is_secret: is_secret::<settings!(@type $($type)?), _>(&$kind),
             describe: || Kind::<settings!(@type $($type)?)>::describe(&$kind),
             set: |_config, text| $kind.set(&mut settings!(@place _config $($field)?), text),
             get: |_config| $kind.get(&settings!(@place _config $($field)?)),
@@ -100,6 +104,10 @@ macro_rules! settings {
 
 const fn takes_several_words<T, K: Kind<T>>(_: &K) -> bool {
     K::SEVERAL_WORDS
+}
+
+const fn is_secret<T, K: Kind<T>>(_: &K) -> bool {
+    K::SECRET
 }
 
 settings! {
@@ -126,6 +134,25 @@ settings! {
 
     /// CPUs to pin the shards to, in order. Empty means those that the process may use.
     "cpus" = "", StartUp, CpuList => cpus: Vec<usize>;
+
+    /// Password of the default user. Empty means none.
+    "requirepass" = "", RunTime, Password => requirepass: String;
+
+    /// Declares a user. There may be many such lines.
+    "user" = "", StartUp, UserLines => users: Users;
+
+    /// File of user lines, instead of having them here. Empty means none.
+    "aclfile" = "", StartUp, OptionalPath => aclfile: Option<PathBuf>;
+
+    /// Whether a new user may use all channels.
+    "acl-pubsub-default" = "resetchannels", RunTime,
+        Keyword(&[("allchannels", true), ("resetchannels", false)]) => acl_pubsub_default: bool;
+
+    /// Most refusals that ACL LOG keeps.
+    "acllog-max-len" = "128", RunTime, Integer(0, 1_000_000) => acllog_max_len: usize;
+
+    /// While the default user has no password, accept only local connections.
+    "protected-mode" = "yes", RunTime, Keyword(&[("yes", true), ("no", false)]) => protected_mode: bool;
 
     /// Most connections open at once.
     "maxclients" = "10000", RunTime, Integer(1, u32::MAX as u64) => maxclients: usize;

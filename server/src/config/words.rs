@@ -10,7 +10,7 @@ const UNCLOSED: &str = "a quote is not closed";
 pub(super) fn split(line: &str) -> Result<Vec<String>, &'static str> {
     let mut words = Vec::new();
     let mut rest = line.trim_start_matches(is_space);
-    while !rest.is_empty() && !rest.starts_with('#') {
+    while !rest.is_empty() && !is_comment(rest, &words) {
         if rest.starts_with(['“', '”', '„', '‘', '’']) {
             return Err("typographic quotes do not quote a value; write \" instead");
         }
@@ -21,7 +21,21 @@ pub(super) fn split(line: &str) -> Result<Vec<String>, &'static str> {
         }
         rest = chars.as_str().trim_start_matches(is_space);
     }
+    let splits_again = |rule: &String| rule.contains(is_space) && !rule.starts_with('(');
+    if is_user_line(&words) && words.iter().any(splits_again) {
+        return Err("a rule cannot hold spaces; give such a password as # and its SHA-256");
+    }
     Ok(words)
+}
+
+fn is_user_line(words: &[String]) -> bool {
+    words.first().is_some_and(|name| name.eq_ignore_ascii_case("user"))
+}
+
+/// Among a user's rules, `#` also starts a password's hash.
+fn is_comment(rest: &str, before: &[String]) -> bool {
+    rest.strip_prefix('#')
+        .is_some_and(|text| !is_user_line(before) || text.chars().next().is_none_or(is_space))
 }
 
 fn is_space(c: char) -> bool {

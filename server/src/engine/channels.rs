@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use pinion_protocol::{Framing, Protocol, RequestDecoder};
 
+use super::access::STRANGER_CHANNELS;
 use super::closing::ENDED;
 use super::{Engine, Source};
 use crate::client::{Card, Channel, ChannelId, ConnectionId, Input};
@@ -35,7 +36,13 @@ impl Engine {
             connection.channels.insert(mux, first);
             self.channels[first].framing = framing;
         }
-        let new = || self.channels.insert(Channel::closed(id, framing));
+        let new = || {
+            self.channels.insert(Channel::closed(
+                id,
+                framing,
+                self.config.users.default_user().clone(),
+            ))
+        };
         let channel = *connection.channels.entry(mux).or_insert_with(new);
         connection.current = Some((mux, channel));
         channel
@@ -52,7 +59,9 @@ impl Engine {
             return Err(ENDED);
         }
         let connection = &mut self.connections[channel.connection];
-        if connection.open_channels >= self.config.max_channels {
+        connection.trusted |= !self.config.users.need_login();
+        let limit = if connection.trusted { usize::MAX } else { STRANGER_CHANNELS };
+        if connection.open_channels >= self.config.max_channels.min(limit) {
             return Err(TOO_MANY_CHANNELS);
         }
         connection.open_channels += 1;
@@ -60,6 +69,7 @@ impl Engine {
         let card = Arc::new(Card::new(client, self.shard, id, endpoints, self.now));
         channel.card = Some(card.clone());
         channel.publish(self.now, 0);
+        self.log_out(id);
         self.shared.register(&card);
         Ok(())
     }
@@ -143,7 +153,11 @@ impl Engine {
             match request {
                 Request::Quit(channel) => self.end_client(channel),
                 Request::Unwatch(channel) => self.unwatch(channel),
-                Request::Reset(channel) => self.reset_channel(channel),
+                Request::Trust => self.connections[id].trusted = true,
+                Request::Reset(channel) => {
+                    self.reset_channel(channel);
+                    self.log_out(channel);
+                }
                 Request::Unblock(served) => self.unblock(served),
                 Request::SwitchToRespb => {
                     self.switch_to_respb(id);

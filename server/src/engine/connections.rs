@@ -5,9 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use pinion_protocol::{Framing, Protocol};
 
+use super::access::STRANGER_BYTES;
 use super::{Engine, Source};
 use crate::buffers::Chunk;
 use crate::client::{Channel, ChannelId, Connection, ConnectionId, Endpoints, Phase};
+
+const PROTECTED: &[u8] = b"-DENIED Pinion is running in protected mode: its default user has no \
+    password, so it serves only this host. Set requirepass, or protected-mode no.\r\n";
 
 /// What a connection's socket should do now.
 pub(crate) struct Orders {
@@ -25,10 +29,21 @@ impl Engine {
     /// Takes on a connection that has been counted for this shard.
     pub(crate) fn connect(&mut self, endpoints: Arc<Endpoints>) -> ConnectionId {
         self.now = self.host.now();
+        self.follow_config();
         let id = self.connections.insert(Connection::new(endpoints, self.now));
-        let channel = self.channels.insert(Channel::closed(id, Framing::new(Protocol::Resp2, 0)));
+        let channel = self.channels.insert(Channel::closed(
+            id,
+            Framing::new(Protocol::Resp2, 0),
+            self.config.users.default_user().clone(),
+        ));
         self.connections[id].current = Some((0, channel));
         self.open_channel(channel).expect("the channel limit is at least one");
+        let connection = &mut self.connections[id];
+        let is_exposed = !self.config.users.need_login() && !connection.endpoints.peer.is_local();
+        if self.config.protected_mode && is_exposed {
+            (connection.farewell, connection.phase) = (PROTECTED.into(), Phase::Closing);
+            self.stats().connections_rejected.add(1);
+        }
         self.review(id);
         id
     }
@@ -190,6 +205,11 @@ impl Engine {
             }
             if self.connections[id].stuck_input() > self.config.client_query_buffer_limit {
                 self.drop_for_input(id);
+            }
+            let connection = &self.connections[id];
+            let is_large = || connection.unsent() + connection.stuck_input() > STRANGER_BYTES;
+            if self.is_stranger(id) && is_large() {
+                self.disconnect(id);
             }
             let connection = &mut self.connections[id];
             if connection.is_served() && connection.phase < Phase::Dead {

@@ -1,7 +1,7 @@
 //! Decoding frames from connections into a round.
 
 use pinion_protocol::{
-    Decoded, Framing, Opcode, Protocol, ProtocolError, RESPB_HANDSHAKE, Reply, Request,
+    Decoded, Framing, Limits, Opcode, Protocol, ProtocolError, RESPB_HANDSHAKE, Reply, Request,
     RequestDecoder, encode_resp, split_line,
 };
 
@@ -17,6 +17,7 @@ struct Intake {
     source: Source,
     connection: ConnectionId,
     decoder: RequestDecoder,
+    limits: Limits,
     /// How many more frames it may decode before others have their turn.
     budget: usize,
 }
@@ -76,7 +77,8 @@ impl Engine {
         self.connections[connection].last_active = self.now;
         let decoder = std::mem::take(&mut self.input(source).0.decoder);
         let budget = if self.is_stalled() { 1 } else { COMMANDS_PER_TURN };
-        let mut intake = Intake { source, connection, decoder, budget };
+        let mut intake =
+            Intake { source, connection, decoder, limits: self.limits_of(connection), budget };
         let mut stop = Stop::Exhausted;
         while intake.budget > 0 && self.may_decode(&intake, round) {
             let (input, buffers) = self.input(source);
@@ -151,7 +153,7 @@ impl Engine {
         loop {
             let (rest, base) = (&bytes[*used..], round.args.len());
             let (len, mux, request) =
-                match intake.decoder.decode(rest, &self.limits, &mut round.args) {
+                match intake.decoder.decode(rest, &intake.limits, &mut round.args) {
                     Ok(Decoded::Frame { len, mux, request }) => (len, mux, request),
                     Ok(Decoded::Incomplete { need }) => return Stop::Incomplete(need),
                     Err(error) => return Stop::Malformed(error),
@@ -178,6 +180,7 @@ impl Engine {
             }
             if routed != Routed::Plain {
                 self.carry_out_requests(intake.connection, Some(&mut intake.decoder));
+                intake.limits = self.limits_of(intake.connection);
                 if !self.may_decode(intake, round) {
                     return Stop::Busy;
                 }

@@ -3,6 +3,7 @@
 //! A turn decodes a round (`intake`, `route`), trades parts with the other shards (`exchange`), runs
 //! those that are due (`execute`), and hands the replies to their connections (`deliver`).
 
+mod access;
 mod blocking;
 mod channels;
 mod chores;
@@ -179,7 +180,11 @@ impl Engine {
     fn follow_config(&mut self) {
         let version = self.shared.config_version();
         if version != self.config_version {
-            (self.config, self.config_version) = (self.shared.config(), version);
+            let old = std::mem::replace(&mut self.config, self.shared.config());
+            self.config_version = version;
+            if !old.users.is_same(&self.config.users) {
+                self.follow_users();
+            }
             self.limits.max_bulk_len = self.config.proto_max_bulk_len;
         }
     }

@@ -47,16 +47,19 @@ impl Engine {
         let command = match self.table.resolve(opcode, &round.args[base..]) {
             Ok(command) => command,
             Err(error) => {
-                let is_exec = round.args[base].is("exec");
+                let name = round.args[base];
                 round.args.truncate(base);
-                self.refuse(id, is_exec, error, round);
+                let Some(error) = self.unresolved(id, name, error) else { return Routed::Changed };
+                self.refuse(id, name.is("exec"), error, round);
                 return Routed::Plain;
             }
         };
         let (channel, args) = (&mut self.channels[id], base..round.args.len());
         channel.last_command = command.index + 1;
         let mut op = Op::whole(command, id, channel.framing, channel.database);
-        let unusual = channel.activity.is_some() | command.may_wake & self.routes.has_links();
+        let unusual = channel.restricted
+            | channel.activity.is_some()
+            | command.may_wake & self.routes.has_links();
         let Some(index) = command.only_key.filter(|_| !unusual) else {
             return self.route_general(op, args, round);
         };
@@ -99,10 +102,14 @@ impl Engine {
         if subscribed {
             self.push_mark(op, round);
         }
+        let refusal = self
+            .authorize(id, command, &round.args[args.clone()])
+            .err()
+            .or(refusal.map(Error::from));
         let routed = match command.implementation {
             _ if let Some(refusal) = refusal => {
                 round.args.truncate(args.start);
-                self.refuse(id, name == "exec", Error::from(refusal), round);
+                self.refuse(id, name == "exec", refusal, round);
                 Routed::Plain
             }
             _ if queued => self.queue(op, args, round),

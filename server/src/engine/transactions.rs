@@ -98,7 +98,9 @@ impl Engine {
         }
         let is_data =
             |command: &Registered| matches!(command.implementation, Implementation::Data(_));
-        let splits = self.channels[id].activity().watching.is_none()
+        // The rules may have changed since the commands were queued, so they are checked as each runs.
+        let splits = !self.channels[id].restricted
+            && self.channels[id].activity().watching.is_none()
             && transaction.commands.iter().all(|(command, _)| is_data(command));
         if splits && !self.routes.has_links() {
             self.route_pipelined(op, transaction, round);
@@ -182,6 +184,7 @@ impl Engine {
             let (op, args) =
                 (Op { command, framing, database, order, ..*exec }, Args::new(&all[range]));
             let result = answer(&op, out, limit, |reply| match command.implementation {
+                _ if let Err(error) = self.authorize(id, command, &args) => Err(error),
                 Implementation::Data(_) => run_data(
                     &mut Keyspace::new(&mut self.stores, self.shard, now),
                     &op,

@@ -128,3 +128,18 @@ fn a_stalled_shard_delays_only_the_channels_that_need_it() {
     }
     assert_eq!(turns(&mut shards, 3, 300).len(), 300);
 }
+
+#[test]
+fn protected_mode_turns_away_other_hosts() {
+    use crate::client::{Address, Endpoints};
+    let engine = &mut Shards::new().engines.remove(0);
+    for (peer, denied) in [("192.0.2.1:9", true), ("127.0.0.9:9", false), ("[::1]:9", false)] {
+        let address = Address::Tcp(peer.parse().unwrap());
+        let id = engine.connect(Endpoints::new(address.clone(), address, 0));
+        engine.received(id, Rc::new(b"PING\n".into()));
+        engine.turn();
+        let sent =
+            std::iter::from_fn(|| engine.next_orders()).filter_map(|orders| orders.send).last();
+        assert!(sent.unwrap().starts_with(if denied { b"-DENIED" } else { b"+PONG" }), "{peer}");
+    }
+}

@@ -2,6 +2,7 @@
 
 pub mod support;
 
+mod access;
 mod atomicity;
 mod blocking;
 mod channels;

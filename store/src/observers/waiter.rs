@@ -59,6 +59,10 @@ impl Waiter {
         self.state.fetch_or(CANCELLED, AcqRel) == 0
     }
 
+    pub fn args(&self) -> Vec<Arg<'_>> {
+        self.args.to_vec()
+    }
+
     /// Calls `visit` with each key that it waits for.
     pub fn each_key(&self, visit: impl FnMut(Key)) {
         let args = self.args.to_vec();

@@ -32,6 +32,16 @@ const EPISODES: u64 = 150;
 
 /// Commands that are never sent, and why. The socket tests cover them.
 const EXEMPT: &[(&str, &str)] = &[
+    ("acl|cat", "users are the server's state, tested on their own"),
+    ("acl|deluser", "users are the server's state, tested on their own"),
+    ("acl|dryrun", "users are the server's state, tested on their own"),
+    ("acl|genpass", "users are the server's state, tested on their own"),
+    ("acl|getuser", "users are the server's state, tested on their own"),
+    ("acl|list", "users are the server's state, tested on their own"),
+    ("acl|load", "users are the server's state, tested on their own"),
+    ("acl|log", "users are the server's state, tested on their own"),
+    ("acl|save", "users are the server's state, tested on their own"),
+    ("acl|setuser", "users are the server's state, tested on their own"),
     ("auth", "fails on a server without passwords"),
     ("client|caching", "needs tracking, which Pinion refuses"),
     ("client|kill", "ends the test's connections"),

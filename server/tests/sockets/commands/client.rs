@@ -183,7 +183,8 @@ fn kill_closes_single_channels() {
     client.on(1).check("CLIENT KILL NAME mux2", "1");
     assert_eq!(names(&mut client, ""), "mux0 mux1");
     client.check("CLIENT KILL SKIPME no", "2");
-    client.on(0).check("CLIENT GETNAME", "nil");
+    client.on(0).check("CLIENT GETNAME", "ERR channel was closed by the server");
+    client.on(1).check("CLIENT GETNAME", "nil");
 }
 
 #[test]

@@ -1,0 +1,145 @@
+//! Holding each channel to its user's permissions.
+
+use pinion_protocol::{Arg, Limits, Reply};
+use pinion_store::Served;
+use pinion_store::command::{Error, Flags, Result};
+use pinion_store::pubsub::Feed;
+
+use super::Engine;
+use crate::acl::{Denial, Entry};
+use crate::client::{ChannelId, ConnectionId, Phase};
+use crate::commands::{Registered, describe_client};
+use crate::host::unix_millis;
+use crate::shared::lock;
+
+const NO_AUTH: Error = Error::new("NOAUTH Authentication required.");
+
+/// What a connection may use until one of its channels has logged in.
+pub(super) const STRANGER_CHANNELS: usize = 8;
+pub(super) const STRANGER_BYTES: usize = 1 << 20;
+const STRANGER_ARGUMENTS: usize = 10;
+const STRANGER_ARGUMENT_LEN: usize = 16 << 10;
+
+impl Engine {
+    /// Whether the connection has yet to show that it knows a password.
+    #[inline]
+    pub(super) fn is_stranger(&self, id: ConnectionId) -> bool {
+        !self.connections[id].trusted && self.config.users.need_login()
+    }
+
+    #[inline]
+    pub(super) fn limits_of(&self, id: ConnectionId) -> Limits {
+        let mut limits = self.limits;
+        if self.is_stranger(id) {
+            (limits.max_args, limits.max_bulk_len) = (STRANGER_ARGUMENTS, STRANGER_ARGUMENT_LEN);
+        }
+        limits
+    }
+
+    fn must_log_in(&self, id: ChannelId) -> bool {
+        !self.channels[id].logged_in && self.config.users.need_login()
+    }
+
+    /// The answer to a command that does not exist or has the wrong length, if any.
+    #[cold]
+    pub(super) fn unresolved(&mut self, id: ChannelId, name: Arg, error: Error) -> Option<Error> {
+        if name.is("post") || name.is("host:") {
+            let connection = self.channels[id].connection;
+            // A web page can make a browser send commands in the body of a request.
+            tracing::debug!(
+                "closing {}: it speaks HTTP",
+                self.connections[connection].endpoints.peer
+            );
+            self.disconnect(connection);
+            return None;
+        }
+        Some(if self.must_log_in(id) { NO_AUTH } else { error })
+    }
+
+    #[inline]
+    pub(super) fn authorize(&self, id: ChannelId, command: &Registered, args: &[Arg]) -> Result {
+        if self.channels[id].restricted { self.check_rules(id, command, args) } else { Ok(()) }
+    }
+
+    fn check_rules(&self, id: ChannelId, command: &Registered, args: &[Arg]) -> Result {
+        if self.must_log_in(id) && !command.spec.flags.has(Flags::NO_AUTH) {
+            return Err(NO_AUTH);
+        }
+        let (channel, name) = (&self.channels[id], command.spec.name);
+        let Err(denial) = channel.user.check(command, args) else { return Ok(()) };
+        let (what, error) = match denial {
+            Denial::Command => {
+                let user = &channel.user.name;
+                let text =
+                    format!("NOPERM User {user} has no permissions to run the '{name}' command");
+                (("command", name.as_bytes()), text.into())
+            }
+            Denial::Key(key) => (("key", key), Error::new("NOPERM No permissions to access a key")),
+            Denial::Channel(name) => {
+                (("channel", name), Error::new("NOPERM No permissions to access a channel"))
+            }
+        };
+        let queueing = channel.activity.as_ref().is_some_and(|a| a.transaction.is_some());
+        let context = if queueing { "multi" } else { "toplevel" };
+        let client = channel.card.as_ref().map(|card| describe_client(card, self.now));
+        let now = unix_millis(self.now, self.host.wall_offset());
+        let entry = Entry::new(
+            what,
+            context,
+            channel.user.name.as_bytes(),
+            client.unwrap_or_default(),
+            now,
+        );
+        lock(&self.shared.acl_log).add(entry, self.config.acllog_max_len);
+        Err(error)
+    }
+
+    /// Makes the channel the default user's, logged in only if that needs no password.
+    pub(super) fn log_out(&mut self, id: ChannelId) {
+        let users = &self.config.users;
+        self.channels[id].set_user(users.default_user().clone(), !users.need_login());
+    }
+
+    /// After users have changed: each client gets its user's new permissions, and loses what they forbid.
+    pub(super) fn follow_users(&mut self) {
+        let config = self.config.clone();
+        let open = self.channels.iter().filter(|(_, channel)| channel.card.is_some());
+        for id in Vec::from_iter(open.map(|(id, _)| id)) {
+            let channel = &mut self.channels[id];
+            let Some(user) = config.users.get(channel.user.name.as_bytes()) else {
+                self.cut_off(id);
+                continue;
+            };
+            channel.set_user(user.clone(), channel.logged_in);
+            let Some(activity) = &channel.activity else { continue };
+            let may_hear = |feed: Feed| {
+                let mut names = activity.subscriptions[feed as usize].iter();
+                names.all(|name| user.may_hear(name, feed == Feed::Pattern))
+            };
+            if !Feed::ALL.into_iter().all(may_hear) {
+                self.cut_off(id);
+            } else if let Some(waiter) =
+                activity.blocked.as_ref().map(|blocked| blocked.waiter.clone())
+                && let args = waiter.args()
+                && let Ok(command) = self.table.resolve(None, &args)
+                && let Err(error) = self.authorize(id, command, &args)
+                && waiter.cancel()
+            {
+                let mut reply = Vec::new();
+                Reply::new(&mut reply, waiter.framing).error(error.text());
+                self.unblock(Served(waiter.clone(), Some(reply)));
+            }
+        }
+    }
+
+    /// Ends a client, but lets it have the replies that it is owed.
+    fn cut_off(&mut self, id: ChannelId) {
+        let connection = self.channels[id].connection;
+        if !self.connections[connection].channels.is_empty() {
+            self.expel(id);
+        } else if self.connections[connection].phase < Phase::Closing {
+            self.end_client(id);
+            self.review(connection);
+        }
+    }
+}
