@@ -55,6 +55,11 @@ impl Buffers {
         }
     }
 
+    /// Frees the spare buffers if they take more than `bytes`. Returns how much it freed.
+    pub(crate) fn trim(&mut self, bytes: usize) -> usize {
+        if self.spare_bytes > bytes { std::mem::take(self).spare_bytes } else { 0 }
+    }
+
     fn keeps(&mut self, buffer: &mut Vec<u8>) -> bool {
         let size = buffer.capacity();
         let keep = (1..=MAX_SPARE_SIZE).contains(&size) && self.spare_bytes < MAX_SPARE_BYTES;

@@ -1,6 +1,8 @@
 //! All that a shard's logic takes from the machine. The simulator supplies its own.
 
+use std::fs::File;
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::mpsc::Sender;
 
@@ -30,6 +32,11 @@ pub(crate) trait Host {
     /// Frees something elsewhere than on a shard's core.
     fn dispose(&self, garbage: Garbage);
 
+    /// The size of the process's resident memory, if it can be read.
+    fn resident_bytes(&self) -> Option<usize> {
+        None
+    }
+
     /// Asks the whole server to stop.
     fn stop(&self);
 
@@ -52,13 +59,16 @@ pub(crate) struct System {
     doorbells: Box<[OwnedFd]>,
     wall_offset: AtomicI64,
     errands: Sender<Errand>,
+    /// Kept open, so that reading it needs no descriptor and no allocation.
+    statm: Option<File>,
 }
 
 impl System {
     pub(crate) fn new(shards: usize, errands: Sender<Errand>) -> std::io::Result<Self> {
         let doorbell = |_| eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
         let doorbells = (0..shards).map(doorbell).collect::<Result<_, _>>()?;
-        let system = Self { doorbells, wall_offset: AtomicI64::new(0), errands };
+        let statm = File::open("/proc/self/statm").ok();
+        let system = Self { doorbells, statm, wall_offset: AtomicI64::new(0), errands };
         while !system.follow_wall_clock() {}
         Ok(system)
     }
@@ -111,6 +121,13 @@ impl Host for System {
     fn dispose(&self, garbage: Garbage) {
         // With the control thread gone, the server is stopping and the garbage is dropped here.
         let _ = self.errands.send(Errand::Dispose(garbage));
+    }
+
+    fn resident_bytes(&self) -> Option<usize> {
+        let mut text = [0; 64];
+        let len = self.statm.as_ref()?.read_at(&mut text, 0).ok()?;
+        let pages: usize = str::from_utf8(&text[..len]).ok()?.split(' ').nth(1)?.parse().ok()?;
+        Some(pages * rustix::param::page_size())
     }
 
     fn stop(&self) {

@@ -3,6 +3,7 @@
 //! This library serves the `pinion` binary, its tests and the benchmarks, and promises no stable API.
 
 mod acl;
+mod budget;
 mod buffers;
 mod client;
 mod commands;

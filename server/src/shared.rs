@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crossbeam_utils::CachePadded;
 
+use crate::budget::Budget;
 use crate::client::Card;
 use crate::config::Config;
 use crate::host::Nanos;
@@ -18,6 +19,7 @@ pub(crate) struct Shared {
     pub(crate) run_id: String,
     pub(crate) shards: Box<[CachePadded<ShardInfo>]>,
     pub(crate) acl_log: Mutex<crate::acl::Log>,
+    pub(crate) budget: Budget,
     config: Mutex<Arc<Config>>,
     config_version: CachePadded<AtomicU64>,
     last_client_id: AtomicU64,
@@ -48,6 +50,7 @@ impl Shared {
             run_id: format!("{:032x}{:08x}", fastrand::u128(..), fastrand::u32(..)),
             shards: cpus.iter().map(shard).collect(),
             acl_log: Mutex::default(),
+            budget: Budget::new(cpus.len()),
             config: Mutex::new(Arc::new(config)),
             config_version: CachePadded::default(),
             last_client_id: AtomicU64::new(0),

@@ -9,6 +9,7 @@ pub(crate) enum Class {
     Hash,
     SortedSet,
     Expired,
+    Evicted,
     New,
     Miss,
 }
@@ -25,6 +26,7 @@ impl Event {
     pub(crate) const NEW: Self = Self { class: Class::New, name: "new" };
     pub(crate) const MISS: Self = Self { class: Class::Miss, name: "keymiss" };
     pub(crate) const EXPIRED: Self = Self { class: Class::Expired, name: "expired" };
+    pub(crate) const EVICTED: Self = Self { class: Class::Evicted, name: "evicted" };
 
     pub(crate) const fn generic(name: &'static str) -> Self {
         Self { class: Class::Generic, name }

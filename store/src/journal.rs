@@ -3,6 +3,7 @@
 use crate::database::{Database, has_expired};
 use crate::event::{Class, Event};
 use crate::hash::Key;
+use crate::memory::Unfreed;
 use crate::observers::Observers;
 use crate::pubsub::Notifications;
 use crate::value::Value;
@@ -15,6 +16,7 @@ pub struct Counters {
     pub hits: u64,
     pub misses: u64,
     pub expired: u64,
+    pub evicted: u64,
     pub changes: u64,
 }
 
@@ -43,6 +45,7 @@ impl Journal {
         self.events.push((key.bytes.into(), event.name));
         self.counters.changes += 1;
         self.counters.expired += u64::from(event.class == Class::Expired);
+        self.counters.evicted += u64::from(event.class == Class::Evicted);
         if self.is_followed() {
             self.tell_followers(database, key, event);
         }
@@ -74,7 +77,11 @@ impl Journal {
     #[inline]
     pub(crate) fn discard(&mut self, value: Value) {
         if value.is_costly_to_drop() {
-            self.garbage.push(Box::new(value));
+            self.free_elsewhere(value);
         }
+    }
+
+    pub(crate) fn free_elsewhere(&mut self, garbage: impl Send + 'static) {
+        self.garbage.push(Box::new((garbage, Unfreed::new())));
     }
 }

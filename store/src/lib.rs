@@ -10,6 +10,7 @@ pub mod commands;
 mod compact;
 mod database;
 mod event;
+pub mod eviction;
 mod geo;
 pub mod glob;
 mod hash;

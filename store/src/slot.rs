@@ -17,6 +17,8 @@ pub(crate) struct Slot<'a> {
     key: Key<'a>,
     place: Option<Place>,
     now: i64,
+    /// The heat that the key starts with, if it is created.
+    new_heat: u8,
 }
 
 impl<'a> Slot<'a> {
@@ -30,7 +32,12 @@ impl<'a> Slot<'a> {
             expire(database, journal, index, key, found);
             place = None;
         }
-        Self { database, journal, index, key, place, now }
+        if store.warming.used != 0
+            && let Some(place) = place
+        {
+            database.table.warm(place, store.warming.used);
+        }
+        Self { database, journal, index, key, place, now, new_heat: store.warming.new }
     }
 
     /// Counts the lookup as a hit or a miss.
@@ -116,7 +123,11 @@ impl<'a> Slot<'a> {
 
     #[inline(always)]
     fn insert(&mut self, value: Value) {
-        self.place = Some(self.database.table.insert(self.key, value));
+        let place = self.database.table.insert(self.key, value);
+        if self.new_heat != 0 {
+            self.database.table.warm(place, self.new_heat);
+        }
+        self.place = Some(place);
         self.journal.mention(self.index, self.key, Event::NEW);
     }
 

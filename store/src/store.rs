@@ -2,6 +2,7 @@
 
 use crate::database::Database;
 use crate::event::Event;
+use crate::eviction::{Policy, Warming};
 use crate::hash::{Key, KeyHash};
 use crate::journal::{Counters, Garbage, Journal};
 use crate::pubsub::{NotifyFlags, PubSub};
@@ -14,6 +15,8 @@ pub struct Store {
     pub(crate) journal: Journal,
     pub pubsub: PubSub,
     pub(crate) random: fastrand::Rng,
+    pub(crate) policy: Policy,
+    pub(crate) warming: Warming,
     /// The longest string that a command may build.
     pub max_string_len: usize,
     /// The database that background work has reached in this tick.
@@ -35,6 +38,8 @@ impl Store {
             journal: Journal::default(),
             pubsub: PubSub::default(),
             random: fastrand::Rng::new(),
+            policy: Policy::default(),
+            warming: Warming::default(),
             max_string_len: 512 << 20,
             upkeep: databases,
         }
@@ -131,7 +136,7 @@ impl Store {
         if old.table.len() > COSTLY_KEYS
             || old.table.iter().any(|entry| entry.value.is_costly_to_drop())
         {
-            self.journal.garbage.push(Box::new(old));
+            self.journal.free_elsewhere(old);
         }
     }
 

@@ -37,7 +37,7 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     client("client|no-evict", 3, ADMIN.and(Flags::ALLOW_BUSY), Local(set_flag::<b'e'>))
         .doc("ON|OFF", "Sets this client's e flag. No client is evicted, with or without it."),
     client("client|no-touch", 3, OWN_STATE, Local(set_flag::<b'T'>))
-        .doc("ON|OFF", "Sets this client's T flag. No access time is kept, with or without it."),
+        .doc("ON|OFF", "Sets this client's T flag. Its commands still count as uses for eviction."),
     client("client|capa", -3, OWN_STATE, Local(capa))
         .doc("capability [capability ...]", "Records what this client can handle."),
     client("client|getredir", 2, OWN_STATE, Local(getredir))

@@ -53,7 +53,11 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
              system is not able to handle the specified number of clients, try with {room}"
         )));
     }
-    (0..shards).for_each(|shard| configure_store(store_of(keys, shard), &new));
+    for (shard, share) in session.shared.budget.shares.iter().enumerate() {
+        let store = store_of(keys, shard);
+        configure_store(store, &new);
+        share.publish(store);
+    }
     log::set_level(new.loglevel);
     session.shared.set_config(new);
     reply.ok();

@@ -125,16 +125,21 @@ fn clients(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.field("total_blocking_keys", observed.iter().map(|keys| keys.1).sum::<usize>());
 }
 
-fn memory(_: &Session, _: &mut Keyspace, out: &mut Lines) {
+fn memory(session: &Session, _: &mut Keyspace, out: &mut Lines) {
     let used = pinion_store::memory::allocated_bytes() as u64;
     let resident = Usage::read().map(|usage| usage.resident_bytes);
     out.size("used_memory", used);
     if let Some(resident) = resident {
         out.size("used_memory_rss", resident);
     }
+    let peak = session.shared.budget.peak(used as usize) as u64;
+    out.size("used_memory_peak", peak);
+    let share = 100.0 * used as f64 / peak.max(1) as f64;
+    out.field("used_memory_peak_perc", format_args!("{share:.2}%"));
     out.size("total_system_memory", total_memory());
-    out.size("maxmemory", 0);
-    out.field("maxmemory_policy", "noeviction");
+    let config = session.shared.config();
+    out.size("maxmemory", config.maxmemory as u64);
+    out.field("maxmemory_policy", config.maxmemory_policy_name());
     if let Some(resident) = resident {
         let ratio = resident as f64 / used.max(1) as f64;
         out.field("mem_fragmentation_ratio", format_args!("{ratio:.2}"));
@@ -167,7 +172,8 @@ fn stats(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.field("instantaneous_output_kbps", kilobytes(|s| s.output_bytes_per_second.get()));
     out.field("rejected_connections", sum(|s| s.connections_rejected.since_reset()));
     out.field("expired_keys", sum_over_stores(session, keys, |store| store.expired));
-    out.zeros(&["evicted_keys", "evicted_clients"]);
+    out.field("evicted_keys", sum_over_stores(session, keys, |store| store.evicted));
+    out.zeros(&["evicted_clients"]);
     out.field("keyspace_hits", sum_over_stores(session, keys, |store| store.hits));
     out.field("keyspace_misses", sum_over_stores(session, keys, |store| store.misses));
     for (name, feed) in

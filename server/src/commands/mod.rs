@@ -56,6 +56,7 @@ const REDIS_VERSION: &str = "7.2.4";
 /// Passes on the settings that commands on data follow.
 pub(crate) fn configure_store(store: &mut Store, config: &Config) {
     store.max_string_len = config.proto_max_bulk_len;
+    store.set_policy(config.maxmemory_policy);
     store.set_notify_flags(config.notify_keyspace_events);
 }
 

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use pinion_store::eviction::{Policy, Victims};
 use pinion_store::pubsub::NotifyFlags;
 
 use super::MAX_SHARDS;
@@ -26,6 +27,23 @@ const LOG_LEVELS: &[(&str, LogLevel)] = &[
     ("warning", LogLevel::Warning),
     ("nothing", LogLevel::Nothing),
 ];
+
+const POLICIES: &[(&str, Policy)] = &[
+    ("volatile-lru", Policy::Volatile(Victims::LeastRecent)),
+    ("volatile-lfu", Policy::Volatile(Victims::LeastFrequent)),
+    ("volatile-random", Policy::Volatile(Victims::Random)),
+    ("volatile-ttl", Policy::Volatile(Victims::Soonest)),
+    ("allkeys-lru", Policy::AllKeys(Victims::LeastRecent)),
+    ("allkeys-lfu", Policy::AllKeys(Victims::LeastFrequent)),
+    ("allkeys-random", Policy::AllKeys(Victims::Random)),
+    ("noeviction", Policy::NoEviction),
+];
+
+impl Config {
+    pub(crate) fn maxmemory_policy_name(&self) -> String {
+        Keyword(POLICIES).get(&self.maxmemory_policy)
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mutability {
@@ -153,6 +171,12 @@ settings! {
 
     /// While the default user has no password, accept only local connections.
     "protected-mode" = "yes", RunTime, Keyword(&[("yes", true), ("no", false)]) => protected_mode: bool;
+
+    /// Most memory for the whole server: keys, tables and client buffers. 0 means no limit.
+    "maxmemory" = "0", RunTime, Size(0, u64::MAX) => maxmemory: usize;
+
+    /// Which keys to evict at maxmemory. With none left to evict, commands that add data fail.
+    "maxmemory-policy" = "noeviction", RunTime, Keyword(POLICIES) => maxmemory_policy: Policy;
 
     /// Most connections open at once.
     "maxclients" = "10000", RunTime, Integer(1, u32::MAX as u64) => maxclients: usize;

@@ -68,6 +68,7 @@ impl Engine {
                 }
             }
         }
+        self.publish_evictable_keys();
         match part.origin {
             origin if origin == self.shard => self.part_finished(origin, part),
             origin => _ = self.send(origin, Message::Finished(part)),
@@ -135,6 +136,7 @@ impl Engine {
             self.stats().error_replies.add(errors);
             self.finish_run(run, round.commands_of(index), start, too_large);
         }
+        self.publish_evictable_keys();
         self.incomplete.retain(|&slot| slot != part.round);
         round.away.remove(self.shard);
         round.parts[self.shard] = Some(part);

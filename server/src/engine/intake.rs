@@ -38,6 +38,7 @@ impl Engine {
         if self.sources.is_empty() && !has_notifications {
             return None;
         }
+        self.gauge_memory();
         let new = || Box::new(Round::new(self.shard, self.stores.len()));
         let mut round = self.spare_rounds.pop().unwrap_or_else(new);
         self.last_sequence += 1;

@@ -14,6 +14,7 @@ mod deliver;
 mod exchange;
 mod execute;
 mod intake;
+mod memory;
 mod route;
 #[cfg(test)]
 mod simulation;
@@ -48,7 +49,7 @@ use crate::stats::Stats;
 const COMMANDS_PER_TURN: usize = 1024;
 /// A lone shard has no messages to save by batching, and a small round stays in the first-level cache.
 const COMMANDS_PER_LONE_ROUND: usize = 128;
-/// How often a full queue is tried again when there is nothing else to do.
+/// How often a full queue, or a writer that waits for memory, is tried again when there is nothing else to do.
 const RETRY_PAUSE: Nanos = 200 * MICROSECOND;
 
 const STALL: Nanos = 5000 * MICROSECOND;
@@ -107,6 +108,7 @@ pub(crate) struct Engine {
     requests: Vec<Request>,
     pub(crate) buffers: Buffers,
     upkeep: Upkeep,
+    pressure: memory::Pressure,
     #[cfg(test)]
     pub(crate) trace: Vec<crate::simulator::Traced>,
 }
@@ -158,6 +160,7 @@ impl Engine {
             requests: Vec::new(),
             buffers: Buffers::default(),
             upkeep: Upkeep::new(now),
+            pressure: memory::Pressure::default(),
             #[cfg(test)]
             trace: Vec::new(),
         };
@@ -249,6 +252,7 @@ impl Engine {
             || self.port.has_mail()
             || self.sequencer.has_stamped()
             || self.can_step()
+            || self.owes_memory() && self.is_caught_up()
     }
 
     /// How long the shard may sleep, if at all. Other shards will wake it until [`Engine::wake_up`].
@@ -265,7 +269,8 @@ impl Engine {
         }
         let timeout = self.timeouts.first().map_or(Nanos::MAX, |&(deadline, _)| deadline);
         let pause = self.upkeep.next_tick.min(timeout).saturating_sub(self.now);
-        Some(if self.port.is_backed_up() { pause.min(RETRY_PAUSE) } else { pause })
+        let polls = self.port.is_backed_up() || !self.pressure.held.is_empty();
+        Some(if polls { pause.min(RETRY_PAUSE) } else { pause })
     }
 
     pub(crate) fn wake_up(&self) {

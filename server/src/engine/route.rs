@@ -8,6 +8,7 @@ use pinion_store::command::{Action, Args, Error, Flags, Merge, Reach};
 
 use super::Engine;
 use super::execute::answer;
+use super::memory::{OUT_OF_MEMORY, Writers};
 use crate::client::{Channel, ChannelId, ReplyMode};
 use crate::commands::{Handler, Implementation, Registered};
 use crate::mesh::ShardSet;
@@ -59,6 +60,7 @@ impl Engine {
         let mut op = Op::whole(command, id, channel.framing, channel.database);
         let unusual = channel.restricted
             | channel.activity.is_some()
+            | (self.pressure.writers != Writers::Run)
             | command.may_wake & self.routes.has_links();
         let Some(index) = command.only_key.filter(|_| !unusual) else {
             return self.route_general(op, args, round);
@@ -99,6 +101,13 @@ impl Engine {
             None
         };
         let queued = queueing && !matches!(name, "exec" | "discard" | "quit" | "reset");
+        if self.pressure.writers != Writers::Run
+            && refusal.is_none()
+            && self.must_wait_for_memory(&op, round)
+        {
+            return Routed::Deferred;
+        }
+        let refusal = refusal.or_else(|| self.lacks_memory_for(&op).then(|| OUT_OF_MEMORY.into()));
         if subscribed {
             self.push_mark(op, round);
         }

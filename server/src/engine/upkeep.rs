@@ -41,8 +41,8 @@ impl Upkeep {
 }
 
 impl Engine {
-    /// Expiring a key is a change at the horizon, so all that comes before must have run.
-    fn is_caught_up(&self) -> bool {
+    /// Expiring or evicting a key is a change at the horizon, so all that comes before must have run.
+    pub(super) fn is_caught_up(&self) -> bool {
         self.stores[self.shard].is_some() && !self.sequencer.has_due()
     }
 
@@ -52,7 +52,7 @@ impl Engine {
 
     /// Ends a turn that did `work` and ran parts up to `horizon`.
     pub(super) fn keep_up(&mut self, horizon: Nanos, work: usize) {
-        if work > 0 {
+        if self.keep_memory_limit(work, horizon >= self.upkeep.next_tick) || work > 0 {
             self.upkeep.busy_this_second = true;
             self.upkeep.next_tick = self.upkeep.next_tick.min(self.upkeep.last_tick + TICK);
         }
@@ -77,6 +77,7 @@ impl Engine {
     fn tick(&mut self, time: Nanos) {
         let now = unix_millis(time, self.host.wall_offset());
         let mut pause = MILLISECOND;
+        self.shared.budget.peak(pinion_store::memory::lasting_bytes());
         if let Some(store) = &mut self.stores[self.shard] {
             store.begin_tick(now);
             let wait = store.next_work(now).map_or(i64::MAX, |due| due - now);

@@ -74,6 +74,7 @@ impl Server {
             let started = readiness.recv().map_err(std::io::Error::other)?;
             started.map_err(|error| StartError::from_ring(error, count))?;
         }
+        shared.budget.resident.baseline.store(server.system.resident_bytes().unwrap_or(0), Release);
         let addresses = server.addresses.iter().map(Address::name).collect::<Vec<_>>().join(", ");
         tracing::info!(
             "Pinion {} is ready to accept connections on {addresses}; shards: {count}, on CPUs {}",

@@ -8,6 +8,7 @@ mod blocking;
 mod channels;
 mod cli;
 mod commands;
+mod eviction;
 mod framing;
 mod library;
 mod limits;

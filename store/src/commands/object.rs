@@ -57,7 +57,9 @@ fn refcount(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 
 fn untracked(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     if keys.read(args.key(2)).is_some() {
-        return Err(Error::new("ERR Pinion does not track when or how often a key is accessed"));
+        return Err(Error::new(
+            "ERR Pinion keeps no access times or counts, only a rank for eviction",
+        ));
     }
     reply.null();
     Ok(())
@@ -110,8 +112,8 @@ mod tests {
              object idletime k => nil
              set k v => OK
              object refcount k => 1
-             object idletime k => ERR Pinion does not track when or how often a key is accessed
-             object freq k => ERR Pinion does not track when or how often a key is accessed
+             object idletime k => ERR Pinion keeps no access times or counts, only a rank for eviction
+             object freq k => ERR Pinion keeps no access times or counts, only a rank for eviction
              object freq k k => ERR wrong number of arguments for 'object|freq' command",
         );
     }

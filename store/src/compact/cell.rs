@@ -195,6 +195,18 @@ impl<T> Cell<T> {
         &mut self.bytes_mut()[range.start..gap_end]
     }
 
+    /// Moves its block, if it has one of at most `max_len` bytes. Returns how many it copied.
+    pub(crate) fn relocate(&mut self, max_len: usize) -> usize {
+        match self.view() {
+            View::Bytes(kind, bytes) if self.tag() >= BLOB && bytes.len() <= max_len => {
+                let len = bytes.len();
+                *self = Self::blob(kind, block::copy_of(bytes), len, self.deadline());
+                len
+            }
+            _ => 0,
+        }
+    }
+
     /// The size of the block or box that it points to.
     pub(crate) fn heap_size(&self) -> usize {
         match self.tag() {

@@ -90,6 +90,31 @@ impl Deadlines {
         self.regions.len()
     }
 
+    /// Moves `hand` past `samples` regions that may have deadlines, but by at most `reach`, and
+    /// returns the most urgent of them.
+    pub(super) fn most_urgent(
+        &self,
+        hand: &mut u32,
+        samples: usize,
+        reach: usize,
+    ) -> Option<Region> {
+        let bits = self.regions.len().checked_ilog2()?;
+        let indexes = std::iter::repeat_with(|| {
+            *hand = (*hand + 1) % (1 << bits);
+            *hand
+        });
+        let urgency = |index: &u32| self.regions[*index as usize];
+        let timed = indexes.take(reach.min(1 << bits)).filter(|index| urgency(index) > 0);
+        timed.take(samples).max_by_key(urgency).map(|index| Region { index, bits })
+    }
+
+    /// Records the earliest deadline that is really in one of the index's regions.
+    pub(super) fn correct(&mut self, region: Region, earliest: Option<u64>) {
+        let index = region.index as usize;
+        self.regions[index] = 0;
+        self.raise(index, earliest.map_or(0, |deadline| self.urgency(deadline as i64)));
+    }
+
     /// Clears and returns the next region that is due, looking at no more than `reach` of them.
     /// The caller raises it again for the deadlines that remain there.
     pub(super) fn take_due(&mut self, now: i64, reach: &mut usize) -> Option<Region> {

@@ -1,13 +1,14 @@
 //! One numbered database of one shard: a table of values, and their deadlines.
 
 mod deadlines;
+mod eviction;
 #[cfg(test)]
 mod tests;
 
 use deadlines::{Deadlines, FAR};
 
 use crate::hash::Key;
-use crate::table::{Entry, Place, Table};
+use crate::table::{Entry, Place, Region, Table};
 use crate::value::Value;
 
 /// A pass over the index of deadlines is spread over at most this many ticks.
@@ -24,6 +25,10 @@ pub(crate) struct Database {
     /// How many more regions this tick may look at.
     reach: usize,
     shuffles_seen: u8,
+    /// The next region that eviction looks at.
+    hand: Region,
+    /// How many keys the hand has passed since it last took one.
+    spared: u32,
 }
 
 /// A key lives through the millisecond of its deadline.

@@ -1,9 +1,12 @@
 //! Where memory comes from, and how much is in use.
 
 mod allocator;
+mod leaving;
 mod pages;
 
 pub use allocator::{Allocator, allocated_bytes, release_free_memory};
+pub(crate) use leaving::Unfreed;
+pub use leaving::{has_garbage, lasting_bytes};
 pub(crate) use pages::Pages;
 
 /// Asks the processor to start loading the cache line at `address`, which need not be valid.

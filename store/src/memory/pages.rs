@@ -3,8 +3,10 @@
 
 use std::alloc::{Layout, alloc_zeroed, dealloc, handle_alloc_error};
 use std::ptr::{NonNull, null_mut};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::allocator::count;
+use super::leaving::DRAINING;
 
 const HUGE_PAGE: usize = 2 << 20;
 const ALIGN: usize = 32;
@@ -14,6 +16,7 @@ pub(crate) struct Pages {
     size: usize,
     /// The length of the prefix that has gone back to the system.
     released: usize,
+    retired: bool,
 }
 
 // SAFETY: `Pages` owns its memory alone.
@@ -29,13 +32,26 @@ impl Pages {
             _ => map_aligned(size),
         };
         let start = NonNull::new(start).unwrap_or_else(|| handle_alloc_error(layout));
-        Self { start, size, released: 0 }
+        Self { start, size, released: 0, retired: false }
     }
 
     #[inline(always)]
     pub(crate) fn start<T>(&self) -> *mut T {
         const { assert!(align_of::<T>() <= ALIGN) };
         self.start.as_ptr().cast()
+    }
+
+    /// Takes it out of [`super::lasting_bytes`].
+    pub(crate) fn retire(&mut self) {
+        if !std::mem::replace(&mut self.retired, true) {
+            DRAINING.fetch_add(self.size - self.released, Relaxed);
+        }
+    }
+
+    fn note_gone(&self, bytes: usize) {
+        if self.retired {
+            DRAINING.fetch_sub(bytes, Relaxed);
+        }
     }
 
     /// Gives back the whole huge pages among the first `size` bytes, which may then read as zeros.
@@ -49,6 +65,7 @@ impl Pages {
                 libc::madvise(from.cast(), length, libc::MADV_DONTNEED);
             }
             count(-(length as isize));
+            self.note_gone(length);
             self.released = end;
         }
     }
@@ -66,6 +83,7 @@ impl Drop for Pages {
                 count(-((self.size - self.released) as isize));
             }
         }
+        self.note_gone(self.size - self.released);
     }
 }
 

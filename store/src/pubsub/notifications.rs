@@ -70,6 +70,7 @@ impl Notifications {
             Class::Hash => b'h',
             Class::SortedSet => b'z',
             Class::Expired => b'x',
+            Class::Evicted => b'e',
             Class::New => b'n',
             Class::Miss => b'm',
         };

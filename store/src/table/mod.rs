@@ -6,6 +6,7 @@
 //! the new one if the sweep has passed its position.
 
 mod group;
+mod sift;
 mod slots;
 #[cfg(test)]
 mod tests;
@@ -199,7 +200,7 @@ impl<V> Table<V> {
         loop {
             let position = self.position(hash.slot_bits());
             let (_, old) = self.locate(position);
-            match self.side_mut(old).insert(position, hash.tag(), entry) {
+            match self.side_mut(old).insert(position, group::meta(hash.tag(), 0), entry) {
                 Ok(slot) => return Place { slot, old },
                 Err(refused) => entry = refused,
             }
@@ -235,8 +236,11 @@ impl<V> Table<V> {
 
     #[cold]
     fn begin_resize(&mut self, homes: usize) {
+        let at_once = self.slots.homes() <= SMALL_TABLE;
+        if !at_once {
+            self.slots.retire();
+        }
         let slots = std::mem::replace(&mut self.slots, Slots::new(homes));
-        let at_once = slots.homes() <= SMALL_TABLE;
         self.draining = Some(Box::new(Draining { slots, swept: 0 }));
         if at_once {
             self.sweep(usize::MAX);
@@ -250,10 +254,10 @@ impl<V> Table<V> {
         // Stopping inside a cluster would hide its displaced entries.
         while old.swept < goal || old.slots.probe_length(old.swept) > 1 {
             if old.slots.probe_length(old.swept) > 0 {
-                let (tag, entry) = old.slots.take(old.swept);
+                let (label, entry) = old.slots.take(old.swept);
                 let position = position(entry.key.slot_bits(), self.salt);
-                if let Err(entry) = self.slots.insert(position, tag, entry) {
-                    return self.shuffle(Some((tag, entry)));
+                if let Err(entry) = self.slots.insert(position, label, entry) {
+                    return self.shuffle(Some((label, entry)));
                 }
             }
             old.swept += 1;
@@ -270,7 +274,7 @@ impl<V> Table<V> {
     /// Chance does not make a probe this long. It takes a client that has picked out neighbouring
     /// keys by probing with made-up cursors, and the new salt voids what it has learnt.
     #[cold]
-    fn shuffle(&mut self, stray: Option<(u8, Entry<V>)>) {
+    fn shuffle(&mut self, stray: Option<(group::Label, Entry<V>)>) {
         let mut loose = Vec::from_iter(stray);
         loop {
             let current = std::mem::replace(&mut self.slots, Slots::new(0));
@@ -286,9 +290,9 @@ impl<V> Table<V> {
             self.salt = secret_random() | 1;
             loose = std::mem::take(&mut loose)
                 .into_iter()
-                .filter_map(|(tag, entry)| {
+                .filter_map(|(label, entry)| {
                     let position = self.position(entry.key.slot_bits());
-                    self.slots.insert(position, tag, entry).err().map(|entry| (tag, entry))
+                    self.slots.insert(position, label, entry).err().map(|entry| (label, entry))
                 })
                 .collect();
             if loose.is_empty() {

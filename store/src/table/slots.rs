@@ -9,7 +9,7 @@
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use super::group::{self, LANES, MAX_PROBE, Meta, meta, probe_length};
+use super::group::{self, LANES, Label, MAX_PROBE, Meta, meta, probe_length};
 use crate::memory::{Pages, prefetch};
 
 const RELEASE_STEP: usize = 1 << 15;
@@ -77,6 +77,18 @@ impl<T> Slots<T> {
     }
 
     #[inline(always)]
+    pub(super) fn heat(&self, slot: usize) -> u8 {
+        group::heat(self.metadata()[slot])
+    }
+
+    #[inline(always)]
+    pub(super) fn set_heat(&mut self, slot: usize, heat: u8) {
+        let meta = &mut self.metadata_mut()[slot];
+        assert!(*meta != 0);
+        *meta = group::with_heat(*meta, heat);
+    }
+
+    #[inline(always)]
     pub(super) fn get(&self, slot: usize) -> &T {
         assert!(self.metadata()[slot] != 0);
         // SAFETY: the slot is occupied.
@@ -135,7 +147,7 @@ impl<T> Slots<T> {
 
     /// Returns the entry's slot, or the entry itself if some probe would grow too long.
     #[inline]
-    pub(super) fn insert(&mut self, position: u32, tag: u8, entry: T) -> Result<usize, T> {
+    pub(super) fn insert(&mut self, position: u32, label: Label, entry: T) -> Result<usize, T> {
         let home = self.home(position);
         let mut slot = home;
         while self.probe_length(slot) > slot - home {
@@ -152,7 +164,7 @@ impl<T> Slots<T> {
         for i in (1..metadata.len()).rev() {
             metadata[i] = metadata[i - 1] + 1;
         }
-        metadata[0] = meta(tag, slot - home + 1);
+        metadata[0] = label | (slot - home + 1) as Meta;
         // SAFETY: `slot..=empty` is in bounds, and the entries move as their metadata just did.
         unsafe {
             let place = self.entries.start::<T>().add(slot);
@@ -182,14 +194,14 @@ impl<T> Slots<T> {
         entry
     }
 
-    /// Takes an entry with its tag and leaves a hole, which hides the displaced entries behind it.
+    /// Takes an entry with its label and leaves a hole, which hides the displaced entries behind it.
     #[inline]
-    pub(super) fn take(&mut self, slot: usize) -> (u8, T) {
+    pub(super) fn take(&mut self, slot: usize) -> (Label, T) {
         let meta = std::mem::take(&mut self.metadata_mut()[slot]);
         assert!(meta != 0);
         self.len -= 1;
         // SAFETY: the slot was occupied and is now marked empty.
-        ((meta >> 8) as u8, unsafe { self.entries.start::<T>().add(slot).read() })
+        (meta & !(MAX_PROBE as Meta), unsafe { self.entries.start::<T>().add(slot).read() })
     }
 
     /// The first slot from `from` on whose entry has its home in `homes`, and that home.
@@ -206,6 +218,12 @@ impl<T> Slots<T> {
             }
         }
         None
+    }
+
+    /// Notes that a resize is going to empty it.
+    pub(super) fn retire(&mut self) {
+        self.metadata.retire();
+        self.entries.retire();
     }
 
     /// Gives the memory of the first `slots` slots, which are empty for good, back to the system.

@@ -18,7 +18,7 @@ const ENTRIES_PER_REGION: usize = 8;
 const EMPTY_REGIONS_PER_ENTRY: usize = 64;
 
 /// One of 2^`bits` equal ranges of positions. Consecutive indexes are far apart.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Region {
     pub(crate) index: u32,
     pub(crate) bits: u32,
@@ -31,7 +31,7 @@ impl Region {
         position.reverse_bits() as usize & ((1 << bits) - 1)
     }
 
-    fn positions(self) -> RangeInclusive<u32> {
+    pub(super) fn positions(self) -> RangeInclusive<u32> {
         let first = self.index.reverse_bits();
         first..=first | u32::MAX >> self.bits
     }
@@ -95,11 +95,11 @@ impl<V> Table<V> {
         (0..1 << bits).flat_map(move |index| self.region(Region { index, bits }))
     }
 
-    fn first_region(&self) -> Region {
+    pub(crate) fn first_region(&self) -> Region {
         Region { index: 0, bits: (self.len() / ENTRIES_PER_REGION).max(1).ilog2() }
     }
 
-    fn region(&self, region: Region) -> impl Iterator<Item = &Entry<V>> {
+    pub(crate) fn region(&self, region: Region) -> impl Iterator<Item = &Entry<V>> {
         let positions = region.positions();
         [false, true].into_iter().filter_map(|old| self.side(old)).flat_map(move |slots| {
             let positions = positions.clone();

@@ -1,0 +1,179 @@
+//! One shard's side of `maxmemory`: measuring, evicting its share, and holding or refusing writers.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use pinion_store::command::Flags;
+use pinion_store::eviction::Compaction;
+use pinion_store::memory::{has_garbage, lasting_bytes, release_free_memory};
+
+use super::Engine;
+use crate::client::ChannelId;
+use crate::commands::{Handler, Implementation};
+use crate::mesh::ShardSet;
+use crate::round::{Op, Round};
+
+pub(super) const OUT_OF_MEMORY: &str = "OOM command not allowed when used memory > 'maxmemory'.";
+/// Eviction keeps a 64th of the limit free, so that writers seldom wait, but no more than this.
+const MAX_MARGIN_PER_SHARD: usize = 4 << 20;
+/// A turn does a few steps, and one more for so many commands.
+const MIN_STEPS: usize = 4;
+const WORK_PER_STEP: usize = 16;
+
+/// What happens to commands that can take more memory.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Writers {
+    #[default]
+    Run,
+    Wait,
+    Fail,
+}
+
+#[derive(Default)]
+pub(super) struct Pressure {
+    pub(super) writers: Writers,
+    pub(super) held: Vec<ChannelId>,
+    /// The last channel to send a command that may free memory, and its round.
+    freeing: Option<(ChannelId, u64)>,
+    /// The bytes that were free below the margin, unless it had been entered.
+    room: Option<usize>,
+    compaction: Compaction,
+}
+
+impl Engine {
+    /// Reads the memory in use, and has the shards evict any excess.
+    #[inline]
+    pub(super) fn gauge_memory(&mut self) {
+        match self.config.maxmemory {
+            0 => (self.pressure.writers, self.pressure.room) = (Writers::Run, Some(usize::MAX)),
+            limit => self.gauge_against(limit),
+        }
+    }
+
+    fn gauge_against(&mut self, limit: usize) {
+        let (budget, shards) = (&self.shared.budget, self.shard_count());
+        // In this order, garbage that is no longer pending is no longer counted.
+        let (freeing, mut used) = (has_garbage(), lasting_bytes());
+        budget.peak(used);
+        if budget.watch_resident(&*self.host, self.now, used, limit) {
+            self.port.nudge(ShardSet::all(shards).without(self.shard));
+        }
+        let ceiling = budget.resident.ceiling(limit);
+        let margin = (ceiling / 64).min(shards * MAX_MARGIN_PER_SHARD);
+        let target = ceiling - margin;
+        if used > target {
+            used = used.saturating_sub(self.buffers.trim(margin / shards));
+        }
+        if used > target && !freeing {
+            self.port.nudge(budget.levy(used - target, margin / 4).without(self.shard));
+        }
+        self.pressure.room = target.checked_sub(used);
+        let is_falling = used > ceiling && (freeing || budget.evictable_keys() > 0);
+        self.pressure.writers = if is_falling || budget.resident.is_bursting() {
+            Writers::Wait
+        } else if used > limit {
+            Writers::Fail
+        } else {
+            Writers::Run
+        };
+        self.wake_sleepers();
+    }
+
+    /// Whether the command has this flag. `EXEC` has those of the commands that it would run.
+    fn carries(&self, op: &Op, flag: Flags) -> bool {
+        let activity = self.channels[op.channel as usize].activity.as_deref();
+        match (op.command.implementation, activity.and_then(|a| a.transaction.as_ref())) {
+            (Implementation::Session(Handler::Exec), Some(queued)) => {
+                queued.commands.iter().any(|(command, _)| command.spec.flags.has(flag))
+            }
+            _ => op.command.spec.flags.has(flag),
+        }
+    }
+
+    /// While memory is short, holds a command that could take more if there may soon be room for it.
+    #[cold]
+    pub(super) fn must_wait_for_memory(&mut self, op: &Op, round: &Round) -> bool {
+        let id = op.channel as usize;
+        let place = Some((id, round.sequence));
+        if !self.carries(op, Flags::DENY_OOM) {
+            if self.carries(op, Flags::WRITE) {
+                self.pressure.freeing = place;
+            }
+            return false;
+        }
+        // A delete that is ahead of it in the pipeline has not run yet.
+        let waits = self.pressure.writers == Writers::Wait || self.pressure.freeing == place;
+        if waits {
+            self.hold(id);
+            self.pressure.held.push(id);
+        }
+        waits
+    }
+
+    #[inline]
+    pub(super) fn lacks_memory_for(&self, op: &Op) -> bool {
+        self.pressure.writers == Writers::Fail && self.carries(op, Flags::DENY_OOM)
+    }
+
+    /// Whether this shard has been asked to evict or to compact.
+    #[inline]
+    pub(super) fn owes_memory(&self) -> bool {
+        let share = &self.shared.budget.shares[self.shard];
+        share.debt() > 0 || share.compacting.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn publish_evictable_keys(&self) {
+        if let Some(store) = &self.stores[self.shard] {
+            self.shared.budget.shares[self.shard].publish(store);
+        }
+    }
+
+    /// Ends a turn that did `work`. Returns whether it evicted or compacted.
+    #[inline]
+    pub(super) fn keep_memory_limit(&mut self, work: usize, ticked: bool) -> bool {
+        let owes = self.owes_memory();
+        let acts = (owes || work > 0 && self.config.maxmemory > 0) && self.is_caught_up();
+        if acts {
+            if owes {
+                self.gauge_memory();
+            }
+            self.free_memory(MIN_STEPS + work / WORK_PER_STEP);
+        }
+        self.publish_evictable_keys();
+        if owes || ticked || !self.pressure.held.is_empty() {
+            self.gauge_memory();
+            if self.pressure.writers != Writers::Wait {
+                for index in 0..self.pressure.held.len() {
+                    self.let_go(self.pressure.held[index]);
+                }
+                self.pressure.held.clear();
+            }
+        }
+        acts && owes
+    }
+
+    fn free_memory(&mut self, steps: usize) {
+        let (has_listeners, shards) = (self.has_listeners(), self.shard_count());
+        let Some(store) = &mut self.stores[self.shard] else { return };
+        let share = &self.shared.budget.shares[self.shard];
+        store.record_notifications(has_listeners);
+        // A table leaves some room for buffers, or it would have to shrink again at once.
+        let room = self.pressure.room.unwrap_or(0) / 4 * 3 / shards;
+        for _ in 0..steps {
+            match share.debt() {
+                0 if store.restrain_growth(room) => {}
+                0 => break,
+                debt if self.pressure.room.is_some() => share.pay(debt),
+                debt => share.pay(store.evict(debt).unwrap_or(debt)),
+            }
+        }
+        self.upkeep.has_notifications |= store.has_notifications();
+        let pass = &mut self.pressure.compaction;
+        if share.compacting.load(Relaxed) && !(0..steps).all(|_| store.compact(pass)) {
+            (*pass, self.spare_rounds) = Default::default();
+            self.buffers.trim(0);
+            release_free_memory();
+            share.compacting.store(false, Release);
+        }
+    }
+}
