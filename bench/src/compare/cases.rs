@@ -16,6 +16,7 @@ pub enum Suite {
     Collections,
     Memory,
     Respb,
+    Eviction,
 }
 
 impl Suite {
@@ -25,6 +26,7 @@ impl Suite {
             Self::Collections => "collections",
             Self::Memory => "memory",
             Self::Respb => "respb",
+            Self::Eviction => "eviction",
         }
     }
 
@@ -33,6 +35,7 @@ impl Suite {
         let (divisor, value_size) = match self {
             Self::Strings => (1, 256),
             Self::Respb => (4, 256),
+            Self::Eviction => (5, 256),
             Self::Collections => (20, 16),
             Self::Memory => (2, 16),
         };
@@ -178,7 +181,7 @@ pub const MEMORY_CASES: &[MemoryCase] = &[
 
 /// The names of the suites and of the cases.
 pub fn choices() -> Vec<PossibleValue> {
-    let suites = [Suite::Strings, Suite::Collections, Suite::Memory, Suite::Respb]
+    let suites = [Suite::Strings, Suite::Collections, Suite::Memory, Suite::Respb, Suite::Eviction]
         .map(|suite| (suite.name(), "The whole suite".to_owned()));
     let speed = CASES.iter().map(|case| {
         let aim = match case.rivals {

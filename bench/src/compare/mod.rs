@@ -2,6 +2,7 @@
 
 mod cases;
 mod contender;
+mod eviction;
 mod memory;
 mod placement;
 mod process;
@@ -41,6 +42,9 @@ const PINION: &str = "pinion";
 ///
 /// The respb suite runs only when --only names it, and uses no peer. It has a quarter of the keys of
 /// the strings suite, and sets a Pinion driven in RESPB beside one driven in RESP3.
+///
+/// The eviction suite also runs only when named. It uses the servers as caches that are too small,
+/// and reports hit ratios at equal resident memory, and Pinion's peak memory against its limit.
 ///
 /// The report gives medians of requests a second, of the server's CPU time per request (all its
 /// threads, user and system), and of how busy server and generator were. With peers it gives
@@ -84,7 +88,8 @@ pub struct Args {
 impl Args {
     fn includes(&self, suite: Suite, case: &str) -> bool {
         if self.only.is_empty() {
-            return suite == Suite::Strings || !(self.quick || suite == Suite::Respb);
+            return suite == Suite::Strings
+                || !(self.quick || matches!(suite, Suite::Respb | Suite::Eviction));
         }
         self.only.iter().any(|name| name == suite.name() || name == case)
     }
@@ -143,6 +148,12 @@ pub fn run(args: Args) -> Result<()> {
         }
         memory.push(MemorySummary::new(case, dataset.keys, standard, servers));
     }
+    let mut eviction = None;
+    if args.includes(Suite::Eviction, Suite::Eviction.name()) {
+        let names = server_names(&args)?;
+        let start = |index| start_server(index, &args, &placement);
+        eviction = Some(eviction::run(Suite::Eviction.dataset(args.keys)?, names.len(), &start)?);
+    }
 
     let summary = Summary {
         shards: args.shards,
@@ -152,6 +163,7 @@ pub fn run(args: Args) -> Result<()> {
         seconds_per_sample: duration.as_secs_f64(),
         cases,
         memory,
+        eviction,
     };
     let printed = report::print(&summary.to_string());
     if let Some(path) = &args.json {
@@ -180,6 +192,13 @@ fn start_contenders(
     dataset: Dataset,
     placement: &Placement,
 ) -> Result<Vec<Contender>> {
+    let connect = |index| {
+        Contender::connect(start_server(index, args, placement)?, Link::USUAL, dataset, placement)
+    };
+    (0..server_names(args)?.len()).map(connect).collect()
+}
+
+fn server_names(args: &Args) -> Result<Vec<&str>> {
     let mut names = vec![PINION];
     for (name, _) in &args.peers {
         if names.contains(&name.as_str()) {
@@ -187,12 +206,15 @@ fn start_contenders(
         }
         names.push(name);
     }
-    let mut servers = vec![start_pinion(PINION, args, placement)?];
-    for (name, path) in &args.peers {
-        servers.push(Server::start(name, path, &[], &placement.server_cpus)?);
+    Ok(names)
+}
+
+/// Server 0 is Pinion, and the peers follow.
+fn start_server(index: usize, args: &Args, placement: &Placement) -> Result<Server> {
+    match index.checked_sub(1).map(|peer| &args.peers[peer]) {
+        Some((name, path)) => Server::start(name, path, &[], &placement.server_cpus),
+        None => start_pinion(PINION, args, placement),
     }
-    let connect = |server| Contender::connect(server, Link::USUAL, dataset, placement);
-    servers.into_iter().map(connect).collect()
 }
 
 fn start_pinion(name: &str, args: &Args, placement: &Placement) -> Result<Server> {

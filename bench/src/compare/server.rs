@@ -22,7 +22,7 @@ const LOG_LINES_SHOWN: usize = 10;
 
 pub struct Server {
     pub name: String,
-    address: SocketAddr,
+    pub address: SocketAddr,
     child: Child,
     directory: TempDir,
 }
@@ -84,10 +84,18 @@ impl Server {
 
     pub fn resident_bytes(&self) -> Result<u64> {
         // This file counts the pages, where `status` gives an estimate.
-        let path = format!("/proc/{}/smaps_rollup", self.child.id());
+        self.memory_field("smaps_rollup", "Rss:")
+    }
+
+    pub fn peak_resident_bytes(&self) -> Result<u64> {
+        self.memory_field("status", "VmHWM:")
+    }
+
+    fn memory_field(&self, file: &str, name: &str) -> Result<u64> {
+        let path = format!("/proc/{}/{file}", self.child.id());
         let text =
             fs::read_to_string(&path).map_err(|error| format!("cannot read {path}: {error}"))?;
-        let field = text.lines().find_map(|line| line.strip_prefix("Rss:")?.strip_suffix("kB"));
+        let field = text.lines().find_map(|line| line.strip_prefix(name)?.strip_suffix("kB"));
         let kibibytes = field.and_then(|field| field.trim().parse::<u64>().ok());
         Ok(kibibytes.ok_or(format!("{path} gives no resident size"))? * 1024)
     }

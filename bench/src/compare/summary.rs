@@ -5,6 +5,7 @@ use std::fmt;
 use serde::Serialize;
 
 use super::cases::{Case, Rivals, Suite};
+use super::eviction::EvictionSummary;
 use super::memory::MemorySummary;
 use super::placement::Placement;
 use crate::report::{Latency, SATURATED, grouped, percent};
@@ -153,6 +154,7 @@ pub struct Summary {
     pub seconds_per_sample: f64,
     pub cases: Vec<CaseSummary>,
     pub memory: Vec<MemorySummary>,
+    pub eviction: Option<EvictionSummary>,
 }
 
 impl fmt::Display for Summary {
@@ -164,10 +166,12 @@ impl fmt::Display for Summary {
             writeln!(f, "{connections} connections, RESP2.")?;
         }
         writeln!(f, "Shards: {shards}. Server CPUs: {server_cpus:?}. Load CPUs: {load_cpus:?}.")?;
-        writeln!(
-            f,
-            "Medians of {repeats} x {seconds_per_sample} s; spread is (max - min) / median."
-        )?;
+        if !self.cases.is_empty() {
+            writeln!(
+                f,
+                "Medians of {repeats} x {seconds_per_sample} s; spread is (max - min) / median."
+            )?;
+        }
         for suite in self.cases.chunk_by(|a, b| a.suite == b.suite) {
             let CaseSummary { suite: name, dataset, .. } = &suite[0];
             let (keys, value_size) = (grouped(dataset.keys as f64), dataset.value_size);
@@ -177,7 +181,8 @@ impl fmt::Display for Summary {
             }
             suite.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         }
-        self.memory.iter().try_for_each(|case| write!(f, "\n{case}"))
+        self.memory.iter().try_for_each(|case| write!(f, "\n{case}"))?;
+        self.eviction.iter().try_for_each(|suite| write!(f, "\n{suite}"))
     }
 }
 
