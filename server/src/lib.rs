@@ -10,6 +10,7 @@ mod commands;
 mod config;
 mod engine;
 mod host;
+mod host_check;
 mod io;
 mod log;
 mod mesh;
@@ -23,6 +24,7 @@ mod simulator;
 mod stats;
 
 pub use config::{Config, ConfigError, Invocation, from_args};
+pub use host_check::check_host;
 pub use log::init as init_log;
 pub use placement::plan as check_placement;
-pub use runtime::{Server, StartError, abort_on_panic};
+pub use runtime::{Server, StartError, abort_on_panic, serve};

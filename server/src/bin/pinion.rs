@@ -3,7 +3,9 @@
 use std::error::Error;
 use std::process::ExitCode;
 
-use pinion_server::{Invocation, Server, abort_on_panic, check_placement, from_args, init_log};
+use pinion_server::{
+    Invocation, abort_on_panic, check_host, check_placement, from_args, init_log, serve,
+};
 
 #[global_allocator]
 static ALLOCATOR: pinion_store::memory::Allocator = pinion_store::memory::Allocator;
@@ -22,12 +24,14 @@ fn run(invocation: Invocation) -> Result<(), Box<dyn Error>> {
     match invocation {
         Invocation::Check(config) => {
             check_placement(&config)?;
+            config.warnings().iter().for_each(|warning| eprintln!("pinion: {warning}"));
             println!("The configuration is valid.");
         }
+        Invocation::CheckHost(config) => print!("{}", check_host(&config)?),
         Invocation::Serve(config) => {
             init_log(&config)?;
             abort_on_panic();
-            Server::start(config, true)?.wait();
+            serve(config)?;
         }
     }
     Ok(())

@@ -1,5 +1,7 @@
 //! `CONFIG`: reading and changing the settings of a running server.
 
+use std::sync::Mutex;
+
 use pinion_protocol::Reply;
 use pinion_store::command::{Args, Error, Flags, Result};
 use pinion_store::{Counters, Keyspace, glob};
@@ -10,6 +12,7 @@ use super::server::{server, store_of};
 use super::{ADMIN, ANY_TIME, Session, SessionCommand, configure_store};
 use crate::log;
 use crate::runtime::room_for_clients;
+use crate::shared::lock;
 
 pub(super) const COMMANDS: &[SessionCommand] = &[
     server("config", -2, Flags::NONE, Local(help)).doc("", "Reads and changes settings."),
@@ -19,7 +22,8 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
         .doc("name value [name value ...]", "Changes settings: all of them, or none."),
     server("config|resetstat", 2, ADMIN, Global(resetstat))
         .doc("", "Starts the totals in INFO again from zero."),
-    server("config|rewrite", 2, ADMIN, Local(rewrite)).doc("", "Not supported."),
+    server("config|rewrite", 2, ADMIN, Local(rewrite))
+        .doc("", "Writes the running settings to the configuration file."),
     server("config|help", 2, ANY_TIME, Local(help)).doc("", HELP_SUMMARY),
 ];
 
@@ -75,6 +79,19 @@ fn resetstat(session: &mut Session, keys: &mut Keyspace, _: Args, reply: &mut Re
     Ok(())
 }
 
-fn rewrite(_: &mut Session, _: Args, _: &mut Reply) -> Result {
-    Err(Error::new("ERR CONFIG REWRITE is not supported; edit the configuration file instead"))
+fn rewrite(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
+    // Or a slow rewrite could replace the file after one with newer values.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = lock(&TURN);
+    let config = session.shared.config();
+    let Some(path) = &config.file else {
+        return Err(Error::new("ERR The server is running without a config file"));
+    };
+    config.rewrite(path).map_err(|error| {
+        let reason = log::escape_controls(&error.to_string());
+        tracing::warn!("CONFIG REWRITE failed: {reason}");
+        Error::from(format!("ERR Rewriting config file: {reason}"))
+    })?;
+    reply.ok();
+    Ok(())
 }

@@ -7,11 +7,12 @@ use clap::{Arg, ArgAction, Command, value_parser};
 
 use super::error::{excerpt, nearest};
 use super::settings::{Mutability, SETTINGS, Setting};
-use super::{Config, ConfigError, file};
+use super::{Config, ConfigError, file, foreign};
 
 const FILE: &str = "FILE";
 const CHECK_CONFIG: &str = "check-config";
-const SWITCHES: [&str; 3] = [CHECK_CONFIG, "help", "version"];
+const CHECK_HOST: &str = "check-host";
+const SWITCHES: [&str; 4] = [CHECK_HOST, CHECK_CONFIG, "help", "version"];
 
 /// What the command line asks for.
 #[derive(Clone, Debug)]
@@ -19,12 +20,14 @@ pub enum Invocation {
     Serve(Config),
     /// `--check-config`: report on the configuration and exit.
     Check(Config),
+    /// `--check-host`: report on the kernel's settings and exit.
+    CheckHost(Config),
 }
 
 /// Reads the command line and the file that it names. The first argument is the program's name.
 pub fn from_args(args: impl IntoIterator<Item = OsString>) -> Result<Invocation, ConfigError> {
-    let matches = command().try_get_matches_from(attach_values(args)?)?;
     let mut config = Config::default();
+    let matches = command().try_get_matches_from(attach_values(args, &mut config)?)?;
     if let Some(path) = matches.get_one::<PathBuf>(FILE) {
         file::load(&mut config, path)?;
     }
@@ -41,6 +44,9 @@ pub fn from_args(args: impl IntoIterator<Item = OsString>) -> Result<Invocation,
             "nowhere to listen: 'port' is 0 and 'unixsocket' is empty",
         ));
     }
+    if matches.get_flag(CHECK_HOST) {
+        return Ok(Invocation::CheckHost(config));
+    }
     let check = matches.get_flag(CHECK_CONFIG);
     Ok(if check { Invocation::Check(config) } else { Invocation::Serve(config) })
 }
@@ -53,12 +59,16 @@ fn command() -> Command {
         .long(CHECK_CONFIG)
         .action(ArgAction::SetTrue)
         .help("Check the file and the flags, then exit");
+    let check_host = Arg::new(CHECK_HOST)
+        .long(CHECK_HOST)
+        .action(ArgAction::SetTrue)
+        .help("Report on huge pages, backlogs and network interrupts, then exit; changes nothing");
     Command::new("pinion")
         .version(env!("CARGO_PKG_VERSION"))
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .override_usage("pinion [FILE] [--name value]...")
         .next_line_help(true)
-        .args([file, check])
+        .args([file, check, check_host])
         .args(SETTINGS.iter().map(flag))
 }
 
@@ -77,8 +87,12 @@ fn flag(setting: &Setting) -> Arg {
 }
 
 /// Rewrites `--Name word word` as `--name=word word`. On its own, clap would either take the
-/// `-::1` of `--bind` for a flag or take the next flag for a value.
-fn attach_values(args: impl IntoIterator<Item = OsString>) -> Result<Vec<OsString>, ConfigError> {
+/// `-::1` of `--bind` for a flag or take the next flag for a value. Directives that only Redis has
+/// go to `config` instead.
+fn attach_values(
+    args: impl IntoIterator<Item = OsString>,
+    config: &mut Config,
+) -> Result<Vec<OsString>, ConfigError> {
     let is_value = |arg: &OsString| !arg.as_encoded_bytes().starts_with(b"--");
     let mut args = args.into_iter().peekable();
     let mut rewritten = Vec::from_iter(args.next());
@@ -98,13 +112,21 @@ fn attach_values(args: impl IntoIterator<Item = OsString>) -> Result<Vec<OsStrin
             rewritten.push(flag.to_ascii_lowercase().into());
             continue;
         }
-        let setting = Setting::find(&name).ok_or_else(|| unknown_flag(&name))?;
+        let setting = Setting::find(&name);
         let mut words = Vec::from_iter(parts.next().map(str::to_owned));
-        while (words.is_empty() || setting.takes_several_words)
+        while (words.is_empty()
+            || setting.map_or(foreign::takes_several_words(&name), |it| it.takes_several_words))
             && let Some(word) = args.next_if(is_value)
         {
             words.push(text(word)?);
         }
+        let Some(setting) = setting else {
+            let name = foreign::find(&name).ok_or_else(|| unknown_flag(&name))?;
+            config
+                .ignore(name, &words.join(" "))
+                .map_err(|problem| ConfigError::mistake(format!("command line: {problem}")))?;
+            continue;
+        };
         // redis-server reads a bare `--save` as `--save ""`.
         if words.is_empty() && name != "save" {
             let valid = (setting.describe)();

@@ -1,65 +1,145 @@
 //! Reads a file in redis.conf's syntax.
 
-use std::fs::File;
-use std::io::{self, Read};
-use std::path::{self, Path};
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{MetadataExt, fchown};
+use std::path::{self, Path, PathBuf};
 
 use super::error::{excerpt, nearest};
 use super::settings::{SETTINGS, Setting};
-use super::{Config, ConfigError, encoding, words};
+use super::{Config, ConfigError, encoding, foreign, words};
 
 const MAX_FILE_BYTES: usize = 16 << 20;
+/// Bounds both the depth of includes and their number.
+const MAX_INCLUDES: usize = 256;
 
 /// Applies the lines of the file to `config`, in order.
 pub(super) fn load(config: &mut Config, path: &Path) -> Result<(), ConfigError> {
-    let name = path.display();
-    let unreadable = |error| ConfigError::mistake(format!("cannot read '{name}': {error}"));
-    let text = read_text(path).map_err(unreadable)?;
-    for (line, number) in text.lines().zip(1..) {
-        apply_line(config, line)
-            .map_err(|problem| ConfigError::mistake(format!("{name}:{number}: {problem}")))?;
-    }
+    let unreadable = |error| ConfigError::mistake(unreadable(path, &error));
+    apply(config, path, &read(path).map_err(unreadable)?).map_err(ConfigError::mistake)?;
     config.file = Some(path::absolute(path).map_err(unreadable)?);
     Ok(())
 }
 
-pub(crate) fn read_text(path: &Path) -> io::Result<String> {
+/// Applies `bytes` as if they were the contents of `path`.
+pub(super) fn apply(config: &mut Config, path: &Path, bytes: &[u8]) -> Result<(), String> {
+    Reader { config, open: Vec::new(), includes: 0 }.file(path, bytes)
+}
+
+struct Reader<'a> {
+    config: &'a mut Config,
+    /// The files that are being read, outermost first.
+    open: Vec<PathBuf>,
+    includes: usize,
+}
+
+impl Reader<'_> {
+    fn file(&mut self, path: &Path, bytes: &[u8]) -> Result<(), String> {
+        // A pipe has no canonical path.
+        let (name, identity) = (path.display(), path.canonicalize().unwrap_or(path.into()));
+        if self.open.contains(&identity) {
+            return Err(format!("'{name}' includes itself"));
+        }
+        self.open.push(identity);
+        for (line, number) in encoding::decode(bytes).lines().zip(1..) {
+            self.line(line).map_err(|problem| format!("{name}:{number}: {problem}"))?;
+        }
+        self.open.pop();
+        Ok(())
+    }
+
+    fn line(&mut self, line: &str) -> Result<(), String> {
+        match words::split(line)?.0.as_slice() {
+            [] => Ok(()),
+            [name, values @ ..] if name.eq_ignore_ascii_case("include") => match values {
+                [pattern] => expand(pattern)?.iter().try_for_each(|path| self.include(path)),
+                _ => Err("'include' takes one path or pattern".to_owned()),
+            },
+            [name, values @ ..] => apply_directive(self.config, name, values),
+        }
+    }
+
+    fn include(&mut self, path: &Path) -> Result<(), String> {
+        self.includes += 1;
+        if self.includes > MAX_INCLUDES {
+            return Err(format!("more than {MAX_INCLUDES} files are included"));
+        }
+        self.file(path, &read(path).map_err(|error| unreadable(path, &error))?)
+    }
+}
+
+/// The files that an `include` names, sorted. A pattern may match none; a plain path must exist.
+fn expand(pattern: &str) -> Result<Vec<PathBuf>, String> {
+    if !pattern.contains(['*', '?', '[']) {
+        return Ok(vec![pattern.into()]);
+    }
+    let hidden = |path: &Path| {
+        path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
+    };
+    let mut paths = glob::glob(pattern)
+        .map_err(|error| format!("invalid pattern '{}': {}", excerpt(pattern), error.msg))?
+        .map(|found| found.map_err(|error| unreadable(error.path(), error.error())))
+        .collect::<Result<Vec<_>, _>>()?;
+    paths.retain(|path| !hidden(path) || hidden(Path::new(pattern)));
+    Ok(paths)
+}
+
+fn unreadable(path: &Path, error: &io::Error) -> String {
+    format!("cannot read '{}': {error}", path.display())
+}
+
+pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
     if bytes.len() > MAX_FILE_BYTES {
         return Err(io::Error::other(format!("it is larger than {} MB", MAX_FILE_BYTES >> 20)));
     }
-    Ok(encoding::decode(&bytes))
+    Ok(bytes)
 }
 
-/// Gives a file new contents in one step. It keeps its permissions.
-pub(crate) fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
-    let path = std::fs::canonicalize(path)?;
-    let directory = path.parent().unwrap_or(&path);
+pub(crate) fn read_text(path: &Path) -> io::Result<String> {
+    Ok(encoding::decode(&read(path)?))
+}
+
+/// Gives a file new contents in one step.
+///
+/// A crash leaves the old file or the new one, and the new one is never open to more users.
+pub(crate) fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    // A symbolic link stays one.
+    let path = &fs::canonicalize(path)?;
+    let (old, directory) = (fs::metadata(path)?, path.parent().unwrap_or(path));
     let mut new = tempfile::NamedTempFile::new_in(directory)?;
-    io::Write::write_all(&mut new, contents)?;
-    new.as_file().set_permissions(path.metadata()?.permissions())?;
+    new.write_all(bytes)?;
+    // Only root can give a file away. The group must be kept, since the mode grants it access.
+    fchown(&new, Some(old.uid()), Some(old.gid()))
+        .or_else(|_| fchown(&new, None, Some(old.gid())))?;
+    new.as_file().set_permissions(old.permissions())?;
     new.as_file().sync_all()?;
-    new.persist(&path)?;
+    new.persist(path)?;
     File::open(directory)?.sync_all()
 }
 
-fn apply_line(config: &mut Config, line: &str) -> Result<(), String> {
-    let words = words::split(line)?;
-    let Some((name, values)) = words.split_first() else {
-        return Ok(());
+fn apply_directive(config: &mut Config, name: &str, values: &[String]) -> Result<(), String> {
+    let Some(setting) = Setting::find(name) else {
+        let name = foreign::find(name).ok_or_else(|| unknown(name))?;
+        return match values {
+            [] => Err(format!("'{name}' needs a value")),
+            _ => config.ignore(name, &values.join(" ")),
+        };
     };
-    let setting = Setting::find(name).ok_or_else(|| {
-        let valid = nearest(name, SETTINGS.iter().map(|setting| setting.name));
-        format!("unknown setting '{}'; the nearest valid name is '{valid}'", excerpt(name))
-    })?;
     let name = setting.name;
     match values {
         [] => Err(format!("'{name}' needs a value: {}", (setting.describe)())),
-        [sign, ..] if sign == "=" => Err(format!("write the value of '{name}' without '='")),
+        [sign, _, ..] if sign == "=" => Err(format!("write the value of '{name}' without '='")),
         [_, _, ..] if !setting.takes_several_words => {
             Err(format!("'{name}' takes one value, not {}: {}", values.len(), (setting.describe)()))
         }
         _ => config.apply(setting, &values.join(" ")),
     }
+}
+
+fn unknown(name: &str) -> String {
+    let settings = SETTINGS.iter().map(|setting| setting.name);
+    let valid = nearest(name, foreign::names().chain(["include"]).chain(settings));
+    format!("unknown setting '{}'; the nearest valid name is '{valid}'", excerpt(name))
 }

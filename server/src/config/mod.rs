@@ -10,8 +10,12 @@ mod cpus;
 mod encoding;
 mod error;
 mod file;
+#[cfg(test)]
+mod file_tests;
+mod foreign;
 mod kind;
 mod output_limits;
+mod rewrite;
 mod settings;
 #[cfg(test)]
 mod tests;

@@ -87,11 +87,13 @@ macro_rules! settings {
             )?)+
             /// The absolute path of the file that was read.
             pub file: Option<PathBuf>,
+            /// Directives of Redis that were given and have no effect.
+            pub ignored: Vec<&'static str>,
         }
 
         impl Default for Config {
             fn default() -> Self {
-                let mut config = Self { $($($field: Default::default(),)?)+ file: None };
+                let mut config = Self { $($($field: Default::default(),)?)+ file: None, ignored: Vec::new() };
                 for setting in SETTINGS {
                     (setting.set)(&mut config, setting.default).expect("every default is valid");
                 }
@@ -192,6 +194,9 @@ settings! {
 
     /// File to append the log to. Empty means standard output.
     "logfile" = "", StartUp, OptionalPath => logfile: Option<PathBuf>;
+
+    /// File that holds the process id while the server runs. Empty means none.
+    "pidfile" = "", StartUp, OptionalPath => pidfile: Option<PathBuf>;
 
     /// Longest key, value or other argument.
     "proto-max-bulk-len" = "512mb", RunTime, Size(MB, 512 * MB) => proto_max_bulk_len: usize;

@@ -11,7 +11,11 @@ fn invoke(args: &[&str]) -> Result<Invocation, String> {
 }
 
 fn flags(args: &[&str]) -> Result<Config, String> {
-    invoke(args).map(|(Invocation::Serve(config) | Invocation::Check(config))| config)
+    invoke(args).map(
+        |(Invocation::Serve(config)
+         | Invocation::Check(config)
+         | Invocation::CheckHost(config))| config,
+    )
 }
 
 /// The file's path is `FILE` in errors.
@@ -159,7 +163,10 @@ fn flags_override_the_file() {
 fn a_mistake_in_the_flags_is_one_line() {
     for (args, start) in [
         (&["--shard", "1"][..], "unknown flag '--shard'; the nearest valid flag is '--shards'"),
-        (&["--check"], "unknown flag '--check'; the nearest valid flag is '--check-config'"),
+        (
+            &["--check-conf"],
+            "unknown flag '--check-conf'; the nearest valid flag is '--check-config'",
+        ),
         (&["--logfile", "--port", "1"], "'--logfile' needs a value"),
         (&["--timeout", "-1"], "command line: invalid timeout '-1': argument must be between"),
         (&["--port", "0"], "nowhere to listen"),

@@ -7,7 +7,8 @@ use std::str::Chars;
 
 const UNCLOSED: &str = "a quote is not closed";
 
-pub(super) fn split(line: &str) -> Result<Vec<String>, &'static str> {
+/// The words, and the comment that follows them.
+pub(super) fn split(line: &str) -> Result<(Vec<String>, &str), &'static str> {
     let mut words = Vec::new();
     let mut rest = line.trim_start_matches(is_space);
     while !rest.is_empty() && !is_comment(rest, &words) {
@@ -25,7 +26,16 @@ pub(super) fn split(line: &str) -> Result<Vec<String>, &'static str> {
     if is_user_line(&words) && words.iter().any(splits_again) {
         return Err("a rule cannot hold spaces; give such a password as # and its SHA-256");
     }
-    Ok(words)
+    Ok((words, rest))
+}
+
+/// Spells a word so that [`split`] reads it back.
+pub(super) fn quote(word: &str) -> String {
+    let plain = |byte: u8| byte.is_ascii_graphic() && !br#""'#\"#.contains(&byte);
+    if !word.is_empty() && word.bytes().all(plain) {
+        return word.to_owned();
+    }
+    format!("\"{}\"", word.as_bytes().escape_ascii())
 }
 
 fn is_user_line(words: &[String]) -> bool {

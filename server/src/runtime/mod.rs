@@ -2,6 +2,7 @@
 
 mod error;
 mod limits;
+mod service;
 mod shard;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 pub use error::StartError;
 pub(crate) use limits::room_for_clients;
+pub use service::serve;
 use shard::Shard;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -61,6 +63,7 @@ impl Server {
         for index in (0..count).rev() {
             let shard = Shard {
                 index,
+                node: placement.nodes[index],
                 spins: placement.dedicated && count > 1,
                 system: server.system.clone(),
                 shared: shared.clone(),

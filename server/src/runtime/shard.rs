@@ -22,6 +22,7 @@ const NEVER: Duration = Duration::from_secs(365 * 24 * 3600);
 
 pub(super) struct Shard {
     pub(super) index: usize,
+    pub(super) node: Option<usize>,
     /// Whether it may poll, having a core to itself and other shards to hear from.
     pub(super) spins: bool,
     pub(super) system: Arc<System>,
@@ -34,12 +35,15 @@ pub(super) struct Shard {
 impl Shard {
     /// Reports to `ready` whether it could start, and serves until the server stops.
     pub(super) fn run(self, ready: &Sender<io::Result<()>>) {
+        if let Some(Err(error)) = self.node.map(crate::placement::prefer_node) {
+            tracing::warn!("shard {} cannot prefer its node's memory: {error}", self.index);
+        }
         let executor = match executor(self.shared.shards[self.index].cpu) {
             Ok(executor) => executor,
             Err(error) => return drop(ready.send(Err(error))),
         };
         unpin_unused_buffers();
-        let Self { index, spins, system, shared, port, listeners, stopping } = self;
+        let Self { index, spins, system, shared, port, listeners, stopping, .. } = self;
         let mut engine = Engine::new(index, system.clone(), shared.clone(), port);
         let mut sockets = match Ring::new(system.doorbell(index).as_fd(), &mut engine.buffers) {
             Ok(ring) => Sockets::new(ring, Acceptor::new(listeners, shared)),

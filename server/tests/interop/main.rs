@@ -3,6 +3,7 @@
 #[path = "../sockets/support/mod.rs"]
 pub mod support;
 
+mod debian;
 mod differential;
 mod fallback;
 mod libraries;

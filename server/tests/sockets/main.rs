@@ -19,5 +19,6 @@ mod pipelines;
 mod pubsub;
 mod respb;
 mod running;
+mod service;
 mod start_up;
 mod transactions;

@@ -5,10 +5,11 @@ use crate::support::{Resp3, Server, eventually, show};
 
 #[test]
 fn get_takes_patterns_in_any_case() {
-    server().client_in(Resp3).script("CONFIG GET DATABASES => {'DATABASES': '16'}
+    server().client_in(Resp3).script(
+        "CONFIG GET DATABASES => {'DATABASES': '16'}
          CONFIG GET TIMEOU? timeout shard[s] => {'timeout': '0', 'shards': '3'}
          CONFIG GET nope => {}
-         CONFIG REWRITE => ERR CONFIG REWRITE is not supported; edit the configuration file instead",
+         CONFIG REWRITE => ERR The server is running without a config file",
     );
 }
 

@@ -1,9 +1,15 @@
-//! Chooses how many shards to run, and the CPU for each.
+//! Chooses how many shards to run, and the CPU and NUMA node for each.
+
+mod memory;
+mod topology;
 
 use std::path::Path;
 use std::{fs, io};
 
+pub(crate) use memory::prefer_node;
 use rustix::thread::{CpuSet, sched_getaffinity};
+use topology::Topology;
+pub(crate) use topology::parse_list;
 
 use crate::config::{Config, MAX_SHARDS, format_cpus};
 
@@ -12,6 +18,8 @@ use crate::config::{Config, MAX_SHARDS, format_cpus};
 pub struct Placement {
     /// The CPU of each shard.
     pub cpus: Vec<usize>,
+    /// The NUMA node of each shard, on a host that has several.
+    pub nodes: Vec<Option<usize>>,
     /// Every shard has a CPU to itself, and the cgroup quota lets all of them run all the time.
     pub dedicated: bool,
 }
@@ -29,7 +37,7 @@ pub fn plan(config: &Config) -> Result<Placement, PlacementError> {
     let mask = sched_getaffinity(None).map_err(|errno| PlacementError::Affinity(errno.into()))?;
     let allowed: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| mask.is_set(cpu)).collect();
     let read = |path: &Path| Some(String::from_utf8_lossy(&fs::read(path).ok()?).into_owned());
-    place(config, &allowed, cgroup_quota(&read))
+    place(config, &allowed, cgroup_quota(&read), &Topology::read(&allowed, &read))
 }
 
 /// `quota` counts whole CPUs, rounded down: a shard that is throttled holds up the others.
@@ -37,16 +45,18 @@ fn place(
     config: &Config,
     allowed: &[usize],
     quota: Option<usize>,
+    topology: &Topology,
 ) -> Result<Placement, PlacementError> {
     if let Some(&cpu) = config.cpus.iter().find(|cpu| !allowed.contains(cpu)) {
         return Err(PlacementError::Forbidden { cpu, allowed: allowed.to_vec() });
     }
-    let pool = if config.cpus.is_empty() { allowed } else { &config.cpus };
+    let pool = if config.cpus.is_empty() { &topology.best_first(allowed) } else { &config.cpus };
     let capacity = pool.len().min(quota.unwrap_or(usize::MAX));
     let automatic = if config.cpus.is_empty() { capacity } else { pool.len() };
     let shards = config.shards.unwrap_or(automatic).clamp(1, MAX_SHARDS);
-    let cpus = pool.iter().copied().cycle().take(shards).collect();
-    Ok(Placement { cpus, dedicated: shards <= capacity })
+    let cpus: Vec<_> = pool.iter().copied().cycle().take(shards).collect();
+    let nodes = cpus.iter().map(|&cpu| topology.node(cpu)).collect();
+    Ok(Placement { cpus, nodes, dedicated: shards <= capacity })
 }
 
 type ReadFile<'a> = &'a dyn Fn(&Path) -> Option<String>;
@@ -104,7 +114,7 @@ mod tests {
 
     fn placed(shards: Option<usize>, cpus: &[usize], quota: Option<usize>) -> (Vec<usize>, bool) {
         let config = Config { shards, cpus: cpus.to_vec(), ..Config::default() };
-        let placement = place(&config, ALLOWED, quota).unwrap();
+        let placement = place(&config, ALLOWED, quota, &Topology::default()).unwrap();
         (placement.cpus, placement.dedicated)
     }
 
@@ -119,7 +129,10 @@ mod tests {
         assert_eq!(placed(None, &[], Some(2)), (vec![2, 3], true));
         assert_eq!(placed(None, &[], Some(0)), (vec![2], false));
         let many: Vec<usize> = (0..384).collect();
-        assert_eq!(place(&Config::default(), &many, None).unwrap().cpus, many[..256]);
+        assert_eq!(
+            place(&Config::default(), &many, None, &Topology::default()).unwrap().cpus,
+            many[..256]
+        );
     }
 
     #[test]
@@ -135,7 +148,7 @@ mod tests {
     #[test]
     fn a_cpu_outside_the_mask_is_named() {
         let config = Config { cpus: vec![2, 5], ..Config::default() };
-        let error = place(&config, ALLOWED, None).unwrap_err().to_string();
+        let error = place(&config, ALLOWED, None, &Topology::default()).unwrap_err().to_string();
         assert_eq!(error, "'cpus' lists CPU 5, but this process may only run on 2-4,8");
     }
 

@@ -1,0 +1,131 @@
+//! Directives of Redis and Valkey that are not settings here. A setting of the same name wins.
+
+use super::Config;
+
+/// Tuning of machinery that Pinion lacks, and details of features that [`GUARDED`] keeps off.
+const IGNORED: &str = "
+    active-defrag-cycle-max active-defrag-cycle-min active-defrag-cycle-us
+    active-defrag-ignore-bytes active-defrag-max-scan-fields active-defrag-threshold-lower
+    active-defrag-threshold-upper active-expire-effort activedefrag activerehashing
+    always-show-logo availability-zone bind-source-addr bio-cpulist bio_cpulist
+    busy-reply-threshold cluster-allow-pubsubshard-when-down cluster-allow-reads-when-down
+    cluster-allow-replica-migration cluster-announce-bus-port cluster-announce-client-ipv4
+    cluster-announce-client-ipv6 cluster-announce-client-port cluster-announce-client-tls-port
+    cluster-announce-hostname cluster-announce-human-nodename cluster-announce-ip
+    cluster-announce-port cluster-announce-tls-port cluster-blacklist-ttl
+    cluster-compatibility-sample-ratio cluster-config-file cluster-config-save-behavior
+    cluster-databases cluster-link-sendbuf-limit cluster-manual-failover-timeout
+    cluster-migration-barrier cluster-node-timeout cluster-port cluster-preferred-endpoint-type
+    cluster-replica-no-failover cluster-replica-validity-factor cluster-require-full-coverage
+    cluster-slave-no-failover cluster-slave-validity-factor cluster-slot-migration-log-max-len
+    cluster-slot-stats-enabled commandlog-execution-slower-than commandlog-large-reply-max-len
+    commandlog-large-request-max-len commandlog-reply-larger-than commandlog-request-larger-than
+    commandlog-slow-execution-max-len crash-log-enabled crash-memcheck-enabled daemonize
+    disable-thp dual-channel-replication-enabled dynamic-hz enable-debug-command
+    enable-module-command extended-redis-compatibility hash-max-listpack-entries
+    hash-max-listpack-value hash-max-ziplist-entries hash-max-ziplist-value hash-seed
+    hide-user-data-from-log hll-sparse-max-bytes hz ignore-warnings io-threads io-threads-do-reads
+    jemalloc-bg-thread latency-monitor-threshold latency-tracking-info-percentiles
+    lazyfree-lazy-eviction lazyfree-lazy-expire lazyfree-lazy-server-del lazyfree-lazy-user-del
+    lazyfree-lazy-user-flush lfu-decay-time lfu-log-factor list-compress-depth
+    list-max-listpack-size list-max-ziplist-entries list-max-ziplist-size list-max-ziplist-value
+    locale-collate log-format log-timestamp-format lua-replicate-commands lua-time-limit masterauth
+    masteruser max-new-connections-per-cycle max-new-tls-connections-per-cycle
+    maxmemory-eviction-tenacity maxmemory-samples min-replicas-max-lag min-slaves-max-lag mptcp
+    oom-score-adj oom-score-adj-values prefetch-batch-max-size primaryauth primaryuser
+    proc-title-template propagation-error-behavior rdma-bind rdma-completion-vector
+    rdma-port rdma-rx-size repl-backlog-size repl-backlog-ttl repl-disable-tcp-nodelay
+    repl-diskless-load repl-diskless-sync repl-diskless-sync-delay repl-diskless-sync-max-replicas
+    repl-mptcp repl-ping-replica-period repl-ping-slave-period repl-timeout replica-announce-ip
+    replica-announce-port replica-announced replica-full-sync-buffer-limit
+    replica-ignore-disk-write-errors replica-ignore-maxmemory replica-lazy-flush replica-priority
+    replica-read-only replica-serve-stale-data sanitize-dump-payload server-cpulist server_cpulist
+    set-max-intset-entries set-max-listpack-entries set-max-listpack-value set-proc-title
+    shutdown-timeout slave-announce-ip slave-announce-port slave-ignore-maxmemory slave-lazy-flush
+    slave-priority slave-read-only slave-serve-stale-data slot-migration-max-failover-repl-bytes
+    slowlog-log-slower-than slowlog-max-len stream-node-max-bytes stream-node-max-entries
+    supervised syslog-enabled syslog-facility syslog-ident tls-auto-reload-interval
+    tls-client-cert-file tls-client-key-file tls-client-key-file-pass tls-cluster
+    tls-dh-params-file tls-prefer-server-ciphers tls-replication tls-session-cache-size
+    tls-session-cache-timeout tls-session-caching tracking-table-max-keys
+    vset-force-single-threaded-execution zset-max-listpack-entries zset-max-listpack-value
+    zset-max-ziplist-entries zset-max-ziplist-value";
+
+/// Ignored too, but whoever writes one expects data files.
+const DISK: &str = "
+    aof-load-truncated aof-rewrite-cpulist aof-rewrite-incremental-fsync aof-timestamp-enabled
+    aof-use-rdb-preamble aof_rewrite_cpulist appenddirname appendfilename appendfsync
+    auto-aof-rewrite-min-size auto-aof-rewrite-percentage bgsave-cpulist bgsave_cpulist dbfilename
+    dir no-appendfsync-on-rewrite rdb-del-sync-files rdb-save-incremental-fsync rdb-version-check
+    rdbchecksum rdbcompression stop-writes-on-bgsave-error";
+
+/// Names, the values at which they are harmless, and what ignoring any other would do.
+const GUARDED: &[(&str, &[&str], &str)] = &[
+    ("rename-command", &[], "the command would stay open under its own name"),
+    ("replicaof slaveof", &["no one"], "this would be an empty primary that takes writes"),
+    ("min-replicas-to-write min-slaves-to-write", &["0"], "writes would have no second copy"),
+    ("cluster-enabled", &["no"], "this would be a lone server outside the cluster"),
+    ("loadmodule", &[], "the module's commands and data would be missing"),
+    ("import-mode", &["no"], "keys would expire during the import"),
+    ("shutdown-on-sigint shutdown-on-sigterm", &["default", "nosave"], "nothing would be saved"),
+    ("maxmemory-clients", &["0"], "clients would not be held to that total"),
+    ("socket-mark-id", &["0"], "firewall rules would not see the mark"),
+    ("unixsocketgroup", &[""], "another group would have access to the socket"),
+    ("tls-key-file-pass", &[""], "the key could not be decrypted"),
+    ("tls-ciphers tls-ciphersuites", &[""], "ciphers outside the list would be accepted"),
+    ("tls-ca-cert-dir", &[""], "clients would not be checked against those authorities"),
+    ("tls-auth-clients-user", &["off"], "certificates would not choose the user"),
+];
+
+fn lists(list: &str, name: &str) -> bool {
+    list.split_whitespace().any(|listed| listed.eq_ignore_ascii_case(name))
+}
+
+pub(super) fn names() -> impl Iterator<Item = &'static str> {
+    let guarded = GUARDED.iter().map(|entry| entry.0);
+    [IGNORED, DISK].into_iter().chain(guarded).flat_map(str::split_whitespace)
+}
+
+pub(super) fn find(name: &str) -> Option<&'static str> {
+    names().find(|known| known.eq_ignore_ascii_case(name))
+}
+
+pub(super) fn takes_several_words(name: &str) -> bool {
+    lists("replicaof slaveof oom-score-adj-values latency-tracking-info-percentiles", name)
+}
+
+impl Config {
+    /// Notes a directive for the warning, or refuses it. The value may be a secret: it is not shown.
+    pub(super) fn ignore(&mut self, name: &'static str, value: &str) -> Result<(), String> {
+        if let Some((_, harmless, harm)) = GUARDED.iter().find(|entry| lists(entry.0, name))
+            && !harmless.iter().any(|harmless| harmless.eq_ignore_ascii_case(value))
+        {
+            let or = harmless.first().map(|value| format!(" or set it to {value:?}"));
+            let or = or.unwrap_or_default();
+            return Err(format!("'{name}' is not supported, and {harm}; remove it{or}"));
+        }
+        if !self.ignored.contains(&name) {
+            self.ignored.push(name);
+        }
+        Ok(())
+    }
+
+    /// What the operator should know about the directives that were ignored.
+    pub fn warnings(&self) -> Vec<String> {
+        let consequences = [
+            (DISK, "no data is kept on disk: no data file is loaded, and a stop loses every key"),
+            ("daemonize", "'daemonize' has no effect: the server stays in the foreground"),
+            (
+                "supervised",
+                "'supervised' has no effect: systemd is notified whenever it sets NOTIFY_SOCKET, \
+                 and upstart never",
+            ),
+        ];
+        let named = (!self.ignored.is_empty()).then(|| {
+            format!("ignoring directives that mean nothing here: {}", self.ignored.join(", "))
+        });
+        let applies = |list| self.ignored.iter().any(|name| lists(list, name));
+        let consequences = consequences.into_iter().filter(|entry| applies(entry.0));
+        named.into_iter().chain(consequences.map(|entry| entry.1.to_owned())).collect()
+    }
+}
