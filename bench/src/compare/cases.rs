@@ -179,6 +179,30 @@ pub const MEMORY_CASES: &[MemoryCase] = &[
     MemoryCase { name: "big-zset", items: "members of one sorted set", command: &ZADD_TO_ONE },
 ];
 
+/// Clients that have sent one command. With RESPB they are channels, which only Pinion has.
+pub struct IdleCase {
+    pub name: &'static str,
+    pub items: &'static str,
+    pub protocol: Protocol,
+    /// The goal is to grow by fewer bytes than this for each.
+    pub ceiling: u64,
+}
+
+pub const IDLE_CASES: &[IdleCase] = &[
+    IdleCase {
+        name: "idle-connections",
+        items: "idle connections",
+        protocol: Protocol::Resp2,
+        ceiling: 4096,
+    },
+    IdleCase {
+        name: "idle-channels",
+        items: "idle channels on one connection",
+        protocol: Protocol::Respb,
+        ceiling: 512,
+    },
+];
+
 /// The names of the suites and of the cases.
 pub fn choices() -> Vec<PossibleValue> {
     let suites = [Suite::Strings, Suite::Collections, Suite::Memory, Suite::Respb, Suite::Eviction]
@@ -191,6 +215,7 @@ pub fn choices() -> Vec<PossibleValue> {
         (case.name, format!("{}: {}; {aim}", case.suite().name(), case.title()))
     });
     let memory = MEMORY_CASES.iter().map(|case| (case.name, format!("memory: {}", case.items)));
-    let all = suites.into_iter().chain(speed).chain(memory);
+    let idle = IDLE_CASES.iter().map(|case| (case.name, format!("memory: {}", case.items)));
+    let all = suites.into_iter().chain(speed).chain(memory).chain(idle);
     all.map(|(name, help)| PossibleValue::new(name).help(help)).collect()
 }

@@ -13,7 +13,7 @@ use crate::generator::{Generator, Job, KeyOrder, Limit, Outcome, Setup};
 use crate::report::{Latency, grouped};
 use crate::workload::{Command, Dataset, Mix};
 
-const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
+pub const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 /// The warm-up before a sample is this many times shorter than the sample.
 const WARM_UP_DIVISOR: u32 = 8;
 /// How many elements a changing collection gains before it loses them again.
@@ -21,7 +21,7 @@ const SWING: usize = 3;
 /// The depth of the requests that are not timed.
 const FILL_DEPTH: usize = 30;
 /// Time for a server to finish a resize and to give back what it has freed.
-const SETTLING: Duration = Duration::from_secs(2);
+pub const SETTLING: Duration = Duration::from_secs(2);
 
 pub struct Contender {
     generator: Generator,

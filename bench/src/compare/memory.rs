@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::cases::MemoryCase;
+use super::cases::{IdleCase, MemoryCase};
 use crate::report::grouped;
 
 #[derive(Serialize)]
@@ -24,21 +24,43 @@ pub struct MemorySummary {
     multiple: Option<f64>,
     /// The highest multiple that meets the goal.
     target: Option<f64>,
+    /// The goal for an idle client: fewer bytes than this.
+    ceiling: Option<u64>,
     servers: Vec<Growth>,
 }
 
 impl MemorySummary {
     /// `servers` starts with Pinion. The target holds for the `standard` setup only.
     pub fn new(case: &MemoryCase, count: u64, standard: bool, servers: Vec<Growth>) -> Self {
+        Self {
+            target: standard.then_some(1.0),
+            ..Self::without_goal(case.name, case.items, count, servers)
+        }
+    }
+
+    pub fn idle(case: &IdleCase, count: u64, standard: bool, servers: Vec<Growth>) -> Self {
+        Self {
+            ceiling: standard.then_some(case.ceiling),
+            ..Self::without_goal(case.name, case.items, count, servers)
+        }
+    }
+
+    fn without_goal(
+        name: &'static str,
+        items: &'static str,
+        count: u64,
+        servers: Vec<Growth>,
+    ) -> Self {
         let best = servers[1..].iter().min_by_key(|peer| peer.resident_bytes);
         let own = servers[0].resident_bytes as f64;
         Self {
-            name: case.name,
-            items: case.items,
+            name,
+            items,
             count,
             best_peer: best.map(|peer| peer.name.clone()),
             multiple: best.map(|peer| own / peer.resident_bytes.max(1) as f64),
-            target: standard.then_some(1.0),
+            target: None,
+            ceiling: None,
             servers,
         }
     }
@@ -51,6 +73,11 @@ impl fmt::Display for MemorySummary {
             let bytes = *resident_bytes as f64;
             let (mebibytes, each) = (bytes / f64::from(1 << 20), bytes / self.count as f64);
             writeln!(f, "  {name:14}  {mebibytes:>8.1} MiB  {each:>8.1} bytes each")?;
+        }
+        if let Some(ceiling) = self.ceiling {
+            let met = self.servers[0].resident_bytes < ceiling * self.count;
+            let verdict = if met { "met" } else { "missed" };
+            writeln!(f, "  Pinion's target of under {ceiling} bytes each: {verdict}")?;
         }
         if let (Some(peer), Some(multiple)) = (&self.best_peer, self.multiple) {
             write!(f, "  Pinion's growth: {multiple:.2} times {peer}'s")?;

@@ -3,6 +3,7 @@
 mod cases;
 mod contender;
 mod eviction;
+mod idle;
 mod memory;
 mod placement;
 mod process;
@@ -14,8 +15,9 @@ use std::time::Duration;
 use std::{env, fs};
 
 use clap::builder::PossibleValuesParser;
+use pinion_protocol::Protocol;
 
-use self::cases::{CASES, CONNECTIONS, Case, KEYS, Link, MEMORY_CASES, Rivals, Suite};
+use self::cases::{CASES, CONNECTIONS, Case, IDLE_CASES, KEYS, Link, MEMORY_CASES, Rivals, Suite};
 use self::contender::Contender;
 use self::memory::{Growth, MemorySummary};
 use self::placement::Placement;
@@ -38,7 +40,7 @@ const PINION: &str = "pinion";
 /// The strings suite has 15-byte keys and 256-byte values. The collections suite has a twentieth as
 /// many keys, of 10 elements each. Its writes add or remove 3 more in every key, and are undone
 /// outside the measured time. The memory suite stores half as many items on fresh servers, and
-/// reads how much their resident memory has grown.
+/// reads how much their resident memory has grown. It does the same for up to 10,000 idle clients.
 ///
 /// The respb suite runs only when --only names it, and uses no peer. It has a quarter of the keys of
 /// the strings suite, and sets a Pinion driven in RESPB beside one driven in RESP3.
@@ -124,7 +126,7 @@ pub fn run(args: Args) -> Result<()> {
         let mut contenders = match group[0].rivals {
             Rivals::Peers { .. } => start_contenders(&args, dataset, &placement)?,
             Rivals::Links(links) => Result::from_iter(links.map(|link| {
-                let server = start_pinion(&link.name(), &args, &placement)?;
+                let server = start_pinion(&link.name(), &args, &[], &placement)?;
                 Contender::connect(server, link, dataset, &placement)
             }))?,
         };
@@ -148,6 +150,9 @@ pub fn run(args: Args) -> Result<()> {
         }
         memory.push(MemorySummary::new(case, dataset.keys, standard, servers));
     }
+    for case in IDLE_CASES.iter().filter(|case| args.includes(Suite::Memory, case.name)) {
+        memory.push(measure_idle(case, &args, standard, &placement)?);
+    }
     let mut eviction = None;
     if args.includes(Suite::Eviction, Suite::Eviction.name()) {
         let names = server_names(&args)?;
@@ -170,6 +175,27 @@ pub fn run(args: Args) -> Result<()> {
         fs::write(path, report::json(&summary)?).map_err(|error| unwritable(path, &error))?;
     }
     printed
+}
+
+fn measure_idle(
+    case: &cases::IdleCase,
+    args: &Args,
+    standard: bool,
+    placement: &Placement,
+) -> Result<MemorySummary> {
+    let count = idle::clients(args.keys);
+    let room = ["--maxclients".to_owned(), (count + 10).to_string()];
+    let measure = |mut server: Server| -> Result<Growth> {
+        eprintln!("{}: connecting to {}", case.name, server.name);
+        let resident_bytes =
+            idle::growth(&server, case, count).map_err(|problem| server.blame(&problem))?;
+        Ok(Growth { name: server.name.clone(), resident_bytes })
+    };
+    let mut servers = vec![measure(start_pinion(PINION, args, &room, placement)?)?];
+    for (name, path) in args.peers.iter().filter(|_| case.protocol != Protocol::Respb) {
+        servers.push(measure(Server::start(name, path, &room, &placement.server_cpus)?)?);
+    }
+    Ok(MemorySummary::idle(case, count.into(), standard, servers))
 }
 
 fn unwritable(path: &Path, error: &std::io::Error) -> String {
@@ -213,11 +239,16 @@ fn server_names(args: &Args) -> Result<Vec<&str>> {
 fn start_server(index: usize, args: &Args, placement: &Placement) -> Result<Server> {
     match index.checked_sub(1).map(|peer| &args.peers[peer]) {
         Some((name, path)) => Server::start(name, path, &[], &placement.server_cpus),
-        None => start_pinion(PINION, args, placement),
+        None => start_pinion(PINION, args, &[], placement),
     }
 }
 
-fn start_pinion(name: &str, args: &Args, placement: &Placement) -> Result<Server> {
+fn start_pinion(
+    name: &str,
+    args: &Args,
+    options: &[String],
+    placement: &Placement,
+) -> Result<Server> {
     let pinion = match &args.pinion {
         Some(path) => path.clone(),
         None => env::current_exe()
@@ -227,7 +258,7 @@ fn start_pinion(name: &str, args: &Args, placement: &Placement) -> Result<Server
             .ok_or("there is no pinion beside this program: build it, or give --pinion PATH")?,
     };
     let shards = ["--shards".to_owned(), args.shards.to_string()];
-    Server::start(name, &pinion, &shards, &placement.server_cpus)
+    Server::start(name, &pinion, &[&shards, options].concat(), &placement.server_cpus)
 }
 
 fn take_turns(
