@@ -25,6 +25,7 @@ mod stats;
 
 pub use config::{Config, ConfigError, Invocation, from_args};
 pub use host_check::check_host;
+pub use io::load_tls as check_tls;
 pub use log::init as init_log;
 pub use placement::plan as check_placement;
 pub use runtime::{Server, StartError, abort_on_panic, serve};

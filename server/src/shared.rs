@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crossbeam_utils::CachePadded;
+use rustls::ServerConfig;
 
 use crate::budget::Budget;
 use crate::client::Card;
@@ -23,6 +24,8 @@ pub(crate) struct Shared {
     config: Mutex<Arc<Config>>,
     config_version: CachePadded<AtomicU64>,
     last_client_id: AtomicU64,
+    /// For new connections to the TLS port.
+    tls: Mutex<Option<Arc<ServerConfig>>>,
 }
 
 pub(crate) struct ShardInfo {
@@ -54,6 +57,7 @@ impl Shared {
             config: Mutex::new(Arc::new(config)),
             config_version: CachePadded::default(),
             last_client_id: AtomicU64::new(0),
+            tls: Mutex::default(),
         })
     }
 
@@ -68,6 +72,14 @@ impl Shared {
     pub(crate) fn set_config(&self, config: Config) {
         *lock(&self.config) = Arc::new(config);
         self.config_version.fetch_add(1, Release);
+    }
+
+    pub(crate) fn tls(&self) -> Option<Arc<ServerConfig>> {
+        lock(&self.tls).clone()
+    }
+
+    pub(crate) fn set_tls(&self, tls: Option<Arc<ServerConfig>>) {
+        *lock(&self.tls) = tls;
     }
 
     pub(crate) fn connections(&self) -> usize {

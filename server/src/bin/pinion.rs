@@ -25,6 +25,7 @@ fn run(invocation: Invocation) -> Result<(), Box<dyn Error>> {
         Invocation::Check(config) => {
             check_placement(&config)?;
             config.warnings().iter().for_each(|warning| eprintln!("pinion: {warning}"));
+            pinion_server::check_tls(&config)?;
             println!("The configuration is valid.");
         }
         Invocation::CheckHost(config) => print!("{}", check_host(&config)?),

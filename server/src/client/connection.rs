@@ -17,6 +17,8 @@ const OUTPUT_PAUSE: usize = 16 << 20;
 const QUEUED_OUTPUT_PAUSE: usize = 256 << 20;
 /// With this much undecoded, reading pauses if decoding alone will bring it down.
 const INPUT_PAUSE: usize = 1 << 20;
+/// The output pause acts only between rounds, so a connection earns its share of a round.
+const FIRST_BUDGET: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Phase {
@@ -40,6 +42,8 @@ pub(crate) struct Connection {
     /// The bytes in its channels' backlogs.
     pub(crate) backlog_bytes: usize,
     output: Vec<u8>,
+    /// How many frames it may put in a round. Using them all doubles it; huge replies cut it.
+    pub(crate) budget: usize,
     /// The length of the buffer that the socket is sending.
     pub(crate) sending: usize,
     /// A round's sequence number, and the bytes of replies written while it was being decoded.
@@ -76,6 +80,7 @@ impl Connection {
             input: Input::default(),
             backlog_bytes: 0,
             output: Vec::new(),
+            budget: FIRST_BUDGET,
             sending: 0,
             early_replies: (0, 0),
             turns: VecDeque::new(),
@@ -110,6 +115,15 @@ impl Connection {
             self.early_replies = (round, 0);
         }
         &mut self.early_replies.1
+    }
+
+    /// The output from `start` on answers `commands` commands.
+    #[inline]
+    pub(crate) fn fit_budget(&mut self, commands: usize, start: usize) {
+        let bytes = self.output.len().saturating_sub(start);
+        if bytes > OUTPUT_PAUSE {
+            self.budget = (commands * OUTPUT_PAUSE / bytes).clamp(1, self.budget);
+        }
     }
 
     pub(crate) fn take_output(&mut self) -> Vec<u8> {

@@ -10,6 +10,7 @@ use super::Handler::{Global, Local};
 use super::docs::{HELP_SUMMARY, help};
 use super::server::{server, store_of};
 use super::{ADMIN, ANY_TIME, Session, SessionCommand, configure_store};
+use crate::io::load_tls;
 use crate::log;
 use crate::runtime::room_for_clients;
 use crate::shared::lock;
@@ -48,7 +49,7 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
     let pairs: Vec<_> = pairs.iter().map(|[name, value]| (name.bytes(), value.bytes())).collect();
     // This shard's copy may predate a change that another has just made.
     let old = session.shared.config();
-    let new = old.with_changes(&pairs)?;
+    let new = old.with_changes(&pairs, session.card.endpoints.peer.is_local())?;
     let shards = session.shared.shards.len();
     let room = room_for_clients(shards);
     if new.maxclients > room.max(old.maxclients) {
@@ -56,6 +57,16 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
             "ERR CONFIG SET failed (possibly related to argument 'maxclients') - The operating \
              system is not able to handle the specified number of clients, try with {room}"
         )));
+    }
+    let mut names = pairs.iter().map(|(name, _)| String::from_utf8_lossy(name).to_lowercase());
+    if let Some(name) = names.find(|name| name.starts_with("tls-")) {
+        session.shared.set_tls(load_tls(&new).map_err(|error| {
+            tracing::warn!("{error}");
+            Error::from(format!(
+                "ERR CONFIG SET failed (possibly related to argument '{name}') - Unable to update \
+                 TLS configuration. Check server logs."
+            ))
+        })?);
     }
     for (shard, share) in session.shared.budget.shares.iter().enumerate() {
         let store = store_of(keys, shard);

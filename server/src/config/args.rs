@@ -39,9 +39,9 @@ pub fn from_args(args: impl IntoIterator<Item = OsString>) -> Result<Invocation,
         }
     }
     config.users = config.start_users().map_err(ConfigError::mistake)?;
-    if config.port == 0 && config.unixsocket.is_none() {
+    if config.port == 0 && config.tls_port == 0 && config.unixsocket.is_none() {
         return Err(ConfigError::mistake(
-            "nowhere to listen: 'port' is 0 and 'unixsocket' is empty",
+            "nowhere to listen: 'port' and 'tls-port' are 0 and 'unixsocket' is empty",
         ));
     }
     if matches.get_flag(CHECK_HOST) {
@@ -76,6 +76,9 @@ fn flag(setting: &Setting) -> Arg {
     let Setting { name, help, default, .. } = *setting;
     let heading = match setting.mutability {
         Mutability::StartUp => "Settings fixed at start-up",
+        Mutability::Protected => {
+            "Settings that CONFIG SET can change if enable-protected-configs allows"
+        }
         Mutability::RunTime => "Settings that CONFIG SET can change",
     };
     Arg::new(name)

@@ -212,6 +212,24 @@ impl<T: Copy + PartialEq> Kind<T> for Keyword<T> {
     }
 }
 
+/// A switch.
+pub(super) struct YesNo;
+
+impl Kind<bool> for YesNo {
+    fn describe(&self) -> String {
+        "yes, no".to_owned()
+    }
+
+    fn set(&self, value: &mut bool, text: &str) -> Result<(), Invalid> {
+        let words = Keyword(&[("yes", true), ("no", false)]);
+        words.set(value, text).map_err(|_| Invalid::new("argument must be 'yes' or 'no'"))
+    }
+
+    fn get(&self, value: &bool) -> String {
+        if *value { "yes" } else { "no" }.to_owned()
+    }
+}
+
 /// A path, or the empty string for `None`.
 pub(super) struct OptionalPath;
 

@@ -19,6 +19,7 @@ mod rewrite;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod words;
 
 pub use args::{Invocation, from_args};
@@ -26,8 +27,9 @@ pub(crate) use cpus::format_cpus;
 pub use error::ConfigError;
 pub(crate) use file::{read_text, replace_file};
 pub use settings::Config;
+pub(crate) use tls::ClientCertificates;
 
-use settings::{Mutability, SETTINGS, Setting};
+use settings::{Audience, Mutability, SETTINGS, Setting};
 
 pub(crate) const MAX_SHARDS: usize = 256;
 
@@ -45,10 +47,15 @@ impl Config {
     }
 
     /// The configuration after a `CONFIG SET` of these names and values. If any pair is refused,
-    /// the error is the whole text of the reply, on one line.
-    pub fn with_changes(&self, pairs: &[(&[u8], &[u8])]) -> Result<Config, String> {
+    /// the error is the whole text of the reply, on one line. `local` is about the client.
+    pub fn with_changes(&self, pairs: &[(&[u8], &[u8])], local: bool) -> Result<Config, String> {
         let failed = |name: &str, reason: &str| {
             format!("ERR CONFIG SET failed (possibly related to argument '{name}') - {reason}")
+        };
+        let trusted = match self.enable_protected_configs {
+            Audience::Nobody => false,
+            Audience::Local => local,
+            Audience::Everybody => true,
         };
         // Valkey checks every name before it looks at a value.
         let mut settings: Vec<&Setting> = Vec::new();
@@ -62,6 +69,9 @@ impl Config {
             };
             if setting.mutability == Mutability::StartUp {
                 return Err(failed(&name, "can't set immutable config"));
+            }
+            if setting.mutability == Mutability::Protected && !trusted {
+                return Err(failed(&name, "can't set protected config"));
             }
             if settings.iter().any(|earlier| earlier.name == setting.name) {
                 return Err(failed(&name, "duplicate parameter"));

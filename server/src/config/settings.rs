@@ -10,9 +10,10 @@ use super::access::{Password, UserLines};
 use super::bind::{Addresses, BindAddress};
 use super::cpus::CpuList;
 use super::kind::{
-    EventClasses, Integer, Invalid, Keyword, Kind, NoDisk, Octal, OptionalPath, OrAuto, Size,
+    EventClasses, Integer, Invalid, Keyword, Kind, NoDisk, Octal, OptionalPath, OrAuto, Size, YesNo,
 };
 use super::output_limits::{LimitsByClass, OutputLimits};
+use super::tls;
 use crate::acl::Users;
 use crate::log::LogLevel;
 
@@ -49,7 +50,21 @@ impl Config {
 pub(super) enum Mutability {
     StartUp,
     RunTime,
+    /// At run time too, but only by those whom `enable-protected-configs` allows.
+    Protected,
 }
+
+/// The clients that may do something.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Audience {
+    #[default]
+    Nobody,
+    Local,
+    Everybody,
+}
+
+const AUDIENCES: &[(&str, Audience)] =
+    &[("no", Audience::Nobody), ("yes", Audience::Everybody), ("local", Audience::Local)];
 
 pub(super) struct Setting {
     pub name: &'static str,
@@ -146,6 +161,50 @@ settings! {
     /// Permissions of the Unix socket. 0 leaves them to the umask.
     "unixsocketperm" = "0", StartUp, Octal => unixsocketperm: u32;
 
+    /// TCP port for TLS. 0 turns TLS off.
+    "tls-port" = "0", StartUp, Integer(0, 65535)
+        => tls_port: u16;
+
+    /// PEM file with the server's certificate, followed by any intermediate ones.
+    "tls-cert-file" = "", Protected, OptionalPath
+        => tls_cert_file: Option<PathBuf>;
+
+    /// PEM file with the server's private key, not encrypted.
+    "tls-key-file" = "", Protected, OptionalPath
+        => tls_key_file: Option<PathBuf>;
+
+    /// PEM file with the authorities that sign client certificates.
+    "tls-ca-cert-file" = "", Protected, OptionalPath
+        => tls_ca_cert_file: Option<PathBuf>;
+
+    /// Directory of PEM files with more such authorities.
+    "tls-ca-cert-dir" = "", Protected, OptionalPath
+        => tls_ca_cert_dir: Option<PathBuf>;
+
+    /// Whether TLS clients need a certificate. With optional, one that is shown must be valid.
+    "tls-auth-clients" = "yes", RunTime, tls::CLIENT_CERTIFICATES
+        => tls_auth_clients: tls::ClientCertificates;
+
+    /// TLS versions to accept. Empty means 1.2 and 1.3.
+    "tls-protocols" = "", RunTime, tls::PROTOCOLS
+        => tls_protocols: Vec<rustls::ProtocolVersion>;
+
+    /// TLS 1.3 cipher suites to accept, best first. Empty means all.
+    "tls-ciphersuites" = "", RunTime, tls::CIPHER_SUITES
+        => tls_ciphersuites: Vec<rustls::CipherSuite>;
+
+    /// Whether the server's order of cipher suites counts, and not the client's.
+    "tls-prefer-server-ciphers" = "no", RunTime, YesNo
+        => tls_prefer_server_ciphers: bool;
+
+    /// Whether clients may resume a TLS session, which shortens the handshake.
+    "tls-session-caching" = "yes", RunTime, YesNo
+        => tls_session_caching: bool;
+
+    /// Who may change file paths with CONFIG SET. local means loopback and the Unix socket.
+    "enable-protected-configs" = "no", StartUp, Keyword(AUDIENCES)
+        => enable_protected_configs: Audience;
+
     /// Number of databases.
     "databases" = "16", StartUp, Integer(1, 4096) => databases: usize;
 
@@ -172,7 +231,7 @@ settings! {
     "acllog-max-len" = "128", RunTime, Integer(0, 1_000_000) => acllog_max_len: usize;
 
     /// While the default user has no password, accept only local connections.
-    "protected-mode" = "yes", RunTime, Keyword(&[("yes", true), ("no", false)]) => protected_mode: bool;
+    "protected-mode" = "yes", RunTime, YesNo => protected_mode: bool;
 
     /// Most memory for the whole server: keys, tables and client buffers. 0 means no limit.
     "maxmemory" = "0", RunTime, Size(0, u64::MAX) => maxmemory: usize;

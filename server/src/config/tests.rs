@@ -38,7 +38,7 @@ fn value(config: &Config, name: &str) -> String {
 
 fn set(pairs: &[(&str, &str)]) -> Result<Config, String> {
     let pairs: Vec<_> = pairs.iter().map(|pair| (pair.0.as_bytes(), pair.1.as_bytes())).collect();
-    Config::default().with_changes(&pairs)
+    Config::default().with_changes(&pairs, true)
 }
 
 fn project_file(path: &str) -> String {
@@ -221,6 +221,18 @@ fn config_set_fails_as_valkey_does() {
 }
 
 #[test]
+fn paths_change_only_for_those_who_are_allowed() {
+    for setting in SETTINGS.iter().filter(|setting| (setting.describe)() == "a path") {
+        assert!(set(&[(setting.name, "a")]).is_err(), "{}", setting.name);
+    }
+    for (audience, allowed) in [("no", [false; 2]), ("local", [true, false]), ("yes", [true; 2])] {
+        let config = flags(&["--enable-protected-configs", audience]).unwrap();
+        let allows = |local| config.with_changes(&[(b"tls-key-file", b"a")], local).is_ok();
+        assert_eq!([true, false].map(allows), allowed);
+    }
+}
+
+#[test]
 fn the_sample_file_sets_every_default() {
     let sample = project_file("deploy/pinion.conf");
     for setting in SETTINGS {
@@ -235,7 +247,11 @@ fn the_reference_page_lists_every_setting() {
     let row = |setting: &Setting| {
         let Setting { name, help, .. } = setting;
         let (default, values) = (quoted_default(setting), (setting.describe)());
-        let live = if setting.mutability == Mutability::RunTime { "yes" } else { "no" };
+        let live = match setting.mutability {
+            Mutability::StartUp => "no",
+            Mutability::RunTime => "yes",
+            Mutability::Protected => "if `enable-protected-configs` allows",
+        };
         format!("| `{name}` | `{default}` | {values} | {live} | {help} |\n")
     };
     let table = format!("|---|\n{}\n", SETTINGS.iter().map(row).collect::<String>());

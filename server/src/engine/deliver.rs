@@ -133,6 +133,7 @@ impl Engine {
     pub(super) fn finish_run(&mut self, run: &Run, commands: usize, start: usize, too_large: bool) {
         self.stats().commands.add(commands);
         let connection = &mut self.connections[run.connection];
+        connection.fit_budget(commands, start);
         if run.muted {
             connection.output(&mut self.buffers).truncate(start);
         } else if too_large {

@@ -32,6 +32,7 @@ pub(crate) enum Message {
 
 /// An accepted socket on its way to the shard that will serve it.
 pub(crate) struct Arrival {
+    pub(crate) tls: Option<Arc<rustls::ServerConfig>>,
     pub(crate) socket: OwnedFd,
     pub(crate) endpoints: Arc<Endpoints>,
 }

@@ -77,7 +77,7 @@ impl Engine {
         };
         self.connections[connection].last_active = self.now;
         let decoder = std::mem::take(&mut self.input(source).0.decoder);
-        let budget = if self.is_stalled() { 1 } else { COMMANDS_PER_TURN };
+        let budget = if self.is_stalled() { 1 } else { self.connections[connection].budget };
         let mut intake =
             Intake { source, connection, decoder, limits: self.limits_of(connection), budget };
         let mut stop = Stop::Exhausted;
@@ -107,6 +107,10 @@ impl Engine {
         self.input(source).0.decoder = intake.decoder;
         if let Stop::Malformed(error) = stop {
             self.refuse_connection(connection, error);
+        }
+        if intake.budget == 0 {
+            let earned = &mut self.connections[connection].budget;
+            *earned = (2 * budget).clamp(*earned, COMMANDS_PER_TURN);
         }
         self.finish_decoding(source, connection, intake.budget == 0);
     }

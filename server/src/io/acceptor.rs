@@ -55,10 +55,13 @@ impl Acceptor {
 
     pub(super) fn accepted(&mut self, index: usize, socket: OwnedFd, engine: &mut Engine) {
         let socket = Socket::from(socket);
+        let is_tls = self.listeners[index].is_tls;
         if self.shared.connections() >= engine.config().maxclients {
             engine.stats().connections_rejected.add(1);
             let refusal = b"-ERR max number of clients reached\r\n";
-            let _ = socket.send_with_flags(refusal, libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+            if !is_tls {
+                let _ = socket.send_with_flags(refusal, libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL);
+            }
             return;
         }
         let (peer, local) = match &self.listeners[index].address {
@@ -80,7 +83,8 @@ impl Acceptor {
         let shard = (0..shards.len()).min_by_key(load).unwrap_or(0);
         shards[shard].connections.fetch_add(1, Relaxed);
         let endpoints = Endpoints::new(peer, local, socket.as_raw_fd());
-        engine.deal(shard, Arrival { socket: socket.into(), endpoints });
+        let tls = is_tls.then(|| self.shared.tls().expect("a TLS port has its certificate"));
+        engine.deal(shard, Arrival { socket: socket.into(), endpoints, tls });
     }
 }
 

@@ -18,15 +18,20 @@ use crate::runtime::StartError;
 pub(crate) struct Listener {
     pub(super) socket: Socket,
     pub(crate) address: Address,
+    pub(super) is_tls: bool,
 }
 
 pub(crate) fn listen(config: &Config) -> Result<Vec<Listener>, StartError> {
     let backlog = i32::try_from(config.tcp_backlog).unwrap_or(i32::MAX);
     let mut listeners = Vec::new();
-    for bind in config.bind.iter().filter(|_| config.port != 0) {
-        let address = SocketAddr::new(bind.ip, config.port);
+    let ports =
+        [(config.port, false), (config.tls_port, true)].into_iter().filter(|port| port.0 != 0);
+    for ((port, is_tls), bind) in ports.flat_map(|port| std::iter::repeat(port).zip(&config.bind)) {
+        let address = SocketAddr::new(bind.ip, port);
         match listen_tcp(address, backlog) {
-            Ok(socket) => listeners.push(Listener { socket, address: Address::Tcp(address) }),
+            Ok(socket) => {
+                listeners.push(Listener { socket, address: Address::Tcp(address), is_tls })
+            }
             Err(error) if bind.optional && is_absent(&error) => {
                 tracing::warn!("not listening on {address}: {error}");
             }
@@ -36,7 +41,11 @@ pub(crate) fn listen(config: &Config) -> Result<Vec<Listener>, StartError> {
     if let Some(path) = &config.unixsocket {
         let socket = listen_unix(path, config.unixsocketperm, backlog)
             .map_err(|error| StartError::Listen(path.display().to_string(), error))?;
-        listeners.push(Listener { socket, address: Address::Unix(path.as_path().into()) });
+        listeners.push(Listener {
+            socket,
+            address: Address::Unix(path.as_path().into()),
+            is_tls: false,
+        });
     }
     if listeners.is_empty() { Err(StartError::NothingToListenOn) } else { Ok(listeners) }
 }

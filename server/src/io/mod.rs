@@ -6,8 +6,11 @@ mod idle;
 mod listener;
 mod ring;
 mod sockets;
+mod tls;
+mod tls_setup;
 
 pub(crate) use acceptor::Acceptor;
 pub(crate) use listener::{Listener, listen};
 pub(crate) use ring::{Ring, unpin_unused_buffers};
 pub(crate) use sockets::Sockets;
+pub use tls_setup::{TlsError, load_tls};

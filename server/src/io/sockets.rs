@@ -1,10 +1,13 @@
 //! Carries bytes between a shard's ring and its engine.
 
+use std::collections::VecDeque;
 use std::os::fd::{AsFd, OwnedFd};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::ring::{Ending, Event};
+use super::tls::Session;
 use super::{Acceptor, Ring};
+use crate::buffers::Buffers;
 use crate::client::ConnectionId;
 use crate::engine::{Engine, Orders};
 
@@ -22,6 +25,17 @@ struct Socket {
     receiving: Receiving,
     sending: bool,
     shut_down: bool,
+    tls: Option<Box<Session>>,
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if let Some(session) = &mut self.tls
+            && !self.sending
+        {
+            session.say_goodbye(self.descriptor.as_fd());
+        }
+    }
 }
 
 pub(crate) struct Sockets {
@@ -29,11 +43,13 @@ pub(crate) struct Sockets {
     /// By connection. One stays here for as long as the ring has a request for it.
     open: Vec<Option<Socket>>,
     acceptor: Acceptor,
+    /// Recent TLS connections, each with the time by which its handshake must be over.
+    handshakes: VecDeque<(Instant, ConnectionId)>,
 }
 
 impl Sockets {
     pub(crate) fn new(ring: Ring, acceptor: Acceptor) -> Self {
-        Self { ring, open: Vec::new(), acceptor }
+        Self { ring, open: Vec::new(), acceptor, handshakes: VecDeque::new() }
     }
 
     fn socket(&mut self, id: ConnectionId) -> &mut Socket {
@@ -44,7 +60,13 @@ impl Sockets {
     pub(crate) fn collect(&mut self, engine: &mut Engine) {
         while let Some(event) = self.ring.next_event(&mut engine.buffers) {
             match event {
-                Event::Received(id, chunk) => engine.received(id, chunk),
+                Event::Received(id, chunk) => match &mut self.socket(id).tls {
+                    None => engine.received(id, chunk),
+                    Some(session) => {
+                        session.received(id, &chunk, engine);
+                        engine.buffers.release_chunk(chunk);
+                    }
+                },
                 Event::ReceiveEnded(id, ending) => {
                     let paused = ending == Ending::Paused;
                     self.socket(id).receiving =
@@ -56,8 +78,12 @@ impl Sockets {
                     }
                 }
                 Event::Sent { token: id, buffer, whole } => {
-                    self.socket(id).sending = false;
-                    engine.sent(id, buffer);
+                    let socket = self.socket(id);
+                    socket.sending = false;
+                    match &mut socket.tls {
+                        None => engine.sent(id, buffer),
+                        Some(session) => session.sent(id, buffer, engine),
+                    }
                     if !whole {
                         engine.disconnect(id);
                     }
@@ -76,24 +102,55 @@ impl Sockets {
                 self.open.resize_with(id + 1, || None);
             }
             let (descriptor, receiving) = (arrival.socket, Receiving::No);
+            let tls = arrival.tls.map(Session::new).transpose().unwrap_or_else(|error| {
+                tracing::warn!("cannot begin a TLS handshake: {error}");
+                engine.disconnect(id);
+                None
+            });
+            self.handshakes.extend(tls.as_ref().map(|session| (session.handshake_deadline, id)));
             self.open[id] =
-                Some(Socket { descriptor, receiving, sending: false, shut_down: false });
+                Some(Socket { descriptor, receiving, sending: false, shut_down: false, tls });
+        }
+        if !self.handshakes.is_empty() {
+            self.drop_overdue_handshakes(engine);
         }
         while let Some(orders) = engine.next_orders() {
             let id = orders.connection;
-            if self.follow(orders) {
+            if self.follow(orders, &mut engine.buffers) {
                 self.open[id] = None;
                 engine.forget(id);
             }
         }
     }
 
+    /// Even an idle shard comes by once a second.
+    #[cold]
+    fn drop_overdue_handshakes(&mut self, engine: &mut Engine) {
+        let now = Instant::now();
+        while let Some((_, id)) = self.handshakes.pop_front_if(|(deadline, _)| *deadline <= now) {
+            let session = self.open[id].as_ref().and_then(|socket| socket.tls.as_ref());
+            if session.is_some_and(|session| session.is_overdue(now)) {
+                tracing::debug!("closing a TLS connection: its handshake took too long");
+                engine.disconnect(id);
+            }
+        }
+    }
+
     /// Returns whether the socket can now be closed.
     #[inline]
-    fn follow(&mut self, orders: Orders) -> bool {
+    fn follow(&mut self, mut orders: Orders, buffers: &mut Buffers) -> bool {
         let id = orders.connection;
         let socket = self.open[id].as_mut().expect("orders end when a socket is forgotten");
         let descriptor = socket.descriptor.as_fd();
+        if let Some(session) = &mut socket.tls {
+            if let Some(replies) = orders.send.take() {
+                session.queue(replies);
+            }
+            if !socket.sending && !orders.close {
+                orders.send = session.next_records(buffers);
+                orders.awaited |= !session.is_finishing();
+            }
+        }
         if let Some(buffer) = orders.send {
             socket.sending = true;
             self.ring.send(id, descriptor, buffer, orders.awaited);

@@ -17,6 +17,8 @@ pub enum StartError {
     #[error("none of the addresses in 'bind' exists on this host")]
     NothingToListenOn,
     #[error(transparent)]
+    Tls(#[from] crate::io::TlsError),
+    #[error(transparent)]
     Placement(#[from] PlacementError),
     #[error(
         "io_uring is not allowed ({0}): check the sysctl kernel.io_uring_disabled and any seccomp \

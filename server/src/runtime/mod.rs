@@ -24,7 +24,7 @@ use signal_hook::iterator::Signals;
 use crate::client::Address;
 use crate::config::Config;
 use crate::host::{Errand, Host, System};
-use crate::io::{Ring, listen};
+use crate::io::{Ring, listen, load_tls};
 use crate::mesh::{Mesh, Port};
 use crate::shared::Shared;
 
@@ -46,6 +46,7 @@ impl Server {
     pub fn start(mut config: Config, signals: bool) -> Result<Self, StartError> {
         let placement = crate::placement::plan(&config)?;
         let count = placement.cpus.len();
+        let tls = load_tls(&config)?;
         limits::fit(&mut config, count)?;
         Ring::probe().map_err(|error| StartError::from_ring(error, count))?;
         let (sender, errands) = channel();
@@ -56,6 +57,7 @@ impl Server {
         let mut listeners = listen(&config)?;
         let addresses = listeners.iter().map(|listener| listener.address.clone()).collect();
         let shared = Shared::new(config, &placement.cpus, system.now());
+        shared.set_tls(tls);
         let mesh = Mesh::new(count, QUEUE_CAPACITY);
         let mut server =
             Self { system, stopping: Arc::default(), shards: Vec::new(), addresses, errands };

@@ -8,6 +8,7 @@ mod differential;
 mod fallback;
 mod libraries;
 mod peers;
+mod tls;
 mod tools;
 
 use std::path::{Path, PathBuf};

@@ -8,6 +8,7 @@
 //! }
 //! ```
 
+mod certificates;
 mod client;
 mod declarations;
 mod process;
@@ -17,6 +18,7 @@ mod value;
 
 use std::time::{Duration, Instant};
 
+pub use certificates::Certificates;
 pub use client::{Client, encode};
 pub use declarations::{Argument, Declaration, Form, declarations};
 pub use pinion_protocol::Protocol::{self, Resp2, Resp3, Respb};
