@@ -134,7 +134,7 @@ fn a_rewrite_saves_users_and_the_password() {
     let main = "user a on >secret ~* +get\nuser gone on\ninclude DIR/more\n";
     let files = Files::new(&[("main", main), ("more", "user included on")]);
     let with_password = |new: &mut Config| {
-        *new = new.with_changes(&[(b"requirepass", b"two words")]).unwrap();
+        *new = new.with_changes(&[(b"requirepass", b"two words")], true).unwrap();
     };
     assert_eq!(files.rewritten(with_password), format!("{main}requirepass \"two words\"\n"));
     let text = files.rewritten(|new| {

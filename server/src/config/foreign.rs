@@ -46,8 +46,8 @@ const IGNORED: &str = "
     slowlog-log-slower-than slowlog-max-len stream-node-max-bytes stream-node-max-entries
     supervised syslog-enabled syslog-facility syslog-ident tls-auto-reload-interval
     tls-client-cert-file tls-client-key-file tls-client-key-file-pass tls-cluster
-    tls-dh-params-file tls-prefer-server-ciphers tls-replication tls-session-cache-size
-    tls-session-cache-timeout tls-session-caching tracking-table-max-keys
+    tls-dh-params-file tls-replication tls-session-cache-size
+    tls-session-cache-timeout tracking-table-max-keys
     vset-force-single-threaded-execution zset-max-listpack-entries zset-max-listpack-value
     zset-max-ziplist-entries zset-max-ziplist-value";
 
@@ -72,8 +72,7 @@ const GUARDED: &[(&str, &[&str], &str)] = &[
     ("socket-mark-id", &["0"], "firewall rules would not see the mark"),
     ("unixsocketgroup", &[""], "another group would have access to the socket"),
     ("tls-key-file-pass", &[""], "the key could not be decrypted"),
-    ("tls-ciphers tls-ciphersuites", &[""], "ciphers outside the list would be accepted"),
-    ("tls-ca-cert-dir", &[""], "clients would not be checked against those authorities"),
+    ("tls-ciphers", &[""], "ciphers outside the list would be accepted"),
     ("tls-auth-clients-user", &["off"], "certificates would not choose the user"),
 ];
 
