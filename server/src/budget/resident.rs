@@ -1,7 +1,7 @@
 //! Keeping resident memory near the limit, when freed blocks leave the allocator's pages half empty.
 //!
 //! The first remedy is a pass of compaction on every shard. What that does not win back is cut from
-//! the limit that eviction works to, and the passes then come ever more rarely.
+//! the limit that eviction works to, and passes then come ever more rarely unless memory rises again.
 
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -33,6 +33,8 @@ struct Passes {
     running_since: Option<Nanos>,
     resting_until: Nanos,
     failures: u32,
+    /// The least growth since the last pass ended.
+    low_water: usize,
 }
 
 impl Resident {
@@ -79,13 +81,16 @@ impl Budget {
         if let Some(began) = passes.running_since.take() {
             passes.failures = if excess > 0 { (passes.failures + 1).min(MAX_DOUBLINGS) } else { 0 };
             passes.resting_until = now + now.saturating_sub(began) * ((1 << passes.failures) - 1);
-            cut = (cut + excess).min(limit / 4);
+            (cut, passes.low_water) = ((cut + excess).min(limit / 4), growth);
         }
+        passes.low_water = passes.low_water.min(growth);
         resident.cut.store(cut.saturating_sub(allowed.saturating_sub(growth) / 64), Relaxed);
         let fragmented = growth.saturating_sub(used) > slack;
-        let starts = excess > 0 && fragmented && now >= passes.resting_until;
+        let is_rising = growth > passes.low_water + slack / 4;
+        let starts = excess > 0 && fragmented && (is_rising || now >= passes.resting_until);
         if starts {
             passes.running_since = Some(now);
+            resident.bursting.store(excess > slack / 2, Relaxed);
             self.shares.iter().for_each(|share| share.compacting.store(true, Relaxed));
         }
         starts

@@ -17,8 +17,8 @@ const MIB: f64 = (1 << 20) as f64;
 const SKEW: f64 = 0.99;
 const BATCH: usize = 250;
 /// The first half of them warms the cache.
-const READS_PER_KEY: usize = 4;
-/// Each is of keys that are never read again, a quarter as many as the workload has.
+const READS_PER_KEY: usize = 2;
+/// Each is of keys that are never read again, a fifth as many as the workload has.
 const SCANS: usize = 4;
 /// Below this, a server's own needs leave no room for keys.
 const MIN_LIMIT: u64 = 8 << 20;
@@ -58,6 +58,7 @@ struct Peak {
 pub fn run(dataset: Dataset, servers: usize, start: Start) -> Result<EvictionSummary> {
     let data_bytes = dataset.keys * dataset.value_size as u64;
     let (mut hit_ratios, reads) = (Vec::new(), zipf_reads(dataset.keys));
+    let limit = (data_bytes / 3).max(MIN_LIMIT);
     for policy in ["allkeys-lru", "allkeys-lfu"] {
         for scans in [false, true] {
             let measure = |server, limit| {
@@ -68,11 +69,10 @@ pub fn run(dataset: Dataset, servers: usize, start: Start) -> Result<EvictionSum
                 let resident_growth = cache.growth()?;
                 Result::Ok(HitRatio { policy, scans, server, limit, resident_growth, hit_ratio })
             };
-            let limit = (data_bytes / 3).max(MIN_LIMIT);
             let peers: Vec<_> = Result::from_iter((1..servers).map(|peer| measure(peer, limit)))?;
             // Servers count differently, so Pinion's limit is lowered until it has grown no more.
             let allowed = peers.iter().map(|peer| peer.resident_growth).min().unwrap_or(u64::MAX);
-            let mut own = measure(0, limit)?;
+            let mut own = measure(0, (limit - limit / 16).max(MIN_LIMIT))?;
             for _ in 0..3 {
                 if own.resident_growth > allowed && own.limit > MIN_LIMIT {
                     let surplus = (own.resident_growth - allowed).max(limit / 32);
@@ -83,7 +83,7 @@ pub fn run(dataset: Dataset, servers: usize, start: Start) -> Result<EvictionSum
         }
     }
     let peak = |sizes| overfill(start(0)?, data_bytes.max(MIN_LIMIT), sizes);
-    let peaks = vec![peak(&[256])?, peak(&[100, 400, 1500, 6000, 200])?];
+    let peaks = vec![peak(&[500])?, peak(&[250, 1000, 4000, 16000, 500])?];
     Ok(EvictionSummary { keys: dataset.keys, hit_ratios, peaks })
 }
 
@@ -105,7 +105,7 @@ fn replay(cache: &mut Cache, dataset: Dataset, reads: &[u64], scans: bool) -> Re
     let (mut unused_keys, mut counted, mut misses) = (dataset.keys.., 0, 0);
     for (period, reads) in reads.chunks(reads.len().div_ceil(SCANS)).enumerate() {
         if scans {
-            let scan = Vec::from_iter(unused_keys.by_ref().take(dataset.keys as usize / 4));
+            let scan = Vec::from_iter(unused_keys.by_ref().take(dataset.keys as usize / 5));
             scan.chunks(BATCH).try_for_each(|keys| cache.write(keys, dataset.value_size))?;
         }
         for batch in reads.chunks(BATCH) {
