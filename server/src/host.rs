@@ -8,7 +8,7 @@ use std::sync::mpsc::Sender;
 
 use pinion_store::Garbage;
 use rustix::event::{EventfdFlags, eventfd};
-use rustix::time::{ClockId, clock_gettime};
+use rustix::time::{ClockId, clock_getres, clock_gettime};
 
 /// Nanoseconds on a clock that all cores share and that never goes back.
 pub(crate) type Nanos = u64;
@@ -23,6 +23,20 @@ pub(crate) trait Host {
     /// Unix time minus [`Host::now`]. It changes only when the system's clock is set, so a round
     /// with a later stamp has no earlier wall-clock time.
     fn wall_offset(&self) -> i64;
+
+    /// A clock that is cheaper to read, and moves once a [`Host::coarse_tick`].
+    fn coarse_now(&self) -> Nanos {
+        0
+    }
+
+    fn coarse_tick(&self) -> Nanos {
+        0
+    }
+
+    /// The CPU time that the calling thread has used.
+    fn cpu_time(&self) -> Nanos {
+        0
+    }
 
     fn wake(&self, shard: usize);
 
@@ -104,6 +118,18 @@ impl Host for System {
 
     fn wall_offset(&self) -> i64 {
         self.wall_offset.load(Relaxed)
+    }
+
+    fn coarse_now(&self) -> Nanos {
+        read(ClockId::MonotonicCoarse)
+    }
+
+    fn coarse_tick(&self) -> Nanos {
+        clock_getres(ClockId::MonotonicCoarse).tv_nsec as Nanos
+    }
+
+    fn cpu_time(&self) -> Nanos {
+        read(ClockId::ThreadCPUTime)
     }
 
     fn wake(&self, shard: usize) {

@@ -14,6 +14,7 @@ mod host_check;
 mod io;
 mod log;
 mod mesh;
+mod monitoring;
 mod placement;
 mod round;
 mod routes;

@@ -9,9 +9,11 @@ use crossbeam_utils::CachePadded;
 use rustls::ServerConfig;
 
 use crate::budget::Budget;
-use crate::client::Card;
+use crate::client::{Card, ChannelId};
 use crate::config::Config;
 use crate::host::Nanos;
+use crate::mesh::ShardSet;
+use crate::monitoring::SlowLog;
 use crate::stats::Stats;
 
 pub(crate) struct Shared {
@@ -22,10 +24,28 @@ pub(crate) struct Shared {
     pub(crate) acl_log: Mutex<crate::acl::Log>,
     pub(crate) budget: Budget,
     config: Mutex<Arc<Config>>,
+    controls: Mutex<Controls>,
+    /// Changes with the settings and with the controls.
     config_version: CachePadded<AtomicU64>,
+    pub(crate) slow_log: SlowLog,
     last_client_id: AtomicU64,
     /// For new connections to the TLS port.
     tls: Mutex<Option<Arc<ServerConfig>>>,
+}
+
+/// What commands, and not settings, ask of every shard.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Controls {
+    pub(crate) pause: Option<Pause>,
+    /// The shards with a client in `MONITOR`.
+    pub(crate) monitoring: ShardSet,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Pause {
+    pub(crate) until: Nanos,
+    /// Or only writes.
+    pub(crate) holds_all: bool,
 }
 
 pub(crate) struct ShardInfo {
@@ -35,6 +55,8 @@ pub(crate) struct ShardInfo {
     pub(crate) connections: AtomicUsize,
     /// By client ID. Locked to open or close a channel, and to list clients.
     clients: Mutex<BTreeMap<u64, Arc<Card>>>,
+    /// The same by slot, which is all that an op knows of its client.
+    slots: Mutex<BTreeMap<ChannelId, Arc<Card>>>,
 }
 
 /// A panic ends the process, so no lock is ever seen poisoned.
@@ -45,8 +67,8 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Shared {
     pub(crate) fn new(config: Config, cpus: &[usize], started: Nanos) -> Arc<Self> {
         let shard = |&cpu| {
-            let (stats, connections, clients) = Default::default();
-            CachePadded::new(ShardInfo { cpu, stats, connections, clients })
+            let (stats, connections, clients, slots) = Default::default();
+            CachePadded::new(ShardInfo { cpu, stats, connections, clients, slots })
         };
         Arc::new(Self {
             started,
@@ -55,7 +77,9 @@ impl Shared {
             acl_log: Mutex::default(),
             budget: Budget::new(cpus.len()),
             config: Mutex::new(Arc::new(config)),
+            controls: Mutex::default(),
             config_version: CachePadded::default(),
+            slow_log: SlowLog::default(),
             last_client_id: AtomicU64::new(0),
             tls: Mutex::default(),
         })
@@ -82,6 +106,15 @@ impl Shared {
         *lock(&self.tls) = tls;
     }
 
+    pub(crate) fn controls(&self) -> Controls {
+        *lock(&self.controls)
+    }
+
+    pub(crate) fn change_controls(&self, change: impl FnOnce(&mut Controls)) {
+        change(&mut lock(&self.controls));
+        self.config_version.fetch_add(1, Release);
+    }
+
     pub(crate) fn connections(&self) -> usize {
         self.shards.iter().map(|shard| shard.connections.load(Relaxed)).sum()
     }
@@ -92,10 +125,19 @@ impl Shared {
 
     pub(crate) fn register(&self, card: &Arc<Card>) {
         lock(&self.shards[card.shard].clients).insert(card.id, card.clone());
+        lock(&self.shards[card.shard].slots).insert(card.channel, card.clone());
     }
 
     pub(crate) fn unregister(&self, card: &Card) {
         lock(&self.shards[card.shard].clients).remove(&card.id);
+        let mut slots = lock(&self.shards[card.shard].slots);
+        if slots.get(&card.channel).is_some_and(|current| current.id == card.id) {
+            slots.remove(&card.channel);
+        }
+    }
+
+    pub(crate) fn client_at(&self, shard: usize, slot: ChannelId) -> Option<Arc<Card>> {
+        lock(&self.shards[shard].slots).get(&slot).cloned()
     }
 
     pub(crate) fn client(&self, id: u64) -> Option<Arc<Card>> {

@@ -5,6 +5,7 @@ use pinion_store::command::{Args, Command, Error, Flags, Group, Result};
 
 use super::Handler::{self, Global, Local};
 use super::docs::{HELP_SUMMARY, help};
+use super::monitoring::{pause, unpause};
 use super::{ADMIN, ANY_TIME, NOT_IN_SCRIPTS, Session, SessionCommand, client_list, integer_entry};
 use crate::client::ReplyMode;
 use crate::shared::lock;
@@ -47,7 +48,9 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     client("client|tracking", -3, NOT_IN_SCRIPTS, Local(tracking))
         .doc("ON|OFF", "Accepts only OFF: tracking is not supported."),
     client("client|caching", 3, OWN_STATE, Local(caching)).doc("YES|NO", "Not supported."),
-    client("client|pause", -3, ADMIN, Local(pause)).doc("timeout [WRITE|ALL]", "Not supported."),
+    client("client|pause", -3, ADMIN, Global(pause))
+        .doc("timeout [WRITE|ALL]", "Holds back all commands, or writes, for some milliseconds."),
+    client("client|unpause", 2, ADMIN, Global(unpause)).doc("", "Ends a pause early."),
     client("client|help", 2, ANY_TIME, Local(help)).doc("", HELP_SUMMARY),
 ];
 
@@ -161,8 +164,4 @@ fn tracking(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
 
 fn caching(_: &mut Session, _: Args, _: &mut Reply) -> Result {
     Err(Error::new("ERR CLIENT CACHING is not supported"))
-}
-
-fn pause(_: &mut Session, _: Args, _: &mut Reply) -> Result {
-    Err(Error::new("ERR CLIENT PAUSE is not supported"))
 }

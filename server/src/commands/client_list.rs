@@ -100,7 +100,7 @@ pub(crate) fn describe(card: &Card, now: Nanos) -> String {
         name = labels.name,
         age = seconds_between(card.created, now),
         idle = seconds_between(card.last_active.get(), now),
-        flags = spell(flags_of(card, &labels), "PxbUeTN"),
+        flags = spell(flags_of(card, &labels), "OPxbUeTN"),
         capa = spell(labels.capabilities, "r"),
         db = card.database.get(),
         blocks = output.min(1),

@@ -74,6 +74,7 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
         share.publish(store);
     }
     log::set_level(new.loglevel);
+    session.shared.slow_log.truncate(new.slowlog_max_len);
     session.shared.set_config(new);
     reply.ok();
     Ok(())

@@ -13,15 +13,19 @@ use super::process::{Usage, operating_system, total_memory};
 use super::server::store_of;
 use super::{REDIS_VERSION, Session};
 use crate::client::Labels;
-use crate::host::SECOND;
+use crate::host::{MICROSECOND, SECOND};
 use crate::log::escape_controls;
+use crate::monitoring::{ErrorCounts, Summary};
 use crate::shared::lock;
 use crate::stats::Stats;
 use pinion_store::pubsub::Feed;
 
 type Section = fn(&Session, &mut Keyspace, &mut Lines);
 
-const SECTIONS: [(&str, Section); 11] = [
+/// Long, and so left out unless they are asked for.
+const ON_REQUEST: [&str; 2] = ["Commandstats", "Latencystats"];
+
+const SECTIONS: [(&str, Section); 14] = [
     ("Server", server),
     ("Clients", clients),
     ("Memory", memory),
@@ -30,6 +34,9 @@ const SECTIONS: [(&str, Section); 11] = [
     ("Replication", replication),
     ("CPU", cpu),
     ("Modules", |_, _, _| ()),
+    ("Commandstats", commands),
+    ("Errorstats", errors),
+    ("Latencystats", latencies),
     ("Cluster", |_, _, out| out.zeros(&["cluster_enabled"])),
     ("Shards", shards),
     ("Keyspace", keyspace),
@@ -42,9 +49,11 @@ pub(super) fn info(
     reply: &mut Reply,
 ) -> Result {
     let asks_for = |name: &str| args.rest(1).iter().any(|section| section.is(name));
-    let wants_all = args.len() == 1 || ["default", "all", "everything"].into_iter().any(asks_for);
+    let wants_all = asks_for("all") || asks_for("everything");
+    let wants_usual = args.len() == 1 || asks_for("default");
+    let wants = |title| wants_all || wants_usual && !ON_REQUEST.contains(&title) || asks_for(title);
     let mut out = Lines::default();
-    for (title, write) in SECTIONS.into_iter().filter(|(title, _)| wants_all || asks_for(title)) {
+    for (title, write) in SECTIONS.into_iter().filter(|&(title, _)| wants(title)) {
         out.title(title);
         write(session, keys, &mut out);
     }
@@ -207,6 +216,36 @@ fn cpu(_: &Session, _: &mut Keyspace, out: &mut Lines) {
     }
 }
 
+fn commands(session: &Session, _: &mut Keyspace, out: &mut Lines) {
+    for Summary { command, calls, rejected, failed, nanos } in Summary::all(session.shared) {
+        let (micros, each) = (nanos / MICROSECOND, nanos as f64 / 1e3 / calls.max(1) as f64);
+        out.field(
+            format_args!("cmdstat_{}", command.spec.name),
+            format_args!(
+                "calls={calls},usec={micros},usec_per_call={each:.2},\
+                 rejected_calls={rejected},failed_calls={failed}"
+            ),
+        );
+    }
+}
+
+fn errors(session: &Session, _: &mut Keyspace, out: &mut Lines) {
+    for (code, count) in ErrorCounts::sum(session.shared) {
+        out.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
+    }
+}
+
+fn latencies(session: &Session, _: &mut Keyspace, out: &mut Lines) {
+    for summary in Summary::all(session.shared) {
+        let Some(latencies) = summary.latencies(session.shared) else { continue };
+        let percentiles = [50.0, 99.0, 99.9].map(|percent| {
+            format!("p{percent}={:.3}", latencies.value_at_percentile(percent) as f64 / 1e3)
+        });
+        let name = summary.command.spec.name;
+        out.field(format_args!("latency_percentiles_usec_{name}"), percentiles.join(","));
+    }
+}
+
 /// A command counts for the shard that has its client's connection, wherever its keys are.
 fn shards(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.field("shards", session.shared.shards.len());
@@ -214,9 +253,14 @@ fn shards(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
         let count: usize = store_of(keys, index).sizes().map(|size| size.keys).sum();
         let (cpu, connections) = (shard.cpu, shard.connections.load(Relaxed));
         let commands = shard.stats.commands.since_reset();
+        let load = shard.stats.cpu_nanos_per_second.get() as f64 / SECOND as f64;
+        let remote = shard.stats.remote_share();
         out.field(
             format_args!("shard{index}"),
-            format_args!("cpu={cpu},keys={count},connections={connections},commands={commands}"),
+            format_args!(
+                "cpu={cpu},keys={count},connections={connections},commands={commands},\
+                 load={load:.2},remote={remote:.2}"
+            ),
         );
     }
 }

@@ -11,6 +11,7 @@ mod config;
 mod connection;
 mod docs;
 mod info;
+mod monitoring;
 mod object;
 mod process;
 mod pubsub;
@@ -67,6 +68,7 @@ fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
         client::COMMANDS,
         command::COMMANDS,
         config::COMMANDS,
+        monitoring::COMMANDS,
         object::COMMANDS,
         server::COMMANDS,
         transactions::COMMANDS,

@@ -35,6 +35,7 @@ pub(crate) enum Request {
     Kill(Arc<Card>),
     /// A channel has logged in, which lifts its connection's limits.
     Trust,
+    Monitor(ChannelId),
     Unwatch(ChannelId),
     /// End the transaction, the watches and the subscriptions, and go back to database 0.
     Reset(ChannelId),

@@ -177,6 +177,16 @@ impl Table {
         parts.next().map_or(Some(command), |name| self.subcommand(command, name))
     }
 
+    /// The command or subcommand that `args` name, however many they are.
+    #[cold]
+    pub(crate) fn meant_by(&self, args: &[Arg]) -> Option<&Registered> {
+        let command = self.named(args[0].bytes())?;
+        match args.get(1) {
+            Some(name) if !command.subcommands.is_empty() => self.subcommand(command, name.bytes()),
+            _ => Some(command),
+        }
+    }
+
     /// The command or subcommand that `args` call, if it exists and takes that many arguments.
     #[inline(always)]
     pub(crate) fn resolve(

@@ -43,7 +43,7 @@ const IGNORED: &str = "
     set-max-intset-entries set-max-listpack-entries set-max-listpack-value set-proc-title
     shutdown-timeout slave-announce-ip slave-announce-port slave-ignore-maxmemory slave-lazy-flush
     slave-priority slave-read-only slave-serve-stale-data slot-migration-max-failover-repl-bytes
-    slowlog-log-slower-than slowlog-max-len stream-node-max-bytes stream-node-max-entries
+    stream-node-max-bytes stream-node-max-entries
     supervised syslog-enabled syslog-facility syslog-ident tls-auto-reload-interval
     tls-client-cert-file tls-client-key-file tls-client-key-file-pass tls-cluster
     tls-dh-params-file tls-replication tls-session-cache-size

@@ -14,6 +14,7 @@ mod file;
 mod file_tests;
 mod foreign;
 mod kind;
+mod monitoring;
 mod output_limits;
 mod rewrite;
 mod settings;

@@ -1,5 +1,6 @@
 //! Every setting, declared once. The file, the flags, `--help` and `CONFIG` all read this table.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use pinion_store::eviction::{Policy, Victims};
@@ -12,6 +13,7 @@ use super::cpus::CpuList;
 use super::kind::{
     EventClasses, Integer, Invalid, Keyword, Kind, NoDisk, Octal, OptionalPath, OrAuto, Size, YesNo,
 };
+use super::monitoring::{OneAddress, Threshold};
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::tls;
 use crate::acl::Users;
@@ -280,6 +282,21 @@ settings! {
     /// one makes its connection wait.
     "channel-query-buffer-limit" = "16mb", RunTime, Size(1024, LONG_MAX)
         => channel_query_buffer_limit: usize;
+
+    /// Whether a sample of commands is timed, for INFO and LATENCY HISTOGRAM.
+    "latency-tracking" = "yes", RunTime, YesNo => latency_tracking: bool;
+
+    /// Microseconds of running time from which a command enters the slow log. -1 means never.
+    "slowlog-log-slower-than" = "10000", RunTime, Threshold => slowlog_log_slower_than: i64;
+
+    /// Most entries in the slow log.
+    "slowlog-max-len" = "128", RunTime, Integer(0, LONG_MAX) => slowlog_max_len: usize;
+
+    /// HTTP port for /metrics and /health. 0 turns them off.
+    "metrics-port" = "0", StartUp, Integer(0, 65535) => metrics_port: u16;
+
+    /// Address for /metrics and /health, which ask for no password.
+    "metrics-bind" = "127.0.0.1", StartUp, OneAddress => metrics_bind: Option<IpAddr>;
 
     /// Snapshots cannot be turned on: this version keeps no data on disk.
     "save" = "", RunTime, NoDisk("");

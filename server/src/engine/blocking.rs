@@ -30,6 +30,7 @@ impl Engine {
         if !self.claim(id, link.as_slice(), round.sequence) {
             return Routed::Deferred;
         }
+        self.note_call(&op, given);
         link.iter().for_each(|link| self.claims.hold(link));
         let needed = self.needs(op.command, given, round.notifies);
         let channel = &mut self.channels[id];

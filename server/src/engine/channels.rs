@@ -152,6 +152,7 @@ impl Engine {
         while let Some(request) = self.requests.pop() {
             match request {
                 Request::Quit(channel) => self.end_client(channel),
+                Request::Monitor(channel) => self.start_monitoring(channel),
                 Request::Unwatch(channel) => self.unwatch(channel),
                 Request::Trust => self.connections[id].trusted = true,
                 Request::Reset(channel) => {

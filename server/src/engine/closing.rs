@@ -43,6 +43,7 @@ impl Engine {
     pub(super) fn reset_channel(&mut self, id: ChannelId) {
         self.unwatch(id);
         self.unsubscribe_all(id);
+        self.stop_monitoring(id);
         let channel = &mut self.channels[id];
         channel.database = 0;
         if let Some(activity) = &mut channel.activity {

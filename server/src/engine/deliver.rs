@@ -89,7 +89,7 @@ impl Engine {
         let connection = &mut self.connections[run.connection];
         let limit = allowance.saturating_sub(connection.sending + connection.queued_output);
         let output = connection.output(&mut self.buffers);
-        let (start, mut errors, mut too_large) = (output.len(), 0, false);
+        let (start, mut too_large) = (output.len(), false);
         for answer in round.answers_of(index) {
             match answer {
                 Answer::Op(op) => {
@@ -105,7 +105,8 @@ impl Engine {
                 }
                 Answer::Text(text) => output.extend_from_slice(&round.text[text.clone()]),
                 Answer::Merged { pieces, merge, framing } => {
-                    let pieces = round.pieces_in(pieces).iter().map(|op| round.outcome(op));
+                    let places = round.pieces_in(pieces);
+                    let pieces = places.iter().map(|op| round.outcome(op));
                     let done = pieces.clone().map_while(|(verdict, elements)| match verdict {
                         Verdict::Done(tally) => Some((tally, elements)),
                         _ => None,
@@ -114,7 +115,7 @@ impl Engine {
                     match pieces.clone().find(|(verdict, _)| !matches!(verdict, Verdict::Done(_))) {
                         None => merge.reply(done, reply),
                         Some((Verdict::Failed, error)) => {
-                            errors += 1;
+                            self.meter.count_failure(round.op(&places[0]).command, error);
                             reply.error(error);
                         }
                         Some(_) => too_large = true,
@@ -124,7 +125,6 @@ impl Engine {
             }
         }
         too_large |= output.len() > limit;
-        self.stats().error_replies.add(errors);
         self.finish_run(run, round.commands_of(index), start, too_large);
     }
 

@@ -10,6 +10,7 @@ use super::{Chore, Engine};
 use crate::client::{Card, Endpoints};
 use crate::round::{Part, Round};
 use crate::routes::Notice;
+use crate::stats::Stats;
 
 pub(crate) enum Message {
     /// To be run in its place in the order.
@@ -28,6 +29,8 @@ pub(crate) enum Message {
     Notice(Arc<Notice>),
     /// The answer to the receiver's oldest unanswered claim.
     Heard,
+    /// Lines for the receiver's clients in `MONITOR`.
+    Monitored(Arc<String>),
 }
 
 /// An accepted socket on its way to the shard that will serve it.
@@ -93,6 +96,9 @@ impl Engine {
         round.away = round.involved;
         for shard in round.involved.iter() {
             let part = self.detach(&mut round, slot, shard, wall_offset);
+            let Stats { local_ops, remote_ops, .. } = self.stats();
+            let ops = if shard == self.shard { local_ops } else { remote_ops };
+            ops.add(part.ops.len());
             if shard == self.shard {
                 self.sequencer.add(part);
             } else if !self.send(shard, Message::Part(part)) {
@@ -156,6 +162,7 @@ impl Engine {
             Message::Served(served) => self.take_served(*served),
             Message::Chore(chore) => self.do_chore(*chore),
             Message::Notice(notice) => self.take_notice(from, &notice),
+            Message::Monitored(lines) => self.take_monitor_lines(&lines),
             Message::Heard => self.notice_answered(from),
         }
     }

@@ -51,7 +51,7 @@ impl Engine {
         while let Some(&op) = part.ops.get(part.outcomes.len()) {
             match op.task {
                 _ if self.stores[self.shard].is_none() => return Some(part),
-                Task::Whole | Task::Piece | Task::ServeWaiters => self.run_plain_ops(&mut part),
+                Task::Whole | Task::Piece(_) | Task::ServeWaiters => self.run_plain_ops(&mut part),
                 Task::Borrow(loan) => {
                     let loan = &mut part.loans[loan as usize];
                     if loan.lenders.iter().any(|lender| self.borrowed[lender].is_none()) {
@@ -80,7 +80,10 @@ impl Engine {
     fn run_plain_ops(&mut self, part: &mut Part) {
         let allowance = self.output_allowance();
         let mut keys = Keyspace::new(&mut self.stores, self.shard, part.unix_millis());
-        let (first, mut errors) = (part.outcomes.len(), 0);
+        let first = part.outcomes.len();
+        // Where the running command began. The pieces of a split one are timed together.
+        let mut began = 0;
+        self.meter.resume();
         let (mut channel, mut limit) = (u32::MAX, 0);
         let ops = &part.ops[first..];
         for (index, op) in ops.iter().enumerate() {
@@ -91,38 +94,57 @@ impl Engine {
             if op.channel != channel {
                 (channel, limit) = (op.channel, part.replies.len().saturating_add(allowance));
             }
+            let (start, is_timed) = (part.replies.len(), op.task != Task::ServeWaiters);
+            if began == index && is_timed {
+                self.meter.start(op.command);
+            }
             let verdict = answer(op, &mut part.replies, limit, |reply| {
                 run_data(&mut keys, op, op.args(&part.args), reply)
             });
             if keys.own_store().has_ready_keys() && !op.in_transaction {
                 serve_waiters(&mut keys, &*self.host, &mut self.served);
             }
-            errors += usize::from(verdict == Verdict::Failed && op.task == Task::Whole);
+            if !matches!(op.task, Task::Piece(_))
+                || ops.get(index + 1).is_none_or(|next| next.task != op.task)
+            {
+                if is_timed && let Some(nanos) = self.meter.stop(op.command) {
+                    self.meter.log_ops(part, &ops[began..=index], nanos);
+                }
+                began = index + 1;
+            }
+            if verdict == Verdict::Failed && op.task == Task::Whole {
+                self.meter.count_failed_op(op, &part.replies[start..]);
+            }
             part.outcomes.push(Outcome { end: part.replies.len(), verdict });
         }
-        self.stats().error_replies.add(errors);
     }
 
     /// Runs a round that no other shard has a part in, writing straight to its connections.
     fn run_directly(&mut self, part: Box<Part>) {
         let mut round = self.rounds.remove(part.round);
         let (allowance, now) = (self.output_allowance(), part.unix_millis());
+        self.meter.resume();
         for (index, run) in round.runs.iter().enumerate().filter(|(_, run)| !run.answered) {
             let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
             let connection = &mut self.connections[run.connection];
             let limit = allowance.saturating_sub(connection.sending + connection.queued_output);
             let output = connection.output(&mut self.buffers);
-            let (start, mut errors, mut too_large) = (output.len(), 0, false);
+            let (start, mut too_large) = (output.len(), false);
             for next in round.answers_of(index) {
                 match next {
                     Answer::Op(op) => {
                         prefetch(keys, &part.ops, op.index as usize);
                         let op = &part.ops[op.index as usize];
-                        let run =
-                            |reply: &mut Reply| run_data(keys, op, op.args(&part.args), reply);
-                        match answer(op, output, limit, run) {
+                        let (args, reply_start) = (op.args(&part.args), output.len());
+                        self.meter.start(op.command);
+                        let verdict =
+                            answer(op, output, limit, |reply| run_data(keys, op, args, reply));
+                        self.meter.finish(self.shard, op, &args);
+                        match verdict {
                             Verdict::Done(_) | Verdict::Blocked(_) => {}
-                            Verdict::Failed => errors += 1,
+                            Verdict::Failed => {
+                                self.meter.count_failed_op(op, &output[reply_start..])
+                            }
                             Verdict::TooLarge => too_large = true,
                         }
                         if keys.own_store().has_ready_keys() && !op.in_transaction {
@@ -133,7 +155,6 @@ impl Engine {
                     Answer::Merged { .. } => unreachable!("a merger makes a round complex"),
                 }
             }
-            self.stats().error_replies.add(errors);
             self.finish_run(run, round.commands_of(index), start, too_large);
         }
         self.publish_evictable_keys();
@@ -149,8 +170,21 @@ impl Engine {
         }
         let (args, now) = (op.args(&part.args), part.unix_millis());
         let limit = part.replies.len().saturating_add(self.output_allowance());
+        // The other attachments are no commands, and `run_session` times its own.
+        let is_timed = matches!(loan.attachment, Attachment::None | Attachment::Waiter(_))
+            && matches!(op.command.implementation, Implementation::Data(_));
+        let start = part.replies.len();
+        if is_timed {
+            self.meter.resume();
+            self.meter.start(op.command);
+        }
         let verdict = self.run_at_hand(op, loan.attachment, args, now, &mut part.replies, limit);
-        self.stats().error_replies.add(usize::from(verdict == Verdict::Failed));
+        if is_timed {
+            self.meter.finish(part.origin, op, &args);
+        }
+        if verdict == Verdict::Failed {
+            self.meter.count_failed_op(op, &part.replies[start..]);
+        }
         part.outcomes.push(Outcome { end: part.replies.len(), verdict });
         for lender in loan.lenders.iter() {
             match self.stores[lender].take() {
@@ -230,6 +264,8 @@ impl Engine {
         };
         channel.publish(self.now, 0);
         channel.publish_activity();
+        self.meter.resume();
+        self.meter.start(op.command);
         let session = &mut Session {
             channel,
             card: &card,
@@ -238,7 +274,7 @@ impl Engine {
             host: &*self.host,
             requests: &mut self.requests,
         };
-        match handler {
+        let result = match handler {
             Handler::Local(handler) => handler(session, args, reply),
             Handler::Global(handler) => {
                 handler(session, &mut Keyspace::new(&mut self.stores, self.shard, now), args, reply)
@@ -246,7 +282,10 @@ impl Engine {
             Handler::Subscribe(feed) => self.change_subscriptions(op, (feed, true), args, reply),
             Handler::Unsubscribe(feed) => self.change_subscriptions(op, (feed, false), args, reply),
             Handler::Watch | Handler::Exec => unreachable!("neither is ever queued"),
-        }
+        };
+        self.meter.finish(self.shard, op, &args);
+        self.note_call(op, &args);
+        result
     }
 
     /// The most bytes that may wait to be sent to one client.
@@ -271,7 +310,7 @@ pub(super) fn run_data(keys: &mut Keyspace, op: &Op, args: Args, reply: &mut Rep
     match (op.task, &command.action) {
         (Task::ServeWaiters, _) => Ok(0),
         (
-            Task::Piece,
+            Task::Piece(_),
             Action::PerKey { piece, .. }
             | Action::PerShard { piece, .. }
             | Action::Broadcast(piece),
@@ -302,7 +341,7 @@ fn fail(op: &Op, out: &mut Vec<u8>, start: usize, error: Option<Error>) -> Verdi
     let Some(error) = error else { return Verdict::TooLarge };
     match op.task {
         // The origin frames a piece's error, which stands for the whole command.
-        Task::Piece => out.extend_from_slice(error.text()),
+        Task::Piece(_) => out.extend_from_slice(error.text()),
         _ => Reply::new(out, op.framing).error(error.text()),
     }
     Verdict::Failed

@@ -300,7 +300,7 @@ impl Engine {
 
     #[cold]
     fn refuse_connection(&mut self, id: ConnectionId, error: ProtocolError) {
-        self.stats().error_replies.add(1);
+        self.stats().count_error(b"ERR");
         let connection = &mut self.connections[id];
         tracing::debug!("closing {}: {error}", connection.endpoints.peer);
         let respb = connection.input.decoder.is_respb();

@@ -15,6 +15,8 @@ mod exchange;
 mod execute;
 mod intake;
 mod memory;
+mod monitors;
+mod pause;
 mod route;
 #[cfg(test)]
 mod simulation;
@@ -40,6 +42,7 @@ use crate::commands::{Request, TABLE, Table};
 use crate::config::Config;
 use crate::host::{Host, MICROSECOND, Nanos};
 use crate::mesh::Port;
+use crate::monitoring::Meter;
 use crate::round::{Round, Sequencer};
 use crate::routes::{Claims, Routes};
 use crate::shared::Shared;
@@ -108,6 +111,9 @@ pub(crate) struct Engine {
     requests: Vec<Request>,
     pub(crate) buffers: Buffers,
     upkeep: Upkeep,
+    meter: Meter,
+    monitors: monitors::Monitors,
+    paused: pause::Paused,
     pressure: memory::Pressure,
     #[cfg(test)]
     pub(crate) trace: Vec<crate::simulator::Traced>,
@@ -128,6 +134,9 @@ impl Engine {
         stores[shard] = Some(store);
         let mut engine = Self {
             claims: Claims::new(stores.len()),
+            meter: Meter::new(shard, shared.clone(), host.clone()),
+            monitors: Default::default(),
+            paused: Default::default(),
             shard,
             host,
             shared,
@@ -189,6 +198,10 @@ impl Engine {
                 self.follow_users();
             }
             self.limits.max_bulk_len = self.config.proto_max_bulk_len;
+            self.meter.configure(&self.config);
+            let controls = self.shared.controls();
+            self.monitors.shards = controls.monitoring;
+            self.follow_pause(controls.pause);
         }
     }
 
@@ -196,12 +209,15 @@ impl Engine {
     pub(crate) fn turn(&mut self) -> bool {
         self.now = self.host.now();
         self.follow_config();
+        self.stats().last_turn.set(self.now);
+        self.end_pause_if_due();
         self.time_out_waiters(self.now);
         let (work, horizon) = if self.shard_count() == 1 {
             (self.serve_alone(), self.now)
         } else {
             self.serve_in_order()
         };
+        self.feed_monitors();
         self.keep_up(horizon, work);
         work > 0
     }
@@ -252,6 +268,8 @@ impl Engine {
             || self.port.has_mail()
             || self.sequencer.has_stamped()
             || self.can_step()
+            || self.paused.has_due()
+            || self.has_lines_for_monitors()
             || self.owes_memory() && self.is_caught_up()
     }
 
@@ -268,7 +286,8 @@ impl Engine {
             return None;
         }
         let timeout = self.timeouts.first().map_or(Nanos::MAX, |&(deadline, _)| deadline);
-        let pause = self.upkeep.next_tick.min(timeout).saturating_sub(self.now);
+        let pause =
+            self.upkeep.next_tick.min(timeout).min(self.paused.end()).saturating_sub(self.now);
         let polls = self.port.is_backed_up() || !self.pressure.held.is_empty();
         Some(if polls { pause.min(RETRY_PAUSE) } else { pause })
     }

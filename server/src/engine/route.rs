@@ -49,6 +49,8 @@ impl Engine {
             Ok(command) => command,
             Err(error) => {
                 let name = round.args[base];
+                let meant = self.table.meant_by(&round.args[base..]);
+                self.channels[id].last_command = meant.map_or(0, |command| command.index + 1);
                 round.args.truncate(base);
                 let Some(error) = self.unresolved(id, name, error) else { return Routed::Changed };
                 self.refuse(id, name.is("exec"), error, round);
@@ -61,10 +63,12 @@ impl Engine {
         let unusual = channel.restricted
             | channel.activity.is_some()
             | (self.pressure.writers != Writers::Run)
+            | self.paused.is_on()
             | command.may_wake & self.routes.has_links();
         let Some(index) = command.only_key.filter(|_| !unusual) else {
             return self.route_general(op, args, round);
         };
+        self.note_call(&op, &round.args[base..]);
         op.hashed = index;
         op.hash = KeyHash::of(round.args[base + usize::from(index)].bytes());
         self.push_whole(op.hash.shard(self.shard_count()), op, args, round);
@@ -100,6 +104,9 @@ impl Engine {
         } else {
             None
         };
+        if refusal.is_none() && self.hold_if_paused(id, command) {
+            return Routed::Deferred;
+        }
         let queued = queueing && !matches!(name, "exec" | "discard" | "quit" | "reset");
         if self.pressure.writers != Writers::Run
             && refusal.is_none()
@@ -126,6 +133,7 @@ impl Engine {
                 self.route_blocking(data, op, args, round)
             }
             Implementation::Data(_) => {
+                self.note_call(&op, &round.args[args.clone()]);
                 self.route_data(op, args, round);
                 Routed::Plain
             }
@@ -274,7 +282,9 @@ impl Engine {
         let run = |reply: &mut Reply| self.run_session(&op, 0, given, reply).map(|()| 0);
         let verdict = answer(&op, &mut round.text, limit, run);
         round.args.truncate(args.start);
-        self.stats().error_replies.add(usize::from(verdict == Verdict::Failed));
+        if verdict == Verdict::Failed {
+            self.meter.count_failed_op(&op, &round.text[start..]);
+        }
         if self.channels[id].reply_mode != reply_mode {
             // `CLIENT REPLY` decides about its own reply.
             self.join(id, round);
@@ -290,7 +300,7 @@ impl Engine {
 
     #[cold]
     pub(super) fn answer_error(&self, framing: Framing, text: &[u8], round: &mut Round) {
-        self.stats().error_replies.add(1);
+        self.stats().count_error(text);
         round.answer_now(framing, |reply| reply.error(text));
     }
 }
@@ -305,7 +315,7 @@ fn suits_subscribers(command: &Registered) -> bool {
 fn split(op: Op, merge: Merge, round: &mut Round, push_pieces: impl FnOnce(Op, &mut Round)) {
     let first = round.pieces.len() as u32;
     let framing = if merge.nests() { op.framing.element() } else { op.framing };
-    push_pieces(Op { task: Task::Piece, framing, ..op }, round);
+    push_pieces(Op { task: Task::Piece(first), framing, ..op }, round);
     let pieces = first..round.pieces.len() as u32;
     round.answers.push(Answer::Merged { pieces, merge, framing: op.framing });
     round.is_complex = true;

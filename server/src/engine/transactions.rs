@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use pinion_protocol::Reply;
+use pinion_protocol::{Arg, Reply};
 use pinion_store::command::{Args, Error};
 use pinion_store::{Key, KeyHash, Keyspace};
 
@@ -21,6 +21,7 @@ use crate::round::{Attachment, Op, Round, Task, Verdict};
 
 impl Engine {
     pub(super) fn route_watch(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> Routed {
+        self.note_call(&op, &round.args[args.clone()]);
         let shards = self.shard_count();
         let watching =
             self.channels[op.channel as usize].activity().watching.get_or_insert_default();
@@ -68,6 +69,9 @@ impl Engine {
     /// Answers a command that will not run, which spoils an open transaction.
     #[cold]
     pub(super) fn refuse(&mut self, id: ChannelId, is_exec: bool, error: Error, round: &mut Round) {
+        if let Some(index) = self.channels[id].last_command.checked_sub(1) {
+            self.stats().by_command.of(&self.table.all[usize::from(index)]).rejected.add(1);
+        }
         let (framing, activity) = (self.channels[id].framing, self.channels[id].activity.as_mut());
         let transaction = activity.map(|activity| &mut activity.transaction);
         if is_exec {
@@ -87,13 +91,13 @@ impl Engine {
         round.args.truncate(args.start);
         let id = op.channel as usize;
         let Some(transaction) = self.channels[id].activity().transaction.take() else {
-            self.answer_error(op.framing, b"ERR EXEC without MULTI", round);
+            self.fail_exec(&op, b"ERR EXEC without MULTI", round);
             return Routed::Changed;
         };
         if transaction.spoilt {
             self.unwatch(id);
             let text = b"EXECABORT Transaction discarded because of previous errors.";
-            self.answer_error(op.framing, text, round);
+            self.fail_exec(&op, text, round);
             return Routed::Changed;
         }
         let is_data =
@@ -126,6 +130,16 @@ impl Engine {
         Routed::Changed
     }
 
+    fn note_exec(&mut self, exec: &Op) {
+        self.note_call(exec, &[Arg::Bytes(b"EXEC")]);
+    }
+
+    fn fail_exec(&mut self, exec: &Op, text: &[u8], round: &mut Round) {
+        self.note_exec(exec);
+        self.meter.count_failure(exec.command, text);
+        round.answer_now(exec.framing, |reply| reply.error(text));
+    }
+
     fn route_pipelined(&mut self, exec: Op, mut transaction: Transaction, round: &mut Round) {
         let (count, framing) = (transaction.commands.len(), exec.framing.element());
         round.answer_now(exec.framing, |reply| reply.array(count));
@@ -138,6 +152,7 @@ impl Engine {
                     waking = waking.union(self.needs(command, &round.args[base..], false));
                 }
                 let op = Op { command, framing, in_transaction: true, ..exec };
+                self.note_call(&op, &round.args[base..]);
                 self.route_data(op, base..round.args.len(), round);
             }
             // Waiters see the transaction's result, and nothing halfway.
@@ -148,6 +163,7 @@ impl Engine {
             (true, ())
         });
         round.count_inner_answers(count);
+        self.note_exec(&exec);
     }
 
     /// Checks the watch and runs the transaction. All the stores that either needs are at hand.
@@ -170,6 +186,7 @@ impl Engine {
                 keys.settle_watch((*database).into(), Key::new(key), &watch);
             }
             if watch.is_broken() {
+                self.note_exec(exec);
                 Reply::new(out, exec.framing).null_array();
                 return Verdict::Done(0);
             }
@@ -183,22 +200,27 @@ impl Engine {
             let (framing, database) = (channel.framing.element(), channel.database);
             let (op, args) =
                 (Op { command, framing, database, order, ..*exec }, Args::new(&all[range]));
+            let start = out.len();
             let result = answer(&op, out, limit, |reply| match command.implementation {
                 _ if let Err(error) = self.authorize(id, command, &args) => Err(error),
-                Implementation::Data(_) => run_data(
-                    &mut Keyspace::new(&mut self.stores, self.shard, now),
-                    &op,
-                    args,
-                    reply,
-                ),
+                Implementation::Data(_) => {
+                    self.note_call(&op, &args);
+                    self.meter.resume();
+                    self.meter.start(command);
+                    let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
+                    let result = run_data(keys, &op, args, reply);
+                    self.meter.finish(self.shard, &op, &args);
+                    result
+                }
                 Implementation::Session(_) => self.run_session(&op, now, args, reply).map(|()| 0),
             });
             match result {
-                Verdict::Failed => self.stats().error_replies.add(1),
+                Verdict::Failed => self.meter.count_failed_op(&op, &out[start..]),
                 Verdict::TooLarge => verdict = result,
                 _ => {}
             }
         }
+        self.note_exec(exec);
         let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
         keys.begin(order + 1, 0);
         serve_waiters(keys, &*self.host, &mut self.served);

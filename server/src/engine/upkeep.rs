@@ -47,7 +47,7 @@ impl Engine {
     }
 
     pub(super) fn can_step(&self) -> bool {
-        self.upkeep.stepping && self.is_caught_up()
+        self.upkeep.stepping && self.is_caught_up() && !self.paused.is_on()
     }
 
     /// Ends a turn that did `work` and ran parts up to `horizon`.
@@ -87,6 +87,7 @@ impl Engine {
         (self.upkeep.last_tick, self.upkeep.next_tick) = (time, time + pause);
         if time - self.upkeep.second_began >= SECOND {
             self.measure_rates(time);
+            self.publish_store_figures();
             self.close_stale_connections(time);
             self.retract_lapsed_claims();
             self.release_spare_memory();
@@ -95,7 +96,11 @@ impl Engine {
 
     fn measure_rates(&mut self, time: Nanos) {
         let elapsed = u128::from(time - std::mem::replace(&mut self.upkeep.second_began, time));
+        let per_second = |gained: u64| (u128::from(gained) * u128::from(SECOND) / elapsed) as u64;
         let stats = &self.shared.shards[self.shard].stats;
+        let cpu_time = self.host.cpu_time();
+        stats.cpu_nanos_per_second.set(per_second(cpu_time - stats.cpu_nanos.get()));
+        stats.cpu_nanos.set(cpu_time);
         let pairs = [
             (&stats.commands, &stats.commands_per_second),
             (&stats.input_bytes, &stats.input_bytes_per_second),
@@ -103,13 +108,26 @@ impl Engine {
         ];
         for ((total, rate), before) in pairs.into_iter().zip(&mut self.upkeep.totals) {
             let gained = total.get() - std::mem::replace(before, total.get());
-            rate.set((u128::from(gained) * u128::from(SECOND) / elapsed) as u64);
+            rate.set(per_second(gained));
         }
+    }
+
+    fn publish_store_figures(&mut self) {
+        let Some(store) = &mut self.stores[self.shard] else { return };
+        let stats = &self.shared.shards[self.shard].stats;
+        stats.keys.set(store.sizes().map(|size| size.keys as u64).sum());
+        stats.hits.set(store.counters().hits);
+        stats.misses.set(store.counters().misses);
+        stats.expired.set(store.counters().expired);
     }
 
     fn close_stale_connections(&mut self, time: Nanos) {
         let (timeout, limits) = (self.config.timeout, &self.config.client_output_buffer_limit);
-        if timeout == 0 && limits.normal.soft == 0 && self.claims.is_empty() {
+        if timeout == 0
+            && limits.normal.soft == 0
+            && self.claims.is_empty()
+            && !self.monitors.has_own()
+        {
             return;
         }
         let seconds_since = |then: Nanos| time.saturating_sub(then) / SECOND;

@@ -243,6 +243,11 @@ impl Round {
         &self.pieces[range.start as usize..range.end as usize]
     }
 
+    /// An op whose part is back.
+    pub(crate) fn op(&self, op: &OpRef) -> &Op {
+        &self.parts[op.shard as usize].as_ref().expect("the part is back").ops[op.index as usize]
+    }
+
     /// The verdict and reply of an op whose part is back.
     #[inline]
     pub(crate) fn outcome(&self, op: &OpRef) -> (Verdict, &[u8]) {

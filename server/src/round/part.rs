@@ -54,8 +54,8 @@ pub(crate) struct Op {
 pub(crate) enum Task {
     /// Run the whole command on this shard's data.
     Whole,
-    /// Run one piece of a split command.
-    Piece,
+    /// Run one piece of a split command, whose first piece has this place in the round.
+    Piece(u32),
     ServeWaiters,
     /// Do what this entry in [`Part::loans`] says, once the stores that it names have arrived.
     Borrow(u32),

@@ -26,6 +26,7 @@ use crate::config::Config;
 use crate::host::{Errand, Host, System};
 use crate::io::{Ring, listen, load_tls};
 use crate::mesh::{Mesh, Port};
+use crate::monitoring::Endpoint;
 use crate::shared::Shared;
 
 /// Messages are batches, and few are ever on their way between two shards.
@@ -39,6 +40,7 @@ pub struct Server {
     shards: Vec<JoinHandle<()>>,
     addresses: Vec<Address>,
     errands: Receiver<Errand>,
+    metrics: Option<Endpoint>,
 }
 
 impl Server {
@@ -59,8 +61,15 @@ impl Server {
         let shared = Shared::new(config, &placement.cpus, system.now());
         shared.set_tls(tls);
         let mesh = Mesh::new(count, QUEUE_CAPACITY);
-        let mut server =
-            Self { system, stopping: Arc::default(), shards: Vec::new(), addresses, errands };
+        let mut server = Self {
+            system,
+            stopping: Arc::default(),
+            shards: Vec::new(),
+            addresses,
+            errands,
+            metrics: None,
+        };
+        server.metrics = serve_metrics(&shared, &server.system)?;
         // One at a time, since each briefly needs more locked memory; the one that accepts is last.
         for index in (0..count).rev() {
             let shard = Shard {
@@ -104,6 +113,7 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        self.metrics = None;
         self.stopping.store(true, Release);
         self.system.wake_all();
         for shard in self.shards.drain(..) {
@@ -115,6 +125,19 @@ impl Drop for Server {
             }
         }
     }
+}
+
+fn serve_metrics(
+    shared: &Arc<Shared>,
+    system: &Arc<System>,
+) -> Result<Option<Endpoint>, StartError> {
+    let config = shared.config();
+    let Some(ip) = config.metrics_bind.filter(|_| config.metrics_port != 0) else {
+        return Ok(None);
+    };
+    let address = (ip, config.metrics_port).into();
+    let endpoint = Endpoint::start(address, shared.clone(), system.clone());
+    endpoint.map(Some).map_err(|error| StartError::Listen(address.to_string(), error))
 }
 
 fn forward_signals(errands: Sender<Errand>) -> std::io::Result<()> {

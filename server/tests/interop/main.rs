@@ -8,6 +8,7 @@ mod differential;
 mod fallback;
 mod libraries;
 mod peers;
+mod prometheus;
 mod tls;
 mod tools;
 

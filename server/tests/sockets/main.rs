@@ -14,6 +14,7 @@ mod library;
 mod limits;
 mod listening;
 mod manual;
+mod monitoring;
 mod notifications;
 mod overload;
 mod pipelines;

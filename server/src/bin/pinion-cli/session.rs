@@ -65,7 +65,7 @@ impl Session {
         Ok(connection.channel().map_err(explain)?)
     }
 
-    /// Returns whether the reply was a success. A subscription returns only when it fails.
+    /// Returns whether the reply was a success. A subscription or `MONITOR` returns only when it fails.
     pub fn run(&mut self, command: &[Vec<u8>]) -> Outcome<bool> {
         let mut channel = self.channel.take().map_or_else(|| self.connect(), Ok)?;
         let reply = match channel.call(command) {
@@ -80,6 +80,11 @@ impl Session {
         }
         if matches!(reply, Value::Push(_)) {
             self.print_later_pushes(&mut channel, command)?;
+        }
+        if is_any(command, &["monitor"]) && matches!(&reply, Value::Status(text) if text == b"OK") {
+            while let Some(line) = channel.next_push(None)? {
+                print(&line, self.raw)?;
+            }
         }
         while let Ok(Some(push)) = channel.next_push(Some(Duration::ZERO)) {
             print(&push, self.raw)?;

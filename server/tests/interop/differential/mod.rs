@@ -50,10 +50,17 @@ const EXEMPT: &[(&str, &str)] = &[
     ("client|tracking", "Pinion refuses it"),
     ("client|unblock", "needs the ID of a blocked client"),
     ("config|rewrite", "fails on a server without a file"),
+    ("latency|histogram", "depends on timings"),
+    ("latency|history", "depends on timings"),
+    ("latency|latest", "depends on timings"),
+    ("latency|reset", "depends on timings"),
+    ("monitor", "turns the connection into a stream"),
     ("object|freq", "Pinion does not track accesses"),
     ("object|idletime", "Pinion does not track accesses"),
     ("quit", "ends the test's connection"),
     ("shutdown", "ends the server"),
+    ("slowlog|get", "depends on timings"),
+    ("slowlog|len", "depends on timings"),
 ];
 
 fn setting(name: &str) -> Option<u64> {
@@ -115,11 +122,12 @@ fn compare_with_valkey(protocol: Protocol, first_seed: u64, others: &[(usize, Wi
 
 #[test]
 fn exempt_commands_work_in_their_binary_form() {
-    let calls = ["AUTH secret", "QUIT", "SHUTDOWN"];
-    let [auth, quit, shutdown] = calls.map(|call| opcode_of(&encode(Respb, 0, &words(call))));
+    let calls = ["AUTH secret", "QUIT", "SHUTDOWN", "MONITOR"];
+    let [auth, quit, shutdown, monitor] =
+        calls.map(|call| opcode_of(&encode(Respb, 0, &words(call))));
     let is_exempt = |name: &str| EXEMPT.iter().any(|(exempt, _)| exempt.eq_ignore_ascii_case(name));
     let exempt = binary_opcodes().filter(|opcode| is_exempt(opcode.name()));
-    assert_eq!(Vec::from_iter(exempt.map(Some)), [auth, quit, shutdown]);
+    assert_eq!(Vec::from_iter(exempt.map(Some)), [auth, quit, monitor, shutdown]);
 
     let server = Server::start(1, "");
     let mut client = server.client_in(Respb);
@@ -127,6 +135,7 @@ fn exempt_commands_work_in_their_binary_form() {
     let refusal = Peer::start(VALKEY).client_in(Resp3).call("AUTH secret");
     assert_eq!(client.call("AUTH secret"), refusal);
     client.on(1).check("QUIT", "OK");
+    client.on(2).check("MONITOR", "OK");
     client.on(0).send("SHUTDOWN");
     client.expect_closed();
 }

@@ -47,7 +47,7 @@ fn what_is_not_supported_says_so() {
          CLIENT TRACKING OFF BCAST PREFIX a => OK
          CLIENT TRACKING OFF PREFIX => ERR syntax error
          CLIENT CACHING YES => ERR CLIENT CACHING is not supported
-         CLIENT PAUSE 10 => ERR CLIENT PAUSE is not supported
+         CLIENT PAUSE 10 READ => ERR CLIENT PAUSE mode must be WRITE or ALL
          CLIENT GETREDIR => -1
          CLIENT TRACKINGINFO => {'flags': ~['off'], 'redirect': -1, 'prefixes': []}",
     );

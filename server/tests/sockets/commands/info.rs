@@ -24,14 +24,15 @@ fn check_fields(client: &mut Client, expected: &str) {
 
 #[test]
 fn sections_come_once_each_and_in_a_fixed_order() {
-    const ALL: &str =
-        "Server Clients Memory Persistence Stats Replication CPU Modules Cluster Shards Keyspace";
+    const ALL: &str = "Server Clients Memory Persistence Stats Replication CPU Modules \
+        Commandstats Errorstats Latencystats Cluster Shards Keyspace";
+    let usual = &*ALL.replace("Commandstats Errorstats Latencystats", "Errorstats");
     let server = server();
     for protocol in PROTOCOLS {
         let mut client = server.client_in(protocol);
         for (sections, expected) in [
-            ("", ALL),
-            ("default", ALL),
+            ("", usual),
+            ("default", usual),
             ("cpu ALL", ALL),
             ("everything", ALL),
             ("keyspace nope CPU cpu", "CPU Keyspace"),

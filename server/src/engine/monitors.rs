@@ -1,0 +1,150 @@
+//! Counting calls, and showing them to the clients in `MONITOR`.
+//!
+//! A command's own shard writes its line, and once a turn sends its lines to the shards that have
+//! monitors.
+
+use std::fmt::Write;
+use std::sync::Arc;
+
+use pinion_protocol::{Arg, Reply};
+use pinion_store::command::Flags;
+
+use super::{Engine, Message};
+use crate::client::ChannelId;
+use crate::host::{MICROSECOND, SECOND};
+use crate::log::escape_controls;
+use crate::mesh::ShardSet;
+use crate::monitoring::shown_arguments;
+use crate::round::Op;
+use crate::shared::lock;
+
+#[derive(Default)]
+pub(super) struct Monitors {
+    /// The shards that have any.
+    pub(super) shards: ShardSet,
+    /// This turn's, each ending in a line feed.
+    lines: String,
+    /// Each with the frames that wait for a reply of its own to go first.
+    own: Vec<(ChannelId, Vec<u8>)>,
+}
+
+impl Monitors {
+    pub(super) fn has_own(&self) -> bool {
+        !self.own.is_empty()
+    }
+}
+
+impl Engine {
+    /// Call once for each command that runs, on its client's shard.
+    #[inline]
+    pub(super) fn note_call(&mut self, op: &Op, args: &[Arg]) {
+        self.stats().by_command.of(op.command).calls.add(1);
+        if !self.monitors.shards.is_empty() && !op.command.spec.flags.has(Flags::ADMIN) {
+            self.write_monitor_line(op, args);
+        }
+    }
+
+    #[cold]
+    fn write_monitor_line(&mut self, op: &Op, args: &[Arg]) {
+        let connection = &self.connections[self.channels[op.channel as usize].connection];
+        let peer = match &connection.endpoints.peer {
+            crate::client::Address::Tcp(address) => address.to_string(),
+            path => format!("unix:{}", escape_controls(&path.name())),
+        };
+        let time = self.host.now().saturating_add_signed(self.host.wall_offset());
+        let (seconds, micros) = (time / SECOND, time % SECOND / MICROSECOND);
+        let line = &mut self.monitors.lines;
+        // Writing to a string cannot fail.
+        let _ = write!(line, "{seconds}.{micros:06} [{} {peer}]", op.database);
+        shown_arguments(args).for_each(|arg| push_quoted(line, &arg.to_text()));
+        line.push('\n');
+    }
+
+    pub(super) fn start_monitoring(&mut self, id: ChannelId) {
+        if self.monitors.own.iter().all(|&(monitor, _)| monitor != id) {
+            self.monitors.own.push((id, Vec::new()));
+            self.announce_monitor(id, true);
+        }
+    }
+
+    pub(super) fn stop_monitoring(&mut self, id: ChannelId) {
+        if self.monitors.own.extract_if(.., |(monitor, _)| *monitor == id).count() > 0 {
+            self.announce_monitor(id, false);
+        }
+    }
+
+    fn announce_monitor(&mut self, id: ChannelId, started: bool) {
+        let channel = &self.channels[id];
+        // Like a subscriber, a monitor is never idle and has the pubsub output limits.
+        let subscriptions = &mut self.connections[channel.connection].subscriptions;
+        *subscriptions = if started { *subscriptions + 1 } else { *subscriptions - 1 };
+        if let Some(card) = &channel.card {
+            lock(&card.labels).flags.set(b'O', started);
+        }
+        let (shard, has_any) = (self.shard, self.monitors.has_own());
+        self.shared.change_controls(|controls| match has_any {
+            true => controls.monitoring.insert(shard),
+            false => controls.monitoring.remove(shard),
+        });
+        self.follow_config();
+    }
+
+    pub(super) fn take_monitor_lines(&mut self, lines: &str) {
+        for (id, frames) in &mut self.monitors.own {
+            let framing = self.channels[*id].framing;
+            lines.lines().for_each(|line| Reply::new(frames, framing).status(line));
+        }
+    }
+
+    pub(super) fn has_lines_for_monitors(&self) -> bool {
+        let mut own = self.monitors.own.iter();
+        own.any(|(id, frames)| !frames.is_empty() && self.channels[*id].open_runs == 0)
+    }
+
+    /// Ends a turn.
+    #[inline]
+    pub(super) fn feed_monitors(&mut self) {
+        if !self.monitors.lines.is_empty() {
+            let lines = Arc::new(std::mem::take(&mut self.monitors.lines));
+            for shard in self.monitors.shards.iter() {
+                self.post(shard, Message::Monitored(lines.clone()));
+            }
+            self.wake_sleepers();
+        }
+        if self.monitors.has_own() {
+            self.write_to_monitors();
+        }
+    }
+
+    #[cold]
+    fn write_to_monitors(&mut self) {
+        let mut overfull = Vec::new();
+        for index in 0..self.monitors.own.len() {
+            let (id, frames) = &mut self.monitors.own[index];
+            let (id, channel) = (*id, &self.channels[*id]);
+            let connection = channel.connection;
+            let unsent = self.connections[connection].unsent() + frames.len();
+            if (1..=unsent).contains(&self.config.client_output_buffer_limit.pubsub.hard) {
+                overfull.push(connection);
+            } else if !frames.is_empty() && channel.open_runs == 0 {
+                let frames = std::mem::take(frames);
+                self.write_to(id, |out| out.extend(frames));
+                self.flag(connection);
+            }
+        }
+        overfull.into_iter().for_each(|connection| self.drop_for_output(connection));
+    }
+}
+
+fn push_quoted(line: &mut String, bytes: &[u8]) {
+    line.push_str(" \"");
+    for &byte in bytes {
+        match byte {
+            0x07 => line.push_str("\\a"),
+            0x08 => line.push_str("\\b"),
+            b'\'' => line.push('\''),
+            _ => line.extend(byte.escape_ascii().map(char::from)),
+        }
+    }
+    line.push('"');
+}
