@@ -127,7 +127,7 @@ fn exempt_commands_work_in_their_binary_form() {
         calls.map(|call| opcode_of(&encode(Respb, 0, &words(call))));
     let is_exempt = |name: &str| EXEMPT.iter().any(|(exempt, _)| exempt.eq_ignore_ascii_case(name));
     let exempt = binary_opcodes().filter(|opcode| is_exempt(opcode.name()));
-    assert_eq!(Vec::from_iter(exempt.map(Some)), [auth, quit, monitor, shutdown]);
+    assert_eq!(Vec::from_iter(exempt.map(Some)), [auth, quit, shutdown, monitor]);
 
     let server = Server::start(1, "");
     let mut client = server.client_in(Respb);
