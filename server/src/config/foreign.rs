@@ -7,6 +7,9 @@ const IGNORED: &str = "
     active-defrag-cycle-max active-defrag-cycle-min active-defrag-cycle-us
     active-defrag-ignore-bytes active-defrag-max-scan-fields active-defrag-threshold-lower
     active-defrag-threshold-upper active-expire-effort activedefrag activerehashing
+    aof-rewrite-cpulist aof-rewrite-incremental-fsync aof-timestamp-enabled aof-use-rdb-preamble
+    aof_rewrite_cpulist bgsave-cpulist bgsave_cpulist no-appendfsync-on-rewrite rdb-del-sync-files
+    rdb-save-incremental-fsync rdb-version-check rdbchecksum rdbcompression
     always-show-logo availability-zone bind-source-addr bio-cpulist bio_cpulist
     busy-reply-threshold cluster-allow-pubsubshard-when-down cluster-allow-reads-when-down
     cluster-allow-replica-migration cluster-announce-bus-port cluster-announce-client-ipv4
@@ -51,14 +54,6 @@ const IGNORED: &str = "
     vset-force-single-threaded-execution zset-max-listpack-entries zset-max-listpack-value
     zset-max-ziplist-entries zset-max-ziplist-value";
 
-/// Ignored too, but whoever writes one expects data files.
-const DISK: &str = "
-    aof-load-truncated aof-rewrite-cpulist aof-rewrite-incremental-fsync aof-timestamp-enabled
-    aof-use-rdb-preamble aof_rewrite_cpulist appenddirname appendfilename appendfsync
-    auto-aof-rewrite-min-size auto-aof-rewrite-percentage bgsave-cpulist bgsave_cpulist dbfilename
-    dir no-appendfsync-on-rewrite rdb-del-sync-files rdb-save-incremental-fsync rdb-version-check
-    rdbchecksum rdbcompression stop-writes-on-bgsave-error";
-
 /// Names, the values at which they are harmless, and what ignoring any other would do.
 const GUARDED: &[(&str, &[&str], &str)] = &[
     ("rename-command", &[], "the command would stay open under its own name"),
@@ -67,7 +62,12 @@ const GUARDED: &[(&str, &[&str], &str)] = &[
     ("cluster-enabled", &["no"], "this would be a lone server outside the cluster"),
     ("loadmodule", &[], "the module's commands and data would be missing"),
     ("import-mode", &["no"], "keys would expire during the import"),
-    ("shutdown-on-sigint shutdown-on-sigterm", &["default", "nosave"], "nothing would be saved"),
+    (
+        "shutdown-on-sigint shutdown-on-sigterm",
+        &["default"],
+        "only the save points decide about saving",
+    ),
+    ("aof-load-truncated", &["yes"], "a torn tail would still be cut off"),
     ("maxmemory-clients", &["0"], "clients would not be held to that total"),
     ("socket-mark-id", &["0"], "firewall rules would not see the mark"),
     ("unixsocketgroup", &[""], "another group would have access to the socket"),
@@ -82,7 +82,7 @@ fn lists(list: &str, name: &str) -> bool {
 
 pub(super) fn names() -> impl Iterator<Item = &'static str> {
     let guarded = GUARDED.iter().map(|entry| entry.0);
-    [IGNORED, DISK].into_iter().chain(guarded).flat_map(str::split_whitespace)
+    [IGNORED].into_iter().chain(guarded).flat_map(str::split_whitespace)
 }
 
 pub(super) fn find(name: &str) -> Option<&'static str> {
@@ -112,7 +112,6 @@ impl Config {
     /// What the operator should know about the directives that were ignored.
     pub fn warnings(&self) -> Vec<String> {
         let consequences = [
-            (DISK, "no data is kept on disk: no data file is loaded, and a stop loses every key"),
             ("daemonize", "'daemonize' has no effect: the server stays in the foreground"),
             (
                 "supervised",

@@ -250,27 +250,3 @@ impl Kind<Option<PathBuf>> for OptionalPath {
         value.as_ref().map(|path| path.display().to_string()).unwrap_or_default()
     }
 }
-
-/// A persistence setting, which takes only the value that turns it off.
-pub(super) struct NoDisk(pub &'static str);
-
-impl Kind<()> for NoDisk {
-    // So that `save 60 100` is refused for the real reason.
-    const SEVERAL_WORDS: bool = true;
-
-    fn describe(&self) -> String {
-        format!("only {:?}", self.0)
-    }
-
-    fn set(&self, (): &mut (), text: &str) -> Result<(), Invalid> {
-        if text.eq_ignore_ascii_case(self.0) {
-            return Ok(());
-        }
-        let accepted = self.describe();
-        Err(Invalid::new(format!("this version keeps no data on disk, so it accepts {accepted}")))
-    }
-
-    fn get(&self, (): &()) -> String {
-        self.0.to_owned()
-    }
-}

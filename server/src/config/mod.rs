@@ -7,6 +7,7 @@ mod access;
 mod args;
 mod bind;
 mod cpus;
+mod disk;
 mod encoding;
 mod error;
 mod file;
@@ -25,6 +26,7 @@ mod words;
 
 pub use args::{Invocation, from_args};
 pub(crate) use cpus::format_cpus;
+pub(crate) use disk::Fsync;
 pub use error::ConfigError;
 pub(crate) use file::{read_text, replace_file};
 pub use settings::Config;
@@ -83,6 +85,9 @@ impl Config {
         for (setting, (_, value)) in settings.into_iter().zip(pairs) {
             if value.len() > MAX_VALUE {
                 return Err(failed(setting.name, "argument is too long"));
+            }
+            if setting.name == "save" {
+                changed.save.points.clear();
             }
             (setting.set)(&mut changed, &String::from_utf8_lossy(value))
                 .map_err(|invalid| failed(setting.name, &invalid.reason))?;

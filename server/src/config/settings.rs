@@ -10,8 +10,9 @@ use super::MAX_SHARDS;
 use super::access::{Password, UserLines};
 use super::bind::{Addresses, BindAddress};
 use super::cpus::CpuList;
+use super::disk::{DataPath, FSYNC, Fsync, SaveLines, SavePoints};
 use super::kind::{
-    EventClasses, Integer, Invalid, Keyword, Kind, NoDisk, Octal, OptionalPath, OrAuto, Size, YesNo,
+    EventClasses, Integer, Invalid, Keyword, Kind, Octal, OptionalPath, OrAuto, Size, YesNo,
 };
 use super::monitoring::{OneAddress, Threshold};
 use super::output_limits::{LimitsByClass, OutputLimits};
@@ -298,9 +299,38 @@ settings! {
     /// Address for /metrics and /health, which ask for no password.
     "metrics-bind" = "127.0.0.1", StartUp, OneAddress => metrics_bind: Option<IpAddr>;
 
-    /// Snapshots cannot be turned on: this version keeps no data on disk.
-    "save" = "", RunTime, NoDisk("");
+    /// Directory of the snapshot and the log.
+    "dir" = "./", StartUp, DataPath(true) => dir: PathBuf;
 
-    /// The append-only file cannot be turned on: this version keeps no data on disk.
-    "appendonly" = "no", RunTime, NoDisk("no");
+    /// Name of the snapshot file.
+    "dbfilename" = "dump.rdb", StartUp, DataPath(false) => dbfilename: PathBuf;
+
+    /// Take a snapshot after so many seconds with so many changes, and when stopping. Empty means never.
+    "save" = "3600 1 300 100 60 10000", RunTime, SaveLines => save: SavePoints;
+
+    /// With save points, refuse writes while the last snapshot has failed.
+    "stop-writes-on-bgsave-error" = "yes", RunTime, YesNo => stop_writes_on_bgsave_error: bool;
+
+    /// Leave out the keys of a loaded snapshot whose type is not supported, instead of stopping.
+    "rdb-skip-unsupported" = "no", StartUp, YesNo => skip_unsupported_keys: bool;
+
+    /// Keep a log of all writes, and load that instead of the snapshot.
+    "appendonly" = "no", RunTime, YesNo => appendonly: bool;
+
+    /// When the log is synced to disk: before each reply, each second, or when the kernel likes.
+    "appendfsync" = "everysec", RunTime, FSYNC => appendfsync: Fsync;
+
+    /// Name of the log's directory, within dir.
+    "appenddirname" = "appendonlydir", StartUp, DataPath(false) => appenddirname: PathBuf;
+
+    /// Name of Redis's append-only files, which are imported if there is no log yet.
+    "appendfilename" = "appendonly.aof", StartUp, DataPath(false) => appendfilename: PathBuf;
+
+    /// Rewrite the log when it has grown to this percentage of its base. 0 means never.
+    "auto-aof-rewrite-percentage" = "100", RunTime, Integer(0, INT_MAX)
+        => auto_aof_rewrite_percentage: u64;
+
+    /// Least size of a log that is rewritten automatically.
+    "auto-aof-rewrite-min-size" = "64mb", RunTime, Size(0, LONG_MAX)
+        => auto_aof_rewrite_min_size: usize;
 }

@@ -130,8 +130,8 @@ fn a_mistake_in_a_file_names_the_line_and_the_fix() {
         (b"cpus 0-99999999999", "such as 0-3,8"),
         (b"cpus 0-256", "at most 256 CPUs can be used"),
         (b"cpus 0-2,1", "several shards on a CPU"),
-        (b"save 60 100", "this version keeps no data on disk, so it accepts only \"\""),
-        (b"appendonly yes", "this version keeps no data on disk, so it accepts only \"no\""),
+        (b"save 60", "Invalid save parameters"),
+        (b"dbfilename ../a", "a name without a slash"),
         (b"logfile \"a", "a quote is not closed"),
         (b"logfile 'a'b", "needs a space after it"),
         (b"logfile caf\xe9", "save the file as UTF-8"),
@@ -190,7 +190,7 @@ fn switches() {
 #[test]
 fn config_set_changes_values() {
     let expected = Config { timeout: 9, max_channels: 1, ..Config::default() };
-    assert_eq!(set(&[("TimeOut", "9"), ("max-channels", "1"), ("save", "")]), Ok(expected));
+    assert_eq!(set(&[("TimeOut", "9"), ("max-channels", "1"), ("appendonly", "no")]), Ok(expected));
 }
 
 #[test]
@@ -263,4 +263,15 @@ fn the_reference_page_lists_every_setting() {
     let after = rest.split_once("\n\n").map_or("", |(_, after)| after);
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/configuration.md");
     std::fs::write(path, [before, &table, after].concat()).unwrap();
+}
+
+#[test]
+fn save_lines_replace_the_default_and_add_up() {
+    for (text, points) in
+        [("save 9 1\nsave 8 2", &[(9, 1), (8, 2)][..]), ("save 9 1\nsave \"\"", &[])]
+    {
+        let config = file(text).unwrap();
+        assert_eq!(config.save.points, points);
+        assert_eq!(config.with_changes(&[(b"save", b"7 3")], true).unwrap().save.points, [(7, 3)]);
+    }
 }

@@ -22,7 +22,7 @@ fn the_stock_redis_conf_starts_a_server() {
     server.client().script("SET a 1 => OK\nGET a => '1'");
     let log = server.output();
     assert_eq!(log.matches("ignoring directives").count(), 1);
-    for phrase in ["activerehashing", "no data is kept on disk", "stays in the foreground"] {
+    for phrase in ["activerehashing", "stays in the foreground"] {
         assert!(log.contains(phrase), "{phrase:?} is missing");
     }
 }
