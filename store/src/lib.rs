@@ -21,6 +21,7 @@ mod long_double;
 pub mod memory;
 mod observers;
 pub mod pubsub;
+pub mod rdb;
 mod slot;
 mod store;
 mod table;

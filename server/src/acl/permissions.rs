@@ -23,7 +23,7 @@ pub(crate) const CATEGORIES: &str = "keyspace read write set sortedset list hash
 /// Redis commands that rules commonly forbid, and that this server may lack.
 const FOREIGN_COMMANDS: &str = "bgrewriteaof bgsave cluster debug eval eval_ro evalsha evalsha_ro \
     failover fcall fcall_ro function lastsave migrate module pfdebug pfselftest psync replconf \
-    replicaof restore role save script slaveof sync wait waitaof";
+    replicaof role save script slaveof sync wait waitaof";
 
 const READ: u8 = 1;
 const WRITE: u8 = 2;

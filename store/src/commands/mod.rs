@@ -5,6 +5,7 @@ mod bitmaps;
 mod collection_scan;
 mod counters;
 mod databases;
+mod dumps;
 mod expiry;
 mod geo;
 #[cfg(test)]
@@ -54,6 +55,7 @@ const FAMILIES: &[&[DataCommand]] = &[
     sorted_sets::algebra::COMMANDS,
     sorted_sets::sampling::COMMANDS,
     keys::COMMANDS,
+    dumps::COMMANDS,
     object::COMMANDS,
     sort::COMMANDS,
     expiry::COMMANDS,

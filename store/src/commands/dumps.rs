@@ -1,0 +1,91 @@
+//! `DUMP` and `RESTORE`, which carry a value between servers.
+
+use pinion_protocol::Reply;
+
+use super::{DataCommand, generic};
+use crate::command::Action::Whole;
+use crate::command::{Access, Args, Error, Flags, Result};
+use crate::event::Event;
+use crate::keyspace::Keyspace;
+use crate::rdb::{self, Payload};
+
+pub(super) const COMMANDS: &[DataCommand] = &[
+    generic("dump", 2, Flags::READONLY, Whole(dump))
+        .key(1, Access::READ)
+        .doc("key", "Encodes a key's value for RESTORE, here or in Redis or Valkey."),
+    generic("restore", -4, Flags::GROW.and(Flags::DANGEROUS), Whole(restore))
+        .key(1, Access::OVERWRITE)
+        .doc(
+            "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
+            "Stores a value that DUMP has encoded. IDLETIME and FREQ have no effect.",
+        ),
+];
+
+fn dump(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    reply.bulk_or_null(keys.read(args.key(1)).map(rdb::dump).as_deref());
+    Ok(())
+}
+
+#[derive(Default)]
+struct Options {
+    replace: bool,
+    absolute: bool,
+}
+
+impl Options {
+    fn parse(args: Args) -> Result<Self> {
+        let (mut options, mut index) = (Self::default(), 4);
+        let (mut idle, mut frequency) = (false, false);
+        while let Some(option) = args.get(index) {
+            index += 1;
+            if option.is("replace") {
+                options.replace = true;
+            } else if option.is("absttl") {
+                options.absolute = true;
+            } else if option.is("idletime") && index < args.len() && !frequency {
+                if args.integer(index)? < 0 {
+                    return Err(Error::new("ERR Invalid IDLETIME value, must be >= 0"));
+                }
+                (idle, index) = (true, index + 1);
+            } else if option.is("freq") && index < args.len() && !idle {
+                if u8::try_from(args.integer(index)?).is_err() {
+                    return Err(Error::new("ERR Invalid FREQ value, must be >= 0 and <= 255"));
+                }
+                (frequency, index) = (true, index + 1);
+            } else {
+                return Err(Error::SYNTAX);
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn restore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let (options, now) = (Options::parse(args)?, keys.now);
+    let mut slot = keys.slot(args.key(1));
+    let exists = slot.value().is_some();
+    if exists && !options.replace {
+        return Err(Error::new("BUSYKEY Target key name already exists."));
+    }
+    let deadline = match args.integer(2)? {
+        ..0 => return Err(Error::new("ERR Invalid TTL value, must be >= 0")),
+        0 => None,
+        time if options.absolute => Some(time),
+        time => Some(time.saturating_add(now)),
+    };
+    let value = Payload::verify(args.bytes(3))
+        .ok_or(Error::new("ERR DUMP payload version or checksum are wrong"))?
+        .value()
+        .ok_or(Error::new("ERR Bad data format"))?;
+    if deadline.is_some_and(|deadline| deadline <= now) {
+        slot.delete(Event::DEL);
+    } else {
+        if exists {
+            // To subscribers, a replaced key is a new one.
+            slot.mention(Event::NEW);
+        }
+        slot.set(value, deadline, Event::generic("restore"));
+    }
+    reply.ok();
+    Ok(())
+}

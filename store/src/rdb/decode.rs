@@ -1,0 +1,172 @@
+//! Turns each encoding of a collection into a series of elements.
+
+use super::error::{Fault, Result, require};
+use super::format::types;
+use super::packed::Packing;
+use super::source::Source;
+use crate::collections::list::{Element, End, ListMut};
+use crate::collections::sorted_set::SortedSetMut;
+use crate::collections::{hash, set};
+use crate::value::{Kind, Text, Value};
+
+/// The containers of a list's nodes.
+const PLAIN_NODE: u64 = 1;
+const PACKED_NODE: u64 = 2;
+
+/// What goes with an element's name. No score is NaN.
+#[derive(Clone, Copy)]
+pub(super) enum Detail<'a> {
+    Nothing,
+    Text(&'a [u8]),
+    Score(f64),
+}
+
+#[derive(Clone, Copy)]
+enum Layout {
+    /// A count, then the elements.
+    Plain,
+    /// The same, with scores in decimal.
+    TextScores,
+    Packed(Packing),
+    /// A count, then that many ziplists.
+    Ziplists,
+    /// A count, then that many listpacks or single elements.
+    Nodes,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Encoding {
+    pub(super) kind: Kind,
+    layout: Layout,
+}
+
+/// Space that is reused from one string to the next.
+#[derive(Default)]
+pub(super) struct Buffers {
+    name: Vec<u8>,
+    pub(super) spare: Vec<u8>,
+}
+
+impl Encoding {
+    /// `None` unless the type is that of a collection which Pinion has.
+    pub(super) fn of(type_byte: u8) -> Option<Self> {
+        let (kind, layout) = match type_byte {
+            types::LIST => (Kind::List, Layout::Plain),
+            types::LIST_ZIPLIST => (Kind::List, Layout::Packed(Packing::Ziplist)),
+            types::LIST_OF_ZIPLISTS => (Kind::List, Layout::Ziplists),
+            types::LIST_OF_LISTPACKS => (Kind::List, Layout::Nodes),
+            types::SET => (Kind::Set, Layout::Plain),
+            types::SET_INTSET => (Kind::Set, Layout::Packed(Packing::Intset)),
+            types::SET_LISTPACK => (Kind::Set, Layout::Packed(Packing::Listpack)),
+            types::HASH => (Kind::Hash, Layout::Plain),
+            types::HASH_ZIPMAP => (Kind::Hash, Layout::Packed(Packing::Zipmap)),
+            types::HASH_ZIPLIST => (Kind::Hash, Layout::Packed(Packing::Ziplist)),
+            types::HASH_LISTPACK => (Kind::Hash, Layout::Packed(Packing::Listpack)),
+            types::SORTED_SET => (Kind::SortedSet, Layout::Plain),
+            types::SORTED_SET_TEXT => (Kind::SortedSet, Layout::TextScores),
+            types::SORTED_SET_ZIPLIST => (Kind::SortedSet, Layout::Packed(Packing::Ziplist)),
+            types::SORTED_SET_LISTPACK => (Kind::SortedSet, Layout::Packed(Packing::Listpack)),
+            _ => return None,
+        };
+        Some(Self { kind, layout })
+    }
+
+    /// Reads a collection, and shows `visit` each element. It does not look for duplicates.
+    pub(super) fn walk(
+        self,
+        source: &mut impl Source,
+        Buffers { name, spare }: &mut Buffers,
+        mut visit: impl FnMut(&[u8], Detail) -> Result,
+    ) -> Result {
+        if let Layout::Packed(packing) = self.layout {
+            return self.unpack(packing, source.string(spare)?, &mut visit);
+        }
+        for _ in 0..source.length()? {
+            match (self.layout, self.kind) {
+                (Layout::Ziplists, _) => {
+                    self.unpack(Packing::Ziplist, source.string(spare)?, &mut visit)?;
+                }
+                (Layout::Nodes, _) => match source.length()? {
+                    PLAIN_NODE => visit(source.string(spare)?, Detail::Nothing)?,
+                    PACKED_NODE => {
+                        self.unpack(Packing::Listpack, source.string(spare)?, &mut visit)?;
+                    }
+                    _ => return Err(Fault::Invalid("a list node has an unknown container")),
+                },
+                (_, Kind::Hash) => {
+                    source.string_into(name, spare)?;
+                    visit(name, Detail::Text(source.string(spare)?))?;
+                }
+                (Layout::TextScores, _) => {
+                    source.string_into(name, spare)?;
+                    visit(name, text_score(source)?)?;
+                }
+                (_, Kind::SortedSet) => {
+                    source.string_into(name, spare)?;
+                    visit(name, score(f64::from_le_bytes(source.array()?))?)?;
+                }
+                _ => visit(source.string(spare)?, Detail::Nothing)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn unpack(
+        self,
+        packing: Packing,
+        block: &[u8],
+        visit: &mut impl FnMut(&[u8], Detail) -> Result,
+    ) -> Result {
+        let mut pending: Option<Text> = None;
+        packing.unpack(block, |text| {
+            if matches!(self.kind, Kind::List | Kind::Set) {
+                return visit(&text, Detail::Nothing);
+            }
+            match pending.take() {
+                Some(name) if self.kind == Kind::Hash => visit(&name, Detail::Text(&text)),
+                Some(name) => visit(&name, parse_score(&text)?),
+                None => {
+                    pending = Some(text);
+                    Ok(())
+                }
+            }
+        })?;
+        require(pending.is_none(), "a packed collection ends in half a pair")
+    }
+
+    /// The collection may be empty.
+    pub(super) fn build(self, source: &mut impl Source, buffers: &mut Buffers) -> Result<Value> {
+        let mut value = Value::empty(self.kind);
+        self.walk(source, buffers, |name, detail| {
+            let is_new = match detail {
+                Detail::Text(text) => hash::insert(&mut value, name, text),
+                Detail::Score(score) => SortedSetMut(&mut value).insert(name, score).is_none(),
+                Detail::Nothing if self.kind == Kind::Set => set::insert(&mut value, name),
+                Detail::Nothing => {
+                    ListMut(&mut value).push(End::Right, Element::new(name));
+                    true
+                }
+            };
+            require(is_new, "a member or field is there twice")
+        })?;
+        Ok(value)
+    }
+}
+
+fn score(number: f64) -> Result<Detail<'static>> {
+    require(!number.is_nan(), "a score is not a number")?;
+    Ok(Detail::Score(number))
+}
+
+fn parse_score(text: &[u8]) -> Result<Detail<'static>> {
+    score(str::from_utf8(text).ok().and_then(|text| text.parse().ok()).unwrap_or(f64::NAN))
+}
+
+fn text_score(source: &mut impl Source) -> Result<Detail<'static>> {
+    match source.byte()? {
+        253 => score(f64::NAN),
+        254 => score(f64::INFINITY),
+        255 => score(f64::NEG_INFINITY),
+        len => parse_score(source.bytes(len.into())?),
+    }
+}

@@ -1,0 +1,141 @@
+//! The RESPB requests that recreate a file's keys.
+
+use pinion_protocol::encode_respb;
+use pinion_protocol::number::DoubleBuffer;
+
+use super::decode::{Buffers, Detail, Encoding};
+use super::error::{Result, require};
+use super::payload::seal;
+use crate::value::{Kind, Text};
+
+const RUN_LEN: usize = 256 << 10;
+/// A frame's length has 32 bits, and covers a little more than the arguments.
+const MAX_ARGUMENT_BYTES: usize = u32::MAX as usize - (1 << 20);
+/// A larger collection is added in batches, as no limit on one request should limit its size.
+const MAX_PAYLOAD: usize = 512 << 10;
+const BATCH_ARGUMENTS: usize = 1024;
+
+pub(super) struct Frames<'a> {
+    emit: &'a mut dyn FnMut(&[u8]),
+    run: Vec<u8>,
+    payload: Vec<u8>,
+}
+
+impl<'a> Frames<'a> {
+    pub(super) fn new(emit: &'a mut dyn FnMut(&[u8])) -> Self {
+        Self { emit, run: Vec::new(), payload: Vec::new() }
+    }
+
+    pub(super) fn flush(&mut self) {
+        if !self.run.is_empty() {
+            (self.emit)(&self.run);
+            self.run.clear();
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, args: &[&[u8]]) -> Result {
+        let len: usize = args.iter().map(|arg| arg.len()).sum();
+        require(len <= MAX_ARGUMENT_BYTES, "a string takes 4 GB or more")?;
+        encode_respb(args, 0, &mut self.run);
+        if self.run.len() >= RUN_LEN {
+            self.flush();
+        }
+        Ok(())
+    }
+
+    pub(super) fn select(&mut self, database: u64) -> Result {
+        self.push(&[b"SELECT", itoa::Buffer::new().format(database).as_bytes()])
+    }
+
+    #[inline]
+    pub(super) fn string(&mut self, key: &[u8], text: &[u8], deadline: Option<i64>) -> Result {
+        match deadline {
+            Some(deadline) => self.push(&[b"SET", key, text, b"PXAT", &Text::digits(deadline)]),
+            None => self.push(&[b"SET", key, text]),
+        }
+    }
+
+    pub(super) fn collection(
+        &mut self,
+        key: &[u8],
+        stored: Stored,
+        deadline: Option<i64>,
+    ) -> Result {
+        let deadline = deadline.map(Text::digits);
+        if stored.bytes.len() > MAX_PAYLOAD {
+            self.push(&[b"DEL", key])?;
+            self.batches(key, stored)?;
+            return deadline.map_or(Ok(()), |deadline| self.push(&[b"PEXPIREAT", key, &deadline]));
+        }
+        let mut payload = std::mem::take(&mut self.payload);
+        payload.clear();
+        payload.push(stored.type_byte);
+        payload.extend_from_slice(stored.bytes);
+        seal(&mut payload, stored.version);
+        match deadline {
+            Some(at) => self.push(&[b"RESTORE", key, &at, &payload, b"ABSTTL", b"REPLACE"])?,
+            // This one has a binary form.
+            None => self.push(&[b"RESTORE", key, b"0", &payload, b"REPLACE"])?,
+        }
+        self.payload = payload;
+        Ok(())
+    }
+
+    fn batches(&mut self, key: &[u8], Stored { encoding, mut bytes, .. }: Stored) -> Result {
+        let command: &[u8] = match encoding.kind {
+            Kind::Set => b"SADD",
+            Kind::Hash => b"HSET",
+            Kind::SortedSet => b"ZADD",
+            _ => b"RPUSH",
+        };
+        let mut batch = Batch::default();
+        encoding.walk(&mut bytes, &mut Buffers::default(), |name, detail| {
+            match detail {
+                Detail::Nothing => batch.add(&[name]),
+                Detail::Text(text) => batch.add(&[name, text]),
+                Detail::Score(score) => {
+                    batch.add(&[DoubleBuffer::new().format(score).as_bytes(), name]);
+                }
+            }
+            let full = batch.ends.len() >= BATCH_ARGUMENTS || batch.bytes.len() >= RUN_LEN;
+            if full { self.send(command, key, &mut batch) } else { Ok(()) }
+        })?;
+        if batch.ends.is_empty() { Ok(()) } else { self.send(command, key, &mut batch) }
+    }
+
+    fn send(&mut self, command: &[u8], key: &[u8], batch: &mut Batch) -> Result {
+        let (mut args, mut start) = (vec![command, key], 0);
+        for end in batch.ends.drain(..) {
+            args.push(&batch.bytes[start..end]);
+            start = end;
+        }
+        self.push(&args)?;
+        batch.bytes.clear();
+        Ok(())
+    }
+}
+
+/// A valid collection, as a file has it.
+pub(super) struct Stored<'a> {
+    pub(super) version: u16,
+    pub(super) type_byte: u8,
+    pub(super) encoding: Encoding,
+    pub(super) bytes: &'a [u8],
+}
+
+/// Arguments, end to end.
+#[derive(Default)]
+struct Batch {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+impl Batch {
+    fn add(&mut self, args: &[&[u8]]) {
+        for arg in args {
+            self.bytes.extend_from_slice(arg);
+            self.ends.push(self.bytes.len());
+        }
+    }
+}

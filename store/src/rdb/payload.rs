@@ -1,0 +1,43 @@
+//! One value on its own, as `DUMP` gives it: its type, its bytes, a version and a checksum.
+
+use super::decode::{Buffers, Encoding};
+use super::format::{CHECKSUM, NEWEST_REDIS_VERSION, VALKEY_VERSION, WRITTEN_VERSION, types};
+use super::source::Source;
+use super::write::{type_of, write_value};
+use crate::value::Value;
+
+pub(crate) fn dump(value: &Value) -> Vec<u8> {
+    let mut out = vec![type_of(value)];
+    write_value(&mut out, value);
+    seal(&mut out, WRITTEN_VERSION);
+    out
+}
+
+/// Makes a payload of a type and a value.
+pub(super) fn seal(out: &mut Vec<u8>, version: u16) {
+    out.extend_from_slice(&version.to_le_bytes());
+    out.extend_from_slice(&CHECKSUM.checksum(out).to_le_bytes());
+}
+
+/// A payload whose version and checksum are right.
+pub(crate) struct Payload<'a>(&'a [u8]);
+
+impl<'a> Payload<'a> {
+    pub(crate) fn verify(bytes: &'a [u8]) -> Option<Self> {
+        let (covered, &checksum) = bytes.split_last_chunk()?;
+        let (body, &version) = covered.split_last_chunk()?;
+        let known =
+            matches!(u16::from_le_bytes(version), 0..=NEWEST_REDIS_VERSION | VALKEY_VERSION);
+        (known && CHECKSUM.checksum(covered) == u64::from_le_bytes(checksum)).then_some(Self(body))
+    }
+
+    /// `None` if it is damaged, an empty collection or of a type that Pinion lacks.
+    pub(crate) fn value(self) -> Option<Value> {
+        let (mut rest, mut buffers) = (self.0, Buffers::default());
+        let value = match rest.byte().ok()? {
+            types::STRING => Value::string(rest.string(&mut buffers.spare).ok()?),
+            other => Encoding::of(other)?.build(&mut rest, &mut buffers).ok()?,
+        };
+        Some(value).filter(|value| !value.is_empty_collection())
+    }
+}

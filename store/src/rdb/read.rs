@@ -1,0 +1,224 @@
+//! Reads a file, record by record.
+
+use std::io::BufRead;
+
+use rapidhash::v3::rapidhash_v3;
+
+use super::decode::{Buffers, Encoding};
+use super::error::{Fault, ReadError, Result, quoted, require};
+use super::foreign;
+use super::format::{NEWEST_REDIS_VERSION, OLDEST_VERSION, VALKEY_VERSION, opcode, types};
+use super::frames::{Frames, Stored};
+use super::source::{Source, Stream};
+use crate::value::Kind;
+
+#[derive(Clone, Copy, Debug)]
+pub struct ReadOptions {
+    /// How many databases there are. A file that uses another is refused.
+    pub databases: usize,
+    /// Whether to leave out what Pinion lacks, instead of refusing the file.
+    pub skip_unsupported: bool,
+    /// Keys with a deadline before this Unix millisecond are left out.
+    pub drop_expired_before: Option<i64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    /// The keys that were passed on.
+    pub keys: u64,
+    /// The unsupported keys, function libraries and modules' data that were left out.
+    pub skipped: u64,
+    /// The length of the file.
+    pub bytes: u64,
+}
+
+/// Turns a file into RESPB requests on mux 0, and gives them to `emit` in runs of whole frames.
+///
+/// The first request is a `SELECT`. Every value has been validated when it is passed on, but the
+/// checksum comes last: after an error, discard what was emitted. Nothing past the checksum is
+/// taken from `input`.
+pub fn read(
+    input: &mut impl BufRead,
+    options: &ReadOptions,
+    emit: &mut dyn FnMut(&[u8]),
+) -> std::result::Result<Summary, ReadError> {
+    let mut reader = Reader {
+        stream: Stream::new(input),
+        options,
+        frames: Frames::new(emit),
+        summary: Summary::default(),
+        version: 0,
+        record_start: 0,
+        key: Vec::new(),
+        buffers: Buffers::default(),
+        hashes: Vec::new(),
+    };
+    match reader.file() {
+        Ok(()) => Ok(Summary { bytes: reader.stream.offset(), ..reader.summary }),
+        Err(fault) => Err(ReadError { offset: reader.record_start, fault }),
+    }
+}
+
+struct Reader<'a, R> {
+    stream: Stream<R>,
+    options: &'a ReadOptions,
+    frames: Frames<'a>,
+    summary: Summary,
+    version: u16,
+    record_start: u64,
+    key: Vec<u8>,
+    buffers: Buffers,
+    /// Those of one collection's names.
+    hashes: Vec<u64>,
+}
+
+impl<R: BufRead> Reader<'_, R> {
+    fn file(&mut self) -> Result {
+        self.version = version_of(&self.stream.array()?)?;
+        self.frames.select(0)?;
+        let mut deadline = None;
+        loop {
+            self.stream.release();
+            self.record_start = self.stream.offset();
+            let (stream, spare) = (&mut self.stream, &mut self.buffers.spare);
+            match stream.byte()? {
+                opcode::END => return self.end(),
+                opcode::SELECT => self.select()?,
+                opcode::DEADLINE_SECONDS => deadline = Some(stream.signed(4)? * 1000),
+                opcode::DEADLINE_MILLIS => deadline = Some(stream.signed(8)?),
+                opcode::AUX => stream.skip_strings(2, spare)?,
+                opcode::RESIZE => stream.skip_lengths(2)?,
+                opcode::IDLE => stream.skip_lengths(1)?,
+                opcode::FREQUENCY => _ = stream.byte()?,
+                opcode::SLOT_INFO => stream.skip_lengths(3)?,
+                opcode::VALKEY_SLOT_IMPORT if self.version == VALKEY_VERSION => {
+                    stream.skip_strings(1, spare)?;
+                    (0..stream.length()?).try_for_each(|_| stream.skip_lengths(2))?;
+                    self.unsupported("the file holds an unfinished import of slots".into())?;
+                }
+                opcode::FUNCTION => {
+                    let name = foreign::library_name(stream.string(spare)?);
+                    self.unsupported(format!("the file holds the function library {name}"))?;
+                }
+                opcode::EARLY_FUNCTION => {
+                    return Err(Fault::Invalid("a function is in a pre-release format"));
+                }
+                opcode::MODULE_AUX => {
+                    let name = foreign::skip_module_data(stream, spare)?;
+                    self.unsupported(format!("the file holds data of the module type {name}"))?;
+                }
+                type_byte => self.entry(type_byte, deadline.take())?,
+            }
+        }
+    }
+
+    fn end(&mut self) -> Result {
+        let computed = self.stream.checksum();
+        let stored = u64::from_le_bytes(self.stream.array()?);
+        // A server with `rdbchecksum no` writes zero.
+        require(stored == computed || stored == 0, "the checksum does not match the contents")?;
+        self.frames.flush();
+        Ok(())
+    }
+
+    fn select(&mut self) -> Result {
+        let database = self.stream.length()?;
+        if database >= self.options.databases as u64 {
+            return Err(Fault::Database(database, self.options.databases));
+        }
+        self.frames.select(database)
+    }
+
+    fn unsupported(&mut self, what: String) -> Result {
+        if !self.options.skip_unsupported {
+            return Err(Fault::Unsupported(what));
+        }
+        self.summary.skipped += 1;
+        Ok(())
+    }
+
+    #[inline]
+    fn entry(&mut self, type_byte: u8, deadline: Option<i64>) -> Result {
+        let encoding = Encoding::of(type_byte);
+        let is_ours = type_byte == types::STRING || encoding.is_some();
+        if !is_ours && !foreign::is_known(type_byte, self.version) {
+            return Err(Fault::UnknownType(type_byte));
+        }
+        self.stream.string_into(&mut self.key, &mut self.buffers.spare)?;
+        let limit = self.options.drop_expired_before;
+        let wanted = deadline.zip(limit).is_none_or(|(deadline, limit)| deadline >= limit);
+        // Commands take no earlier time.
+        let deadline = deadline.map(|deadline| deadline.max(1));
+        let outcome = match encoding {
+            Some(encoding) => self.collection(type_byte, encoding, deadline, wanted),
+            None if is_ours => self.string(deadline, wanted),
+            None => self.foreign_value(type_byte, wanted),
+        };
+        outcome.map_err(|fault| match fault {
+            Fault::Unsupported(_) => fault,
+            _ => Fault::InKey(quoted(&self.key), Box::new(fault)),
+        })
+    }
+
+    #[inline]
+    fn string(&mut self, deadline: Option<i64>, wanted: bool) -> Result {
+        let text = self.stream.string(&mut self.buffers.spare)?;
+        if wanted {
+            self.summary.keys += 1;
+            self.frames.string(&self.key, text, deadline)?;
+        }
+        Ok(())
+    }
+
+    fn collection(
+        &mut self,
+        type_byte: u8,
+        encoding: Encoding,
+        deadline: Option<i64>,
+        wanted: bool,
+    ) -> Result {
+        let (start, mut is_empty) = (self.stream.offset(), true);
+        self.hashes.clear();
+        encoding.walk(&mut self.stream, &mut self.buffers, |name, _| {
+            is_empty = false;
+            if encoding.kind != Kind::List {
+                self.hashes.push(rapidhash_v3(name));
+            }
+            Ok(())
+        })?;
+        let bytes = self.stream.since(start);
+        // Distinct hashes rule duplicates out, at a fraction of the cost of building the value.
+        self.hashes.sort_unstable();
+        if self.hashes.windows(2).any(|pair| pair[0] == pair[1]) {
+            encoding.build(&mut &*bytes, &mut self.buffers)?;
+        }
+        if wanted && !is_empty {
+            self.summary.keys += 1;
+            let stored = Stored { version: self.version, type_byte, encoding, bytes };
+            self.frames.collection(&self.key, stored, deadline)?;
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn foreign_value(&mut self, type_byte: u8, wanted: bool) -> Result {
+        let spare = &mut self.buffers.spare;
+        let what = foreign::skip_value(&mut self.stream, type_byte, self.version, spare)?;
+        if wanted {
+            self.unsupported(format!("the key {} is {what}", quoted(&self.key)))?;
+        }
+        Ok(())
+    }
+}
+
+fn version_of(header: &[u8; 9]) -> Result<u16> {
+    let (digits, known) = match header.strip_prefix(b"VALKEY") {
+        Some(digits) => (Some(digits), VALKEY_VERSION..=VALKEY_VERSION),
+        None => (header.strip_prefix(b"REDIS"), OLDEST_VERSION..=NEWEST_REDIS_VERSION),
+    };
+    match digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok()) {
+        Some(version) if known.contains(&version) => Ok(version),
+        Some(version) => Err(Fault::Version(version)),
+        None => Err(Fault::Invalid("this is not an RDB file")),
+    }
+}
