@@ -29,6 +29,8 @@ fn run(invocation: Invocation) -> Result<(), Box<dyn Error>> {
             println!("The configuration is valid.");
         }
         Invocation::CheckHost(config) => print!("{}", check_host(&config)?),
+        Invocation::CheckFile(path) => println!("{}", pinion_server::check_file(&path)?),
+        Invocation::RepairFile(path) => println!("{}", pinion_server::repair_file(&path)?),
         Invocation::Serve(config) => {
             init_log(&config)?;
             abort_on_panic();

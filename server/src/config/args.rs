@@ -12,7 +12,9 @@ use super::{Config, ConfigError, file, foreign};
 const FILE: &str = "FILE";
 const CHECK_CONFIG: &str = "check-config";
 const CHECK_HOST: &str = "check-host";
-const SWITCHES: [&str; 4] = [CHECK_HOST, CHECK_CONFIG, "help", "version"];
+const CHECK_FILE: &str = "check-file";
+const REPAIR_FILE: &str = "repair-file";
+const SWITCHES: [&str; 6] = [CHECK_FILE, REPAIR_FILE, CHECK_HOST, CHECK_CONFIG, "help", "version"];
 
 /// What the command line asks for.
 #[derive(Clone, Debug)]
@@ -22,12 +24,22 @@ pub enum Invocation {
     Check(Config),
     /// `--check-host`: report on the kernel's settings and exit.
     CheckHost(Config),
+    /// `--check-file`: report on a log or an RDB file and exit.
+    CheckFile(PathBuf),
+    /// `--repair-file`: cut a log at its first bad block and exit.
+    RepairFile(PathBuf),
 }
 
 /// Reads the command line and the file that it names. The first argument is the program's name.
 pub fn from_args(args: impl IntoIterator<Item = OsString>) -> Result<Invocation, ConfigError> {
     let mut config = Config::default();
     let matches = command().try_get_matches_from(attach_values(args, &mut config)?)?;
+    if let Some(path) = matches.get_one::<PathBuf>(CHECK_FILE) {
+        return Ok(Invocation::CheckFile(path.clone()));
+    }
+    if let Some(path) = matches.get_one::<PathBuf>(REPAIR_FILE) {
+        return Ok(Invocation::RepairFile(path.clone()));
+    }
     if let Some(path) = matches.get_one::<PathBuf>(FILE) {
         file::load(&mut config, path)?;
     }
@@ -63,12 +75,23 @@ fn command() -> Command {
         .long(CHECK_HOST)
         .action(ArgAction::SetTrue)
         .help("Report on huge pages, backlogs and network interrupts, then exit; changes nothing");
+    let on_file = |name| {
+        Arg::new(name)
+            .long(name)
+            .value_name(FILE)
+            .value_parser(value_parser!(PathBuf))
+            .exclusive(true)
+    };
+    let check_file =
+        on_file(CHECK_FILE).help("Check a log or an RDB file, then exit; changes nothing");
+    let repair_file = on_file(REPAIR_FILE)
+        .help("Cut a log at its first bad block, keeping the rest in side files, then exit");
     Command::new("pinion")
         .version(env!("CARGO_PKG_VERSION"))
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .override_usage("pinion [FILE] [--name value]...")
         .next_line_help(true)
-        .args([file, check, check_host])
+        .args([file, check, check_host, check_file, repair_file])
         .args(SETTINGS.iter().map(flag))
 }
 
@@ -112,7 +135,8 @@ fn attach_values(
         let mut parts = flag[2..].splitn(2, '=');
         let name = parts.next().unwrap_or_default().to_ascii_lowercase();
         if SWITCHES.contains(&name.as_str()) {
-            rewritten.push(flag.to_ascii_lowercase().into());
+            let value = parts.next().map(|value| format!("={value}")).unwrap_or_default();
+            rewritten.push(format!("--{name}{value}").into());
             continue;
         }
         let setting = Setting::find(&name);

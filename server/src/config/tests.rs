@@ -11,11 +11,12 @@ fn invoke(args: &[&str]) -> Result<Invocation, String> {
 }
 
 fn flags(args: &[&str]) -> Result<Config, String> {
-    invoke(args).map(
-        |(Invocation::Serve(config)
-         | Invocation::Check(config)
-         | Invocation::CheckHost(config))| config,
-    )
+    invoke(args).map(|invocation| match invocation {
+        Invocation::Serve(config) | Invocation::Check(config) | Invocation::CheckHost(config) => {
+            config
+        }
+        other => panic!("{other:?} has no configuration"),
+    })
 }
 
 /// The file's path is `FILE` in errors.
@@ -182,6 +183,9 @@ fn a_mistake_in_the_flags_is_one_line() {
 fn switches() {
     assert!(matches!(invoke(&[]), Ok(Invocation::Serve(_))));
     assert!(matches!(invoke(&["--Check-Config"]), Ok(Invocation::Check(_))));
+    let (check, repair) = (invoke(&["--check-file", "A.log"]), invoke(&["--repair-file=A.log"]));
+    assert!(matches!(check, Ok(Invocation::CheckFile(path)) if path.as_os_str() == "A.log"));
+    assert!(matches!(repair, Ok(Invocation::RepairFile(path)) if path.as_os_str() == "A.log"));
     assert_eq!(invoke(&["--version"]).unwrap_err(), concat!("pinion ", env!("CARGO_PKG_VERSION")));
     let help = invoke(&["--help"]).unwrap_err();
     assert!(SETTINGS.iter().all(|setting| help.contains(&format!("--{} <", setting.name))));

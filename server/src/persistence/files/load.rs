@@ -1,0 +1,219 @@
+//! Start-up: choosing the files, replaying them, and tidying up after a crash.
+
+use std::io::BufRead;
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use pinion_store::rdb::{self, ReadOptions};
+
+use super::directory::Directory;
+use super::disk::{Disk, DiskFile};
+use super::log::Log;
+use super::names::{self, Generations, about};
+use super::reading::{Progress, Runs, Source};
+use super::scan::{LogFile, Scan};
+use super::snapshot::remove_generations_before;
+use super::temporary::discard;
+use super::{chain, import};
+use crate::config::Config;
+
+/// Where the frames of a load go.
+pub struct Replay<'a> {
+    pub config: &'a Config,
+    pub runs: Runs<'a>,
+    pub progress: &'a Progress,
+}
+
+impl Replay<'_> {
+    /// Reads an RDB image, and returns its length. Expired keys must stay if commands follow, since
+    /// those may have found them alive.
+    pub fn rdb(
+        &mut self,
+        path: &Path,
+        input: &mut impl BufRead,
+        drop_expired_before: Option<i64>,
+    ) -> Result<u64, String> {
+        let (databases, skip_unsupported) =
+            (self.config.databases, self.config.skip_unsupported_keys);
+        let options = ReadOptions { databases, skip_unsupported, drop_expired_before };
+        let summary = rdb::read(input, &options, &mut |frames| self.runs.push(frames));
+        let summary = summary.map_err(about(path))?;
+        if summary.skipped > 0 {
+            let (path, skipped) = (path.display(), summary.skipped);
+            tracing::warn!("{path}: skipped {skipped} keys of unsupported types");
+        }
+        Ok(summary.bytes)
+    }
+}
+
+/// What was replayed of a base and its logs.
+struct Replayed<F> {
+    base: u64,
+    base_len: u64,
+    logs: Vec<(LogFile<F>, Scan)>,
+}
+
+impl<D: Disk> Directory<D> {
+    /// Emits the stored data as runs of RESPB frames. Returns the log to append to, if it was loaded
+    /// from one.
+    ///
+    /// Nothing on disk changes until all has been read and a last `emit(&[])` has returned.
+    pub fn load(
+        &self,
+        config: &Config,
+        emit: &mut dyn FnMut(&[u8]),
+        progress: &Progress,
+    ) -> Result<Option<Log<D>>, String> {
+        let mut replay = Replay { config, runs: Runs::new(emit), progress };
+        let replayed = if config.appendonly { self.replay_logs(&mut replay)? } else { None };
+        let imported = config.appendonly
+            && replayed.is_none()
+            && import::redis_files(&self.disk, &self.root, &self.logs, &mut replay)?;
+        if replayed.is_none() && !imported {
+            self.replay_snapshot(&mut replay)?;
+        }
+        replay.runs.flush();
+        emit(&[]);
+        progress.done.store(progress.total.load(Relaxed), Relaxed);
+        let log = replayed.map(|replayed| self.resume(replayed)).transpose()?.flatten();
+        self.remove_temporary_files(config);
+        Ok(log)
+    }
+
+    fn replay_snapshot(&self, replay: &mut Replay) -> Result<(), String> {
+        let path = self.root.join(&replay.config.dbfilename);
+        if !replay.config.appendonly
+            && Generations::list(&self.disk, &self.logs).is_ok_and(|found| !found.bases.is_empty())
+        {
+            tracing::warn!("the log in {} is not loaded: 'appendonly' is no", self.logs.display());
+        }
+        if let Some(source) = Source::find(&self.disk, &path)? {
+            tracing::info!("loading {}", path.display());
+            replay.progress.total.store(source.len, Relaxed);
+            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            let mut input = source.reader(0, Some(replay.progress));
+            replay.rdb(&path, &mut input, Some(now.as_millis() as i64))?;
+        }
+        Ok(())
+    }
+
+    fn replay_logs(&self, replay: &mut Replay) -> Result<Option<Replayed<D::File>>, String> {
+        let found = Generations::list(&self.disk, &self.logs).map_err(about(&self.logs))?;
+        let Some(&base) = found.bases.last() else {
+            found.logs.iter().for_each(|&generation| self.warn_ignored(generation));
+            return Ok(None);
+        };
+        let base_path = names::base(&self.logs, base);
+        if !found.logs.contains(&base) {
+            let problem = format!("the file is missing, and {} needs it", base_path.display());
+            return Err(about(&names::log(&self.logs, base))(problem));
+        }
+        let chain = chain::open(&self.disk, &self.logs, &found.logs, base)?;
+        let source = Source::open(&self.disk, &base_path).map_err(about(&base_path))?;
+        let logs_len: u64 = chain.iter().map(|log| log.source.len).sum();
+        replay.progress.total.store(source.len + logs_len, Relaxed);
+        tracing::info!("loading {} and its log", base_path.display());
+        replay.rdb(&base_path, &mut source.reader(0, Some(replay.progress)), None)?;
+
+        let logs = replay_chain(chain, replay)?;
+        for &generation in found.logs.range(base..) {
+            if !logs.iter().any(|(log, _)| log.header.generation == generation) {
+                self.warn_ignored(generation);
+            }
+        }
+        Ok(Some(Replayed { base, base_len: source.len, logs }))
+    }
+
+    fn warn_ignored(&self, generation: u64) {
+        let path = names::log(&self.logs, generation);
+        tracing::warn!(
+            "{} is ignored: it has no base, and continues no loaded log",
+            path.display()
+        );
+    }
+
+    /// Cuts off torn tails, and opens the last log for appending.
+    fn resume(&self, replayed: Replayed<D::File>) -> Result<Option<Log<D>>, String> {
+        // What a killed process left may still be in the page cache alone.
+        self.disk.sync_directory(&self.logs).map_err(about(&self.logs))?;
+        let mut last = None;
+        for (log, scan) in replayed.logs {
+            let path = &log.source.path;
+            if scan.end < log.source.len {
+                let side = log.cut(&self.disk, scan.end).map_err(|error| {
+                    about(path)(format!(
+                        "cannot cut off the torn tail at offset {}: {error}",
+                        scan.end
+                    ))
+                })?;
+                tracing::warn!(
+                    "{}: cut off a torn tail of {} bytes at offset {}; they are kept in {}",
+                    path.display(),
+                    log.source.len - scan.end,
+                    scan.end,
+                    side.display()
+                );
+            }
+            let file = self.disk.open_writable(path).map_err(about(path))?;
+            file.sync().map_err(about(path))?;
+            last = Some((file, log.header, scan));
+        }
+        remove_generations_before(&self.disk, &self.logs, replayed.base);
+        Ok(last.map(|(file, header, scan)| {
+            let mut log = Log::resume(file, header, scan.end, replayed.base_len);
+            if scan.needs_marker {
+                log.mark();
+            }
+            log
+        }))
+    }
+
+    fn remove_temporary_files(&self, config: &Config) {
+        let snapshot = self.root.join(&config.dbfilename);
+        let name = config.dbfilename.as_os_str().as_encoded_bytes();
+        self.sweep(&self.root, &names::snapshot_lock(&snapshot), |target| target == name);
+        self.sweep(&self.logs, &names::logs_lock(&self.logs), |target| {
+            target.starts_with(b"pinion-")
+        });
+    }
+
+    /// Removes the temporary files that `lock` covers, unless another server may be writing them.
+    fn sweep(&self, directory: &Path, lock: &Path, is_covered: impl Fn(&[u8]) -> bool) {
+        let mut leftovers = self.disk.list(directory).unwrap_or_default();
+        leftovers.retain(|name| names::target_of_temporary(name).is_some_and(&is_covered));
+        if !leftovers.is_empty() {
+            self.if_unshared(lock, || {
+                leftovers.iter().for_each(|name| discard(&self.disk, &directory.join(name)));
+            });
+        }
+    }
+}
+
+fn replay_chain<F: DiskFile>(
+    chain: Vec<LogFile<F>>,
+    replay: &mut Replay,
+) -> Result<Vec<(LogFile<F>, Scan)>, String> {
+    let mut replayed = Vec::new();
+    let mut chain = chain.into_iter().peekable();
+    while let Some(log) = chain.next() {
+        let (path, follower) = (&log.source.path, chain.peek());
+        let scan =
+            log.scan(follower, &mut |frames| replay.runs.push(frames), Some(replay.progress));
+        let scan = scan.map_err(about(path))?;
+        if let Some(cause) = &scan.damage {
+            return Err(format!(
+                "{0}: damage at offset {1}: {cause}. Restore the directory from a backup, or give \
+                 up the writes from there on with 'pinion --repair-file {0}'",
+                path.display(),
+                scan.end
+            ));
+        }
+        let continues = follower.is_some_and(|follower| follower.continues_at(scan.end));
+        replayed.push((log, scan));
+        if !continues {
+            break;
+        }
+    }
+    Ok(replayed)
+}

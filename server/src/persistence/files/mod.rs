@@ -1,0 +1,23 @@
+//! The files of snapshots and logs: their names, locks and formats, and what a crash leaves of them.
+//!
+//! `docs/log-format.md` is the specification.
+
+mod chain;
+mod directory;
+mod disk;
+mod format;
+mod import;
+mod load;
+mod log;
+mod names;
+mod reading;
+mod repair;
+mod scan;
+mod snapshot;
+mod temporary;
+
+pub use directory::Directory;
+pub use log::Log;
+pub use reading::Progress;
+pub use repair::{check_file, repair_file};
+pub use snapshot::{SnapshotFile, Target};

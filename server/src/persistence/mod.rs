@@ -1,0 +1,3 @@
+mod files;
+
+pub use files::{check_file, repair_file};
