@@ -15,6 +15,8 @@ mod repair;
 mod scan;
 mod snapshot;
 mod temporary;
+#[cfg(test)]
+mod tests;
 
 pub use directory::Directory;
 pub use log::Log;
