@@ -65,7 +65,9 @@ pub(crate) fn unix_millis(time: Nanos, wall_offset: i64) -> i64 {
 /// What the control thread does for the shards.
 pub(crate) enum Errand {
     Dispose(Garbage),
-    Stop(&'static str),
+    /// Stop, once the data is safe.
+    Signal(&'static str),
+    Stop,
 }
 
 pub(crate) struct System {
@@ -157,6 +159,6 @@ impl Host for System {
     }
 
     fn stop(&self) {
-        let _ = self.errands.send(Errand::Stop("a client sent SHUTDOWN"));
+        let _ = self.errands.send(Errand::Stop);
     }
 }

@@ -23,6 +23,7 @@ pub(crate) struct Shared {
     pub(crate) shards: Box<[CachePadded<ShardInfo>]>,
     pub(crate) acl_log: Mutex<crate::acl::Log>,
     pub(crate) budget: Budget,
+    pub(crate) disk: crate::persistence::Disk,
     config: Mutex<Arc<Config>>,
     controls: Mutex<Controls>,
     /// Changes with the settings and with the controls.
@@ -76,6 +77,7 @@ impl Shared {
             shards: cpus.iter().map(shard).collect(),
             acl_log: Mutex::default(),
             budget: Budget::new(cpus.len()),
+            disk: crate::persistence::Disk::new(cpus.len()),
             config: Mutex::new(Arc::new(config)),
             controls: Mutex::default(),
             config_version: CachePadded::default(),

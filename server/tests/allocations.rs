@@ -68,7 +68,13 @@ fn steady_requests_allocate_nothing() {
         let directory = tempfile::tempdir().unwrap();
         let socket = directory.path().join("s");
         let (unixsocket, count) = (Some(socket.clone()), Some(shards));
-        let config = Config { port: 0, unixsocket, shards: count, ..Config::default() };
+        let config = Config {
+            port: 0,
+            unixsocket,
+            shards: count,
+            save: Default::default(),
+            ..Config::default()
+        };
         let _server = Server::start(config, false).unwrap();
         let client = &mut Client::new(UnixStream::connect(socket).unwrap(), protocol);
         assert!(count_allocations(client, &sets, KEYS, "OK") >= KEYS, "new keys are counted");

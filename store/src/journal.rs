@@ -25,6 +25,7 @@ pub(crate) struct Journal {
     pub(crate) counters: Counters,
     pub(crate) garbage: Vec<Garbage>,
     pub(crate) observers: Observers,
+    pub(crate) effects: crate::effects::Effects,
     pub(crate) notifications: Notifications,
     /// The place of the current change among those of its round, on any shard.
     pub(crate) order: u64,
@@ -36,7 +37,7 @@ impl Journal {
     /// Whether anybody needs to hear of changes.
     #[inline(always)]
     pub(crate) fn is_followed(&self) -> bool {
-        !self.observers.is_empty() | self.notifications.recording
+        !self.observers.is_empty() | self.notifications.recording | self.effects.recording
     }
 
     #[inline(always)]
@@ -53,6 +54,13 @@ impl Journal {
 
     #[inline(never)]
     fn tell_followers(&mut self, database: usize, key: Key, event: Event) {
+        if self.effects.recording
+            && [Event::EXPIRED, Event::EVICTED].iter().any(|e| e.class == event.class)
+        {
+            self.effects.removed.push((database, key.bytes.into()));
+        } else {
+            self.effects.changed = true;
+        }
         self.observers.changed(database, key, self.order);
         self.mention(database, key, event);
     }

@@ -77,6 +77,7 @@ impl<'a> Slot<'a> {
 
     #[inline(always)]
     fn rebook(&mut self, deadline: Option<i64>) -> u64 {
+        self.database.preserve(self.key.hash);
         let old = self.value().map_or(0, |value| value.0.deadline());
         if old == 0 && deadline.is_none() {
             return 0;
@@ -123,6 +124,7 @@ impl<'a> Slot<'a> {
 
     #[inline(always)]
     fn insert(&mut self, value: Value) {
+        self.database.preserve(self.key.hash);
         let place = self.database.table.insert(self.key, value);
         if self.new_heat != 0 {
             self.database.table.warm(place, self.new_heat);
@@ -146,6 +148,7 @@ impl<'a> Slot<'a> {
             self.set(value, None, event);
             return Ok(result);
         };
+        self.database.preserve(self.key.hash);
         let result = change(self.database.table.value_mut(place))?;
         self.announce(event);
         Ok(result)
@@ -161,6 +164,7 @@ impl<'a> Slot<'a> {
         change: impl FnOnce(&mut Value) -> Result<(T, Option<Event>)>,
     ) -> Result<Option<T>> {
         let Some(place) = self.place else { return Ok(None) };
+        self.database.preserve(self.key.hash);
         let value = self.database.table.value_mut(place);
         value.of_kind(kind)?;
         let (result, event) = change(value)?;

@@ -13,6 +13,8 @@ const COSTLY_KEYS: usize = 256;
 pub struct Store {
     pub(crate) databases: Box<[Database]>,
     pub(crate) journal: Journal,
+    /// During a snapshot: the databases that have been flushed before it had saved them.
+    pub(crate) flushed: Option<Vec<Database>>,
     pub pubsub: PubSub,
     pub(crate) random: fastrand::Rng,
     pub(crate) policy: Policy,
@@ -36,6 +38,7 @@ impl Store {
         Self {
             databases: (0..databases).map(|_| Database::default()).collect(),
             journal: Journal::default(),
+            flushed: None,
             pubsub: PubSub::default(),
             random: fastrand::Rng::new(),
             policy: Policy::default(),
@@ -133,7 +136,9 @@ impl Store {
     pub(crate) fn flush(&mut self, index: usize) {
         let old = std::mem::take(&mut self.databases[index]);
         self.journal.replaced(index, &old, &self.databases[index], 0);
-        if old.table.len() > COSTLY_KEYS
+        if let Some(flushed) = self.flushed.as_mut().filter(|_| old.dump.is_some()) {
+            flushed.push(old);
+        } else if old.table.len() > COSTLY_KEYS
             || old.table.iter().any(|entry| entry.value.is_costly_to_drop())
         {
             self.journal.free_elsewhere(old);

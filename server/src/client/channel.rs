@@ -29,6 +29,8 @@ pub(crate) struct Channel {
     pub(crate) card: Option<Arc<Card>>,
     pub(crate) user: Arc<User>,
     pub(crate) logged_in: bool,
+    /// Whether its unanswered commands may write.
+    pub(crate) writes: bool,
     /// Whether its commands need checking against its user's rules.
     pub(crate) restricted: bool,
     pub(crate) framing: Framing,
@@ -62,6 +64,7 @@ impl Channel {
             card: None,
             user,
             logged_in: false,
+            writes: false,
             restricted: true,
             framing,
             database: 0,

@@ -53,6 +53,8 @@ pub(crate) struct Connection {
     pub(crate) queued_output: usize,
     /// A busy channel whose backlog is full. No frame is decoded until that has gone down.
     pub(crate) overfull: Option<ChannelId>,
+    /// Its output waits until all writes before this time are on disk.
+    pub(crate) awaits_sync: Option<Nanos>,
     /// The last thing to send, after all replies.
     pub(crate) farewell: Vec<u8>,
     /// By mux ID.
@@ -86,6 +88,7 @@ impl Connection {
             turns: VecDeque::new(),
             queued_output: 0,
             overfull: None,
+            awaits_sync: None,
             farewell: Vec::new(),
             channels: HashMap::default(),
             current: None,
@@ -142,6 +145,7 @@ impl Connection {
     pub(crate) fn is_congested(&self) -> bool {
         self.output.len() + self.sending >= OUTPUT_PAUSE
             || self.queued_output >= QUEUED_OUTPUT_PAUSE
+            || self.awaits_sync.is_some()
     }
 
     /// The input that only the client can bring down, by finishing a frame or reading its replies.
@@ -164,7 +168,7 @@ impl Connection {
 
     /// Whether decoding may be waiting for a client: for this one to read, or another to push.
     fn is_stuck(&self) -> bool {
-        self.is_congested()
+        self.is_congested() && self.awaits_sync.is_none()
             || self.queued_output >= OUTBOX_PAUSE
             || self.blocked_channels > 0 && self.channels.is_empty()
     }

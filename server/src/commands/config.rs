@@ -12,6 +12,7 @@ use super::server::{server, store_of};
 use super::{ADMIN, ANY_TIME, Session, SessionCommand, configure_store};
 use crate::io::load_tls;
 use crate::log;
+use crate::persistence::{Job, ToLogger, gate};
 use crate::runtime::room_for_clients;
 use crate::shared::lock;
 
@@ -50,6 +51,9 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
     // This shard's copy may predate a change that another has just made.
     let old = session.shared.config();
     let new = old.with_changes(&pairs, session.card.endpoints.peer.is_local())?;
+    if new.appendonly != old.appendonly && session.shared.disk.gate() & gate::LOADING != 0 {
+        return Err(Error::new("LOADING appendonly cannot change while the data is being loaded"));
+    }
     let shards = session.shared.shards.len();
     let room = room_for_clients(shards);
     if new.maxclients > room.max(old.maxclients) {
@@ -75,7 +79,15 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
     }
     log::set_level(new.loglevel);
     session.shared.slow_log.truncate(new.slowlog_max_len);
+    let starts_log = new.appendonly && !old.appendonly;
+    if starts_log {
+        // Whatever log there was has a gap, however briefly it was off.
+        session.shared.disk.logger.send(ToLogger::Close);
+        let mut status = lock(&session.shared.disk.status);
+        (status.rewriting, status.needs_base) = (true, true);
+    }
     session.shared.set_config(new);
+    session.shared.disk.jobs.send((if starts_log { Job::Rewrite } else { Job::Review }, None));
     reply.ok();
     Ok(())
 }

@@ -16,6 +16,7 @@ use crate::client::Labels;
 use crate::host::{MICROSECOND, SECOND};
 use crate::log::escape_controls;
 use crate::monitoring::{ErrorCounts, Summary};
+use crate::persistence::gate;
 use crate::shared::lock;
 use crate::stats::Stats;
 use pinion_store::pubsub::Feed;
@@ -162,9 +163,31 @@ fn sum_over_stores(session: &Session, keys: &mut Keyspace, read: fn(&Counters) -
 }
 
 fn persistence(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
-    out.zeros(&["loading", "async_loading"]);
-    out.field("rdb_changes_since_last_save", sum_over_stores(session, keys, |store| store.changes));
-    out.zeros(&["rdb_bgsave_in_progress", "rdb_saves", "aof_enabled", "aof_rewrite_in_progress"]);
+    let (disk, config) = (&session.shared.disk, session.shared.config());
+    let changes = sum_over_stores(session, keys, |store| store.changes);
+    let (status, is_loading) = (lock(&disk.status), disk.gate() & gate::LOADING != 0);
+    let verdict = |failed: bool| if failed { "err" } else { "ok" };
+    out.field("loading", u8::from(is_loading));
+    out.zeros(&["async_loading"]);
+    out.field("rdb_changes_since_last_save", changes.saturating_sub(status.saved_changes));
+    out.field("rdb_bgsave_in_progress", u8::from(status.saving));
+    out.field("rdb_last_save_time", status.last_save);
+    out.field("rdb_last_bgsave_status", verdict(status.save_failed));
+    out.field("rdb_saves", status.saves);
+    out.field("aof_enabled", u8::from(config.appendonly));
+    out.field("aof_rewrite_in_progress", u8::from(status.rewriting));
+    out.zeros(&["aof_rewrite_scheduled"]);
+    out.field("aof_last_bgrewrite_status", verdict(status.rewrite_failed));
+    out.field("aof_rewrites", status.rewrites);
+    out.field("aof_last_write_status", verdict(status.log_error.is_some()));
+    if config.appendonly {
+        out.field("aof_current_size", status.base_len + status.log_len);
+        out.field("aof_base_size", status.base_len);
+    }
+    if is_loading {
+        out.field("loading_total_bytes", disk.progress.total.load(Relaxed));
+        out.field("loading_loaded_bytes", disk.progress.done.load(Relaxed));
+    }
 }
 
 fn stats(session: &Session, keys: &mut Keyspace, out: &mut Lines) {

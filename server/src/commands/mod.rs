@@ -13,6 +13,7 @@ mod docs;
 mod info;
 mod monitoring;
 mod object;
+mod persistence;
 mod process;
 mod pubsub;
 mod server;
@@ -58,6 +59,9 @@ const REDIS_VERSION: &str = "7.2.4";
 pub(crate) fn configure_store(store: &mut Store, config: &Config) {
     store.max_string_len = config.proto_max_bulk_len;
     store.set_policy(config.maxmemory_policy);
+    if !config.appendonly {
+        store.record_effects(false);
+    }
     store.set_notify_flags(config.notify_keyspace_events);
 }
 
@@ -71,6 +75,7 @@ fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
         monitoring::COMMANDS,
         object::COMMANDS,
         server::COMMANDS,
+        persistence::COMMANDS,
         transactions::COMMANDS,
         pubsub::COMMANDS,
     ]

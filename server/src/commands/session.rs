@@ -36,6 +36,8 @@ pub(crate) enum Request {
     /// A channel has logged in, which lifts its connection's limits.
     Trust,
     Monitor(ChannelId),
+    /// Answer when the saver has done this.
+    Await(ChannelId, crate::persistence::Job),
     Unwatch(ChannelId),
     /// End the transaction, the watches and the subscriptions, and go back to database 0.
     Reset(ChannelId),

@@ -20,6 +20,7 @@ pub(crate) struct Registered {
     pub(crate) only_key: Option<u8>,
     /// Whether it can give a key what a blocked command waits for.
     pub(crate) may_wake: bool,
+    pub(crate) may_write: bool,
     /// Its place in [`Table::all`].
     pub(crate) index: u16,
     pub(crate) subcommands: Vec<u16>,
@@ -85,6 +86,7 @@ impl Registered {
             implementation,
             only_key,
             may_wake,
+            may_write: spec.flags.has(Flags::WRITE) || spec.name == "exec",
             index: index as u16,
             subcommands,
             name,

@@ -30,7 +30,9 @@ impl Engine {
     #[inline]
     pub(super) fn limits_of(&self, id: ConnectionId) -> Limits {
         let mut limits = self.limits;
-        if self.is_stranger(id) {
+        if self.is_replay(id) {
+            limits.max_bulk_len = u32::MAX as usize;
+        } else if self.is_stranger(id) {
             (limits.max_args, limits.max_bulk_len) = (STRANGER_ARGUMENTS, STRANGER_ARGUMENT_LEN);
         }
         limits
@@ -103,7 +105,10 @@ impl Engine {
     /// After users have changed: each client gets its user's new permissions, and loses what they forbid.
     pub(super) fn follow_users(&mut self) {
         let config = self.config.clone();
-        let open = self.channels.iter().filter(|(_, channel)| channel.card.is_some());
+        let open = self
+            .channels
+            .iter()
+            .filter(|(_, channel)| channel.card.is_some() && !self.is_replay(channel.connection));
         for id in Vec::from_iter(open.map(|(id, _)| id)) {
             let channel = &mut self.channels[id];
             let Some(user) = config.users.get(channel.user.name.as_bytes()) else {

@@ -118,6 +118,7 @@ impl Engine {
             Some(&mut Blocked { muted, .. }) => {
                 self.end_blocking(id);
                 let Served(waiter, reply) = served;
+                self.await_sync(self.channels[id].connection);
                 self.write_to(id, |out| match reply {
                     _ if muted => {}
                     Some(reply) => out.extend_from_slice(&reply),

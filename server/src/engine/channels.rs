@@ -154,6 +154,7 @@ impl Engine {
                 Request::Quit(channel) => self.end_client(channel),
                 Request::Monitor(channel) => self.start_monitoring(channel),
                 Request::Unwatch(channel) => self.unwatch(channel),
+                Request::Await(channel, job) => self.await_job(channel, job),
                 Request::Trust => self.connections[id].trusted = true,
                 Request::Reset(channel) => {
                     self.reset_channel(channel);

@@ -78,7 +78,7 @@ impl Engine {
         self.resume_after_output(id, was_congested);
     }
 
-    fn resume_after_output(&mut self, id: ConnectionId, was_congested: bool) {
+    pub(super) fn resume_after_output(&mut self, id: ConnectionId, was_congested: bool) {
         if was_congested && self.connections[id].backlog_bytes > 0 {
             self.channels_of(id).into_iter().for_each(|channel| self.resume_channel(channel));
         }
@@ -195,6 +195,11 @@ impl Engine {
                 self.answer_closers();
             }
             let id = self.flagged.pop_front()?;
+            if self.is_replay(id) {
+                self.connections[id].flagged = false;
+                self.check_replay(id);
+                continue;
+            }
             let connection = &self.connections[id];
             if !connection.turns.is_empty()
                 && (connection.sending == 0 || connection.phase >= Phase::Dead)
@@ -224,14 +229,16 @@ impl Engine {
             connection.endpoints.input_queued.set(connection.undecoded() as u64);
             connection.endpoints.output_queued.set(connection.unsent() as u64);
             let (close, mut send) = (connection.phase >= Phase::Dead, None);
-            if connection.sending == 0 || close {
+            if connection.sending == 0 && connection.awaits_sync.is_none() || close {
                 match connection.take_output() {
                     output if output.is_empty() || close => self.buffers.release_output(output),
                     output => (connection.sending, send) = (output.len(), Some(output)),
                 }
             }
             if connection.phase != Phase::Forgotten {
-                let awaited = connection.phase != Phase::Open || !connection.turns.is_empty();
+                let awaited = connection.phase != Phase::Open
+                    || !connection.turns.is_empty()
+                    || !self.errands.is_empty();
                 let read = connection.wants_input();
                 return Some(Orders { connection: id, send, awaited, read, close });
             }

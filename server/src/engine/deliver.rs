@@ -141,6 +141,11 @@ impl Engine {
         }
         self.wait_for_turn(run.channel, start);
         let channel = &mut self.channels[run.channel];
+        if channel.writes {
+            channel.writes = channel.open_runs > 1;
+            self.await_sync(run.connection);
+        }
+        let channel = &mut self.channels[run.channel];
         channel.publish(self.now, commands);
         if channel.activity.is_some() {
             let is_last = channel.open_runs == 1;

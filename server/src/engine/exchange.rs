@@ -69,6 +69,7 @@ impl Engine {
         let mut part = round.parts[shard].take().expect("an involved shard has a part");
         (part.origin, part.round, part.sequence) = (self.shard, slot, round.sequence);
         (part.wall_offset, part.notifies) = (wall_offset, round.notifies);
+        part.is_replay = self.is_loading() && self.replay.is_some();
         if shard == self.shard {
             std::mem::swap(&mut part.args, &mut round.args);
         }

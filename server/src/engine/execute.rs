@@ -8,6 +8,7 @@ use super::blocking::serve_waiters;
 use super::{Engine, Message};
 use crate::commands::{Handler, Implementation, Session};
 use crate::host::unix_millis;
+use crate::persistence::Place;
 use crate::round::{Answer, Attachment, Loan, Op, Outcome, Part, Task, Verdict};
 
 /// Ops are prefetched in groups of this many.
@@ -51,14 +52,27 @@ impl Engine {
         while let Some(&op) = part.ops.get(part.outcomes.len()) {
             match op.task {
                 _ if self.stores[self.shard].is_none() => return Some(part),
-                Task::Whole | Task::Piece(_) | Task::ServeWaiters => self.run_plain_ops(&mut part),
+                Task::Whole | Task::Piece(_) | Task::ServeWaiters => {
+                    self.run_plain_ops(&mut part);
+                    self.collect_effects(part.place_of(&op));
+                }
                 Task::Borrow(loan) => {
                     let loan = &mut part.loans[loan as usize];
                     if loan.lenders.iter().any(|lender| self.borrowed[lender].is_none()) {
                         return Some(part);
                     }
                     let loan = Loan { attachment: std::mem::take(&mut loan.attachment), ..*loan };
-                    self.run_borrowing(&op, loan, &mut part);
+                    if let Attachment::Cut(cut) = loan.attachment {
+                        self.with_loan(&loan, |engine| engine.make_cut(cut, part.place_of(&op)));
+                        part.outcomes
+                            .push(Outcome { end: part.replies.len(), verdict: Verdict::Done(0) });
+                    } else {
+                        let stores = Loan { attachment: Attachment::None, ..loan };
+                        self.with_loan(&stores, |engine| {
+                            engine.run_borrowing(&op, loan.attachment, &mut part)
+                        });
+                        self.collect_effects(part.place_of(&op));
+                    }
                 }
                 Task::Lend(runner) => {
                     let store = self.stores[self.shard].take()?;
@@ -157,6 +171,7 @@ impl Engine {
             }
             self.finish_run(run, round.commands_of(index), start, too_large);
         }
+        self.collect_effects(part.place_of(&part.ops[0]));
         self.publish_evictable_keys();
         self.incomplete.retain(|&slot| slot != part.round);
         round.away.remove(self.shard);
@@ -164,28 +179,12 @@ impl Engine {
         self.recycle(round);
     }
 
-    fn run_borrowing(&mut self, op: &Op, loan: Loan, part: &mut Part) {
+    /// Runs `work` with the lent stores at hand, and returns those that are not needed again.
+    fn with_loan(&mut self, loan: &Loan, work: impl FnOnce(&mut Self)) {
         for lender in loan.lenders.iter() {
             self.stores[lender] = self.borrowed[lender].take();
         }
-        let (args, now) = (op.args(&part.args), part.unix_millis());
-        let limit = part.replies.len().saturating_add(self.output_allowance());
-        // The other attachments are no commands, and `run_session` times its own.
-        let is_timed = matches!(loan.attachment, Attachment::None | Attachment::Waiter(_))
-            && matches!(op.command.implementation, Implementation::Data(_));
-        let start = part.replies.len();
-        if is_timed {
-            self.meter.resume();
-            self.meter.start(op.command);
-        }
-        let verdict = self.run_at_hand(op, loan.attachment, args, now, &mut part.replies, limit);
-        if is_timed {
-            self.meter.finish(part.origin, op, &args);
-        }
-        if verdict == Verdict::Failed {
-            self.meter.count_failed_op(op, &part.replies[start..]);
-        }
-        part.outcomes.push(Outcome { end: part.replies.len(), verdict });
+        work(self);
         for lender in loan.lenders.iter() {
             match self.stores[lender].take() {
                 Some(store) if !loan.renewed.contains(lender) => {
@@ -194,6 +193,27 @@ impl Engine {
                 renewed => self.borrowed[lender] = renewed,
             }
         }
+    }
+
+    fn run_borrowing(&mut self, op: &Op, attachment: Attachment, part: &mut Part) {
+        let (args, now) = (op.args(&part.args), part.unix_millis());
+        let limit = part.replies.len().saturating_add(self.output_allowance());
+        // The other attachments are no commands, and `run_session` times its own.
+        let is_timed = matches!(attachment, Attachment::None | Attachment::Waiter(_))
+            && matches!(op.command.implementation, Implementation::Data(_));
+        let start = part.replies.len();
+        if is_timed {
+            self.meter.resume();
+            self.meter.start(op.command);
+        }
+        let verdict = self.run_at_hand(op, attachment, args, now, &mut part.replies, limit);
+        if is_timed {
+            self.meter.finish(part.origin, op, &args);
+        }
+        if verdict == Verdict::Failed {
+            self.meter.count_failed_op(op, &part.replies[start..]);
+        }
+        part.outcomes.push(Outcome { end: part.replies.len(), verdict });
     }
 
     /// Does a borrowing op's work, and appends its reply to `out`.
@@ -219,7 +239,9 @@ impl Engine {
                     (Attachment::Waiter(waiter), Action::Blocking(attempt, _)) => {
                         let mut patience = None;
                         let verdict = answer(op, out, limit, |reply| {
-                            patience = attempt(keys, args, reply)?;
+                            let result = attempt(keys, args, reply);
+                            keys.log(command, &args, false, result.is_ok());
+                            patience = result?;
                             Ok(0)
                         });
                         if patience.is_some() {
@@ -299,7 +321,11 @@ impl Engine {
 
 impl Part {
     fn unix_millis(&self) -> i64 {
-        unix_millis(self.time, self.wall_offset)
+        if self.is_replay { 1 } else { unix_millis(self.time, self.wall_offset) }
+    }
+
+    fn place_of(&self, op: &Op) -> Place {
+        (self.time, self.origin, self.sequence, op.order)
     }
 }
 
@@ -307,8 +333,8 @@ impl Part {
 pub(super) fn run_data(keys: &mut Keyspace, op: &Op, args: Args, reply: &mut Reply) -> Result<i64> {
     keys.begin(op.order, op.database.into());
     let Implementation::Data(command) = op.command.implementation else { return Ok(0) };
-    match (op.task, &command.action) {
-        (Task::ServeWaiters, _) => Ok(0),
+    let result = match (op.task, &command.action) {
+        (Task::ServeWaiters, _) => return Ok(0),
         (
             Task::Piece(_),
             Action::PerKey { piece, .. }
@@ -316,7 +342,9 @@ pub(super) fn run_data(keys: &mut Keyspace, op: &Op, args: Args, reply: &mut Rep
             | Action::Broadcast(piece),
         ) => piece(keys, args, reply),
         _ => command.run(keys, args, reply).map(|()| 0),
-    }
+    };
+    keys.log(command, &args, matches!(op.task, Task::Piece(_)), result.is_ok());
+    result
 }
 
 /// Appends to `out` what `run` replies, or its error.

@@ -35,7 +35,8 @@ impl Engine {
     /// Decodes until the round has about `commands` commands, giving each source at most one go.
     pub(super) fn decode_round(&mut self, commands: usize) -> Option<Box<Round>> {
         let has_notifications = std::mem::take(&mut self.upkeep.has_notifications);
-        if self.sources.is_empty() && !has_notifications {
+        let cuts = self.is_cut_wanted();
+        if self.sources.is_empty() && !has_notifications && !cuts {
             return None;
         }
         self.gauge_memory();
@@ -44,6 +45,9 @@ impl Engine {
         self.last_sequence += 1;
         (round.sequence, round.began) = (self.last_sequence, self.now);
         round.notifies = self.has_listeners();
+        if cuts {
+            self.push_cut(self.own_op(), &mut round);
+        }
         if has_notifications {
             round.push(self.shard, Op { task: Task::ServeWaiters, ..self.own_op() }, 0..0);
             round.is_complex = true;

@@ -43,7 +43,7 @@ impl Engine {
     /// Reads the memory in use, and has the shards evict any excess.
     #[inline]
     pub(super) fn gauge_memory(&mut self) {
-        match self.config.maxmemory {
+        match if self.is_loading() { 0 } else { self.config.maxmemory } {
             0 => (self.pressure.writers, self.pressure.room) = (Writers::Run, Some(usize::MAX)),
             limit => self.gauge_against(limit),
         }
@@ -54,6 +54,8 @@ impl Engine {
         // In this order, garbage that is no longer pending is no longer counted.
         let (freeing, mut used) = (has_garbage(), lasting_bytes());
         budget.peak(used);
+        // Evicting for what is on its way to the disk would only add to that.
+        used = used.saturating_sub(self.shared.disk.queued());
         if budget.watch_resident(&*self.host, self.now, used, limit) {
             self.port.nudge(ShardSet::all(shards).without(self.shard));
         }
@@ -79,7 +81,7 @@ impl Engine {
     }
 
     /// Whether the command has this flag. `EXEC` has those of the commands that it would run.
-    fn carries(&self, op: &Op, flag: Flags) -> bool {
+    pub(super) fn carries(&self, op: &Op, flag: Flags) -> bool {
         let activity = self.channels[op.channel as usize].activity.as_deref();
         match (op.command.implementation, activity.and_then(|a| a.transaction.as_ref())) {
             (Implementation::Session(Handler::Exec), Some(queued)) => {

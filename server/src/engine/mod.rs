@@ -11,16 +11,19 @@ mod claims;
 mod closing;
 mod connections;
 mod deliver;
+mod disk;
 mod exchange;
 mod execute;
 mod intake;
 mod memory;
 mod monitors;
 mod pause;
+mod replay;
 mod route;
 #[cfg(test)]
 mod simulation;
 mod subscriptions;
+mod tickets;
 mod transactions;
 mod turns;
 mod upkeep;
@@ -111,6 +114,9 @@ pub(crate) struct Engine {
     requests: Vec<Request>,
     pub(crate) buffers: Buffers,
     upkeep: Upkeep,
+    disk: disk::DiskSide,
+    replay: Option<replay::Replay>,
+    errands: Vec<tickets::Errand>,
     meter: Meter,
     monitors: monitors::Monitors,
     paused: pause::Paused,
@@ -169,6 +175,9 @@ impl Engine {
             requests: Vec::new(),
             buffers: Buffers::default(),
             upkeep: Upkeep::new(now),
+            disk: disk::DiskSide::default(),
+            replay: None,
+            errands: Vec::new(),
             pressure: memory::Pressure::default(),
             #[cfg(test)]
             trace: Vec::new(),
@@ -210,6 +219,7 @@ impl Engine {
         self.now = self.host.now();
         self.follow_config();
         self.stats().last_turn.set(self.now);
+        self.follow_disk();
         self.end_pause_if_due();
         self.time_out_waiters(self.now);
         let (work, horizon) = if self.shard_count() == 1 {
@@ -219,6 +229,13 @@ impl Engine {
         };
         self.feed_monitors();
         self.keep_up(horizon, work);
+        self.serve_disk(horizon, work);
+        if self.replay.is_some() || self.shard == 0 && self.is_loading() {
+            self.feed_replay();
+        }
+        if !self.errands.is_empty() {
+            self.answer_errands();
+        }
         work > 0
     }
 
@@ -269,6 +286,7 @@ impl Engine {
             || self.sequencer.has_stamped()
             || self.can_step()
             || self.paused.has_due()
+            || self.has_disk_work()
             || self.has_lines_for_monitors()
             || self.owes_memory() && self.is_caught_up()
     }
@@ -288,7 +306,7 @@ impl Engine {
         let timeout = self.timeouts.first().map_or(Nanos::MAX, |&(deadline, _)| deadline);
         let pause =
             self.upkeep.next_tick.min(timeout).min(self.paused.end()).saturating_sub(self.now);
-        let polls = self.port.is_backed_up() || !self.pressure.held.is_empty();
+        let polls = self.port.is_backed_up() || !self.pressure.held.is_empty() || self.polls_disk();
         Some(if polls { pause.min(RETRY_PAUSE) } else { pause })
     }
 

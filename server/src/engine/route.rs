@@ -59,11 +59,13 @@ impl Engine {
         };
         let (channel, args) = (&mut self.channels[id], base..round.args.len());
         channel.last_command = command.index + 1;
+        channel.writes |= command.may_write;
         let mut op = Op::whole(command, id, channel.framing, channel.database);
         let unusual = channel.restricted
             | channel.activity.is_some()
             | (self.pressure.writers != Writers::Run)
             | self.paused.is_on()
+            | (self.disk.gate != 0)
             | command.may_wake & self.routes.has_links();
         let Some(index) = command.only_key.filter(|_| !unusual) else {
             return self.route_general(op, args, round);
@@ -115,13 +117,17 @@ impl Engine {
             return Routed::Deferred;
         }
         let refusal = refusal.or_else(|| self.lacks_memory_for(&op).then(|| OUT_OF_MEMORY.into()));
+        let refusal = match refusal.map(Error::from) {
+            None if self.disk.gate != 0 => match self.pass_gate(&op) {
+                Ok(true) => return Routed::Deferred,
+                passed => passed.err(),
+            },
+            refusal => refusal,
+        };
         if subscribed {
             self.push_mark(op, round);
         }
-        let refusal = self
-            .authorize(id, command, &round.args[args.clone()])
-            .err()
-            .or(refusal.map(Error::from));
+        let refusal = self.authorize(id, command, &round.args[args.clone()]).err().or(refusal);
         let routed = match command.implementation {
             _ if let Some(refusal) = refusal => {
                 round.args.truncate(args.start);
@@ -258,7 +264,8 @@ impl Engine {
                     }
                 });
             }
-            Action::PerShard { merge, .. } => {
+            // A flush borrows, to have one place in the log.
+            Action::PerShard { merge, .. } if !op.command.may_write => {
                 split_by_shard(op, merge, ShardSet::all(shards), args, round)
             }
             _ => {

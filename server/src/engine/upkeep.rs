@@ -43,7 +43,7 @@ impl Upkeep {
 impl Engine {
     /// Expiring or evicting a key is a change at the horizon, so all that comes before must have run.
     pub(super) fn is_caught_up(&self) -> bool {
-        self.stores[self.shard].is_some() && !self.sequencer.has_due()
+        self.stores[self.shard].is_some() && !self.sequencer.has_due() && !self.is_loading()
     }
 
     pub(super) fn can_step(&self) -> bool {
@@ -130,6 +130,7 @@ impl Engine {
         {
             return;
         }
+        let is_loading = self.is_loading();
         let seconds_since = |then: Nanos| time.saturating_sub(then) / SECOND;
         let (mut idle, mut slow) = (Vec::new(), Vec::new());
         for (id, connection) in self.connections.iter_mut().filter(|(_, c)| c.phase < Phase::Dead) {
@@ -140,6 +141,7 @@ impl Engine {
             if since.is_some_and(|since| seconds_since(since) >= limit.soft_seconds) {
                 slow.push(id);
             } else if (1..=seconds_since(connection.last_active)).contains(&timeout)
+                && !is_loading
                 && connection.open_runs + connection.subscriptions == 0
             {
                 tracing::debug!("closing {}: it is idle", connection.endpoints.peer);

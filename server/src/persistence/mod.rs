@@ -1,3 +1,223 @@
-mod files;
+//! Keeping data on disk: snapshots, and the log of writes.
+//!
+//! Shards never touch a file. They hand records to the `saver` thread, which writes snapshots, and
+//! effects to the `logger` thread. At start, files are replayed as commands through shard 0.
 
-pub use files::{check_file, repair_file};
+pub(crate) mod files;
+mod loader;
+mod logger;
+mod saver;
+
+use std::fs::File;
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use crossbeam_queue::ArrayQueue;
+use crossbeam_utils::CachePadded;
+use files::Progress;
+pub(crate) use loader::start;
+
+use crate::host::Nanos;
+
+/// Reasons why not every command may run, as bits.
+pub(crate) mod gate {
+    pub(crate) const LOADING: u8 = 1;
+    /// Writes fail.
+    pub(crate) const LOG_FAILED: u8 = 2;
+    pub(crate) const SAVE_FAILED: u8 = 4;
+    /// Writes wait.
+    pub(crate) const STOPPING: u8 = 8;
+}
+
+/// A snapshot's walk waits while this much is queued for the disk, and writers do at the second.
+pub(crate) const WALK_PAUSE: usize = 8 << 20;
+pub(crate) const WRITER_PAUSE: usize = 64 << 20;
+
+/// An effect's place in the order of all writes: its round's stamp, origin and sequence, and its op.
+pub(crate) type Place = (Nanos, usize, u64, u32);
+
+/// What happens at one point of the order, with every store at hand.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Cut {
+    /// The replay ends, and the log goes on.
+    Loaded,
+    Snapshot,
+    /// A snapshot, and a new log that continues from it.
+    Base,
+}
+
+/// The ranges that stand for a cut among a batch's segments: one that the log goes on across, and
+/// one before which writes were not logged.
+pub(crate) const ROTATION: Range<usize> = 0..0;
+pub(crate) const FRESH_START: Range<usize> = 1..1;
+
+/// What one shard has logged in a turn.
+#[derive(Default)]
+pub(crate) struct Batch {
+    pub(crate) shard: usize,
+    pub(crate) frames: Vec<u8>,
+    pub(crate) segments: Vec<(Place, Range<usize>)>,
+    /// The shard has logged all that was stamped before this.
+    pub(crate) watermark: Nanos,
+    /// Replies wait until all before this is on disk.
+    pub(crate) awaited: Nanos,
+}
+
+pub(crate) enum ToLogger {
+    Batch(Batch),
+    /// Write and sync all that was stamped so far, and answer.
+    Flush(Sender<Result<(), String>>),
+    /// The snapshot that the current log continues from is on disk, and has this length.
+    BaseSaved(u64),
+    Close,
+    Exit,
+}
+
+/// What reaches the saver during a snapshot.
+pub(crate) enum Piece {
+    /// With the count of changes until then.
+    Cut(u64),
+    /// The logger has begun the log with this generation.
+    Rotated(Result<u64, String>),
+    Records(Vec<u8>),
+    /// A shard is done, and says whether its records are whole.
+    End(bool),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Job {
+    Save,
+    Rewrite,
+    /// A snapshot for a client to download.
+    Backup,
+    /// `save` overrides the save points. With `force`, the server stops even if data is lost.
+    Shutdown {
+        save: Option<bool>,
+        force: bool,
+    },
+    /// The settings have changed.
+    Review,
+    Exit,
+}
+
+/// Where a job's result goes, for the shard with this number.
+#[derive(Clone)]
+pub(crate) struct Ticket(pub(crate) usize, pub(crate) Arc<OnceLock<Result<Option<File>, String>>>);
+
+/// For `INFO` and `LASTSAVE`.
+#[derive(Default)]
+pub(crate) struct Status {
+    pub(crate) saving: bool,
+    pub(crate) rewriting: bool,
+    pub(crate) saves: u64,
+    pub(crate) rewrites: u64,
+    /// In Unix seconds.
+    pub(crate) last_save: i64,
+    pub(crate) saved_changes: u64,
+    pub(crate) save_failed: bool,
+    pub(crate) rewrite_failed: bool,
+    pub(crate) log_error: Option<String>,
+    /// Only a rewrite can make the log whole.
+    pub(crate) needs_base: bool,
+    pub(crate) log_len: u64,
+    pub(crate) base_len: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct ShardDisk {
+    /// The logger is waiting for this shard's watermark.
+    pub(crate) is_polled: AtomicBool,
+    pub(crate) changes: AtomicU64,
+}
+
+pub(crate) struct Mailbox<T>(Sender<T>, Mutex<Option<Receiver<T>>>);
+
+impl<T> Default for Mailbox<T> {
+    fn default() -> Self {
+        let (sender, receiver) = channel();
+        Self(sender, Mutex::new(Some(receiver)))
+    }
+}
+
+impl<T> Mailbox<T> {
+    /// Without a receiver the server is stopping.
+    pub(crate) fn send(&self, message: T) {
+        let _ = self.0.send(message);
+    }
+
+    fn open(&self) -> Receiver<T> {
+        crate::shared::lock(&self.1).take().expect("each mailbox has one reader")
+    }
+}
+
+/// What the shards and the two threads share.
+pub(crate) struct Disk {
+    gate: CachePadded<AtomicU8>,
+    /// The bytes on their way to the saver and the logger.
+    pub(crate) queued_records: CachePadded<AtomicUsize>,
+    pub(crate) queued_effects: CachePadded<AtomicUsize>,
+    /// Every write stamped before this is on disk.
+    pub(crate) durable: CachePadded<AtomicU64>,
+    /// For shard 0 to make.
+    pub(crate) cut: ArrayQueue<Cut>,
+    pub(crate) snapshot_abandoned: AtomicBool,
+    pub(crate) shards: Box<[CachePadded<ShardDisk>]>,
+    pub(crate) jobs: Mailbox<(Job, Option<Ticket>)>,
+    pub(crate) pieces: Mailbox<Piece>,
+    pub(crate) logger: Mailbox<ToLogger>,
+    /// Frames to replay. An empty run asks for an answer in `replayed` once all before it has run.
+    pub(crate) replay: ArrayQueue<Vec<u8>>,
+    pub(crate) replayed: Mailbox<Result<(), String>>,
+    pub(crate) progress: Progress,
+    pub(crate) status: Mutex<Status>,
+}
+
+impl Disk {
+    pub(crate) fn new(shards: usize) -> Self {
+        Self {
+            gate: CachePadded::default(),
+            queued_records: CachePadded::default(),
+            queued_effects: CachePadded::default(),
+            durable: CachePadded::default(),
+            cut: ArrayQueue::new(1),
+            snapshot_abandoned: AtomicBool::new(false),
+            shards: (0..shards).map(|_| CachePadded::default()).collect(),
+            jobs: Mailbox::default(),
+            pieces: Mailbox::default(),
+            logger: Mailbox::default(),
+            replay: ArrayQueue::new(16),
+            replayed: Mailbox::default(),
+            progress: Progress::default(),
+            status: Mutex::default(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn gate(&self) -> u8 {
+        self.gate.load(Acquire)
+    }
+
+    pub(crate) fn set_gate(&self, bit: u8, closed: bool) {
+        if closed != (self.gate() & bit != 0) {
+            self.gate.fetch_xor(bit, SeqCst);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn queued(&self) -> usize {
+        self.queued_records.load(Relaxed) + self.queued_effects.load(Relaxed)
+    }
+
+    fn changes(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.changes.load(Relaxed)).sum()
+    }
+
+    /// Ends the two threads.
+    pub(crate) fn exit(&self) {
+        self.jobs.send((Job::Exit, None));
+        self.logger.send(ToLogger::Exit);
+    }
+}

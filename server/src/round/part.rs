@@ -23,6 +23,8 @@ pub(crate) struct Part {
     pub(crate) wall_offset: i64,
     /// Whether anybody listens to its keyspace events.
     pub(crate) notifies: bool,
+    /// Loading runs at time 1, so that nothing expires.
+    pub(crate) is_replay: bool,
     pub(crate) ops: Vec<Op>,
     pub(crate) args: Vec<Arg<'static>>,
     pub(crate) loans: Vec<Loan>,
@@ -76,6 +78,7 @@ pub(crate) enum Attachment {
     Mark,
     /// Publish the keyspace events so far.
     Notify,
+    Cut(crate::persistence::Cut),
 }
 
 pub(crate) struct Loan {
@@ -148,6 +151,7 @@ impl Part {
             time: 0,
             wall_offset: 0,
             notifies: false,
+            is_replay: false,
             ops: Vec::new(),
             args: Vec::new(),
             loans: Vec::new(),

@@ -48,6 +48,11 @@ impl Sequencer {
         self.due.push_front(part);
     }
 
+    /// The stamp of the next part to run.
+    pub(crate) fn next_time(&self) -> Option<Nanos> {
+        self.due.front().map(|part| part.time)
+    }
+
     pub(crate) fn has_due(&self) -> bool {
         !self.due.is_empty()
     }

@@ -34,6 +34,8 @@ pub enum StartError {
     Memlock { limit: u64, needed: u64 },
     #[error("the limit of {0} open files is too low: raise it with 'ulimit -n' or LimitNOFILE=")]
     OpenFiles(u64),
+    #[error("{0}")]
+    Data(String),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }

@@ -27,6 +27,8 @@ use crate::host::{Errand, Host, System};
 use crate::io::{Ring, listen, load_tls};
 use crate::mesh::{Mesh, Port};
 use crate::monitoring::Endpoint;
+use crate::persistence::files::Directory;
+use crate::persistence::{self, Job, gate};
 use crate::shared::Shared;
 
 /// Messages are batches, and few are ever on their way between two shards.
@@ -36,6 +38,7 @@ const CLOCK_CHECK: Duration = Duration::from_secs(1);
 /// A running server. Dropping it stops it.
 pub struct Server {
     system: Arc<System>,
+    shared: Arc<Shared>,
     stopping: Arc<AtomicBool>,
     shards: Vec<JoinHandle<()>>,
     addresses: Vec<Address>,
@@ -58,10 +61,13 @@ impl Server {
         let system = Arc::new(System::new(count, sender)?);
         let mut listeners = listen(&config)?;
         let addresses = listeners.iter().map(|listener| listener.address.clone()).collect();
+        let directory = Directory::open(&config).map_err(StartError::Data)?;
         let shared = Shared::new(config, &placement.cpus, system.now());
         shared.set_tls(tls);
         let mesh = Mesh::new(count, QUEUE_CAPACITY);
+        shared.disk.set_gate(gate::LOADING, true);
         let mut server = Self {
+            shared: shared.clone(),
             system,
             stopping: Arc::default(),
             shards: Vec::new(),
@@ -89,6 +95,8 @@ impl Server {
             started.map_err(|error| StartError::from_ring(error, count))?;
         }
         shared.budget.resident.baseline.store(server.system.resident_bytes().unwrap_or(0), Release);
+        persistence::start(directory, &shared, &server.system, || server.attend_while_loading())
+            .map_err(StartError::Data)?;
         let addresses = server.addresses.iter().map(Address::name).collect::<Vec<_>>().join(", ");
         tracing::info!(
             "Pinion {} is ready to accept connections on {addresses}; shards: {count}, on CPUs {}",
@@ -98,12 +106,23 @@ impl Server {
         Ok(server)
     }
 
+    fn attend_while_loading(&self) {
+        if self.errands.try_iter().any(|errand| !matches!(errand, Errand::Dispose(_))) {
+            tracing::info!("stopping while loading");
+            std::process::exit(0);
+        }
+    }
+
     /// Does the control work on the calling thread until something stops the server.
     pub fn wait(self) {
         loop {
             match self.errands.recv_timeout(CLOCK_CHECK) {
                 Ok(Errand::Dispose(garbage)) => drop(garbage),
-                Ok(Errand::Stop(reason)) => return tracing::info!("stopping: {reason}"),
+                Ok(Errand::Signal(reason)) => {
+                    tracing::info!("stopping: {reason}");
+                    self.shared.disk.jobs.send((Job::Shutdown { save: None, force: false }, None));
+                }
+                Ok(Errand::Stop) => return tracing::info!("stopped"),
                 Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => {}
             }
             self.system.follow_wall_clock();
@@ -114,6 +133,7 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.metrics = None;
+        self.shared.disk.exit();
         self.stopping.store(true, Release);
         self.system.wake_all();
         for shard in self.shards.drain(..) {
@@ -145,7 +165,7 @@ fn forward_signals(errands: Sender<Errand>) -> std::io::Result<()> {
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         for signal in signals.forever() {
             let reason = if signal == SIGINT { "received SIGINT" } else { "received SIGTERM" };
-            let _ = errands.send(Errand::Stop(reason));
+            let _ = errands.send(Errand::Signal(reason));
         }
     })?;
     Ok(())

@@ -37,7 +37,13 @@ fn a_shard_that_panics_takes_the_process_down() {
 fn serve_with_a_doomed_shard(socket: PathBuf) {
     setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) }).unwrap();
     abort_on_panic();
-    let config = Config { port: 0, unixsocket: Some(socket), shards: Some(3), ..Config::default() };
+    let config = Config {
+        port: 0,
+        unixsocket: Some(socket),
+        shards: Some(3),
+        save: Default::default(),
+        ..Config::default()
+    };
     let _server = Server::start(config, false).unwrap();
     DOOMED_SHARD.store(1, Relaxed);
     std::thread::sleep(Duration::from_secs(60));

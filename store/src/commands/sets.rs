@@ -113,6 +113,7 @@ fn spop(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         _ => return Err(Error::SYNTAX),
     };
     let mut random = keys.store_of(args.key(1)).random.fork();
+    let mut popped = keys.own_store().is_recording_effects().then(Vec::new);
     let mut slot = keys.slot(args.key(1));
     let set = Set::or_empty(slot.value().map(|value| value.of_kind(Kind::Set)).transpose()?);
     match count {
@@ -127,10 +128,14 @@ fn spop(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     }
     slot.edit(Kind::Set, |value| {
         for _ in 0..count.unwrap_or(1) {
-            set::pop(value, &mut random, |member| reply.bulk(member));
+            set::pop(value, &mut random, |member| {
+                reply.bulk(member);
+                popped.iter_mut().for_each(|popped| popped.push(member.to_vec()));
+            });
         }
         Ok(((), (count != Some(0)).then_some(SPOP)))
     })?;
+    keys.store_of(args.key(1)).journal.effects.popped = popped.unwrap_or_default();
     Ok(())
 }
 

@@ -6,7 +6,8 @@
 use std::collections::HashMap;
 
 use crate::compact::MAX_DEADLINE;
-use crate::table::Region;
+use crate::table::{Entry, Region};
+use crate::value::Value;
 
 const KEYS_PER_REGION: usize = 32;
 /// Times in the index count steps of 2^6 ms, which lasts for eight years and then degrades to sweeping.
@@ -34,6 +35,19 @@ pub(super) struct Deadlines {
 }
 
 impl Deadlines {
+    pub(super) fn of(&self, entry: &Entry<Value>) -> Option<i64> {
+        match entry.value.0.deadline() {
+            0 => None,
+            FAR => self.far.get(entry.key.bytes()).copied(),
+            near => Some(near as i64),
+        }
+    }
+
+    pub(super) fn restart(&mut self, now: i64) {
+        self.epoch = now;
+        self.suspect_all();
+    }
+
     pub(super) fn urgency(&self, time: i64) -> Urgency {
         let steps = (time - self.epoch).max(0) >> STEP_BITS;
         Urgency::MAX - steps.min(i64::from(Urgency::MAX - 1)) as Urgency

@@ -71,7 +71,9 @@ impl Database {
             }
             verdict
         };
+        let salt = self.table.salt();
         self.table.sift(region, judge, |entry| {
+            self.dump.iter_mut().for_each(|dump| dump.save_removed(&entry, salt, &self.deadlines));
             unbook(&mut self.deadlines, entry.key.bytes(), entry.value.0.deadline());
             evicted(entry);
         });

@@ -1,6 +1,7 @@
 //! One numbered database of one shard: a table of values, and their deadlines.
 
 mod deadlines;
+mod dump;
 mod eviction;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,8 @@ const SLOTS_PER_STEP: usize = 4096;
 pub(crate) struct Database {
     pub(crate) table: Table<Value>,
     deadlines: Deadlines,
+    /// Its share of a running snapshot.
+    pub(crate) dump: Option<Box<dump::Dump>>,
     /// How many more regions this tick may look at.
     reach: usize,
     shuffles_seen: u8,
@@ -47,11 +50,12 @@ impl Database {
     }
 
     pub(crate) fn deadline(&self, entry: &Entry<Value>) -> Option<i64> {
-        match entry.value.0.deadline() {
-            0 => None,
-            FAR => self.deadlines.far.get(entry.key.bytes()).copied(),
-            near => Some(near as i64),
-        }
+        self.deadlines.of(entry)
+    }
+
+    /// The index of deadlines counts from now on.
+    pub(crate) fn restart_deadlines(&mut self, now: i64) {
+        self.deadlines.restart(now);
     }
 
     /// Books a change of `key`'s deadline, and returns what its value has to store instead of `old`.
@@ -72,6 +76,9 @@ impl Database {
 
     /// Takes a key out. The value keeps no deadline.
     pub(crate) fn remove(&mut self, place: Place) -> Value {
+        if let Some(dump) = &mut self.dump {
+            dump.save_removed(self.table.entry(place), self.table.salt(), &self.deadlines);
+        }
         let Entry { key, mut value } = self.table.remove(place);
         unbook(&mut self.deadlines, key.bytes(), value.0.deadline());
         value.0.set_deadline(0);
@@ -115,7 +122,9 @@ impl Database {
                 }
                 gone
             };
+            let salt = self.table.salt();
             self.table.extract_region(region, condemn, |entry| {
+                self.dump.iter_mut().for_each(|dump| dump.save_removed(&entry, salt, deadlines));
                 unbook(deadlines, entry.key.bytes(), entry.value.0.deadline());
                 found_any = true;
                 expired(entry);

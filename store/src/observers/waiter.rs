@@ -162,19 +162,20 @@ impl Keyspace<'_> {
             && waiter.state.compare_exchange(0, CLAIMED, AcqRel, Acquire).is_ok()
         {
             let mut out = Vec::new();
-            let reply =
-                match attempt(self, Args::new(&args), &mut Reply::new(&mut out, waiter.framing)) {
-                    Ok(None) => Some(out),
-                    Ok(Some(_)) if waiter.state.fetch_and(!CLAIMED, AcqRel) == CLAIMED => {
-                        return false;
-                    }
-                    Ok(Some(_)) => None,
-                    Err(error) => {
-                        out.clear();
-                        Reply::new(&mut out, waiter.framing).error(error.text());
-                        Some(out)
-                    }
-                };
+            let result = attempt(self, Args::new(&args), &mut Reply::new(&mut out, waiter.framing));
+            self.log(waiter.command, &args, false, result.is_ok());
+            let reply = match result {
+                Ok(None) => Some(out),
+                Ok(Some(_)) if waiter.state.fetch_and(!CLAIMED, AcqRel) == CLAIMED => {
+                    return false;
+                }
+                Ok(Some(_)) => None,
+                Err(error) => {
+                    out.clear();
+                    Reply::new(&mut out, waiter.framing).error(error.text());
+                    Some(out)
+                }
+            };
             served.push(Served(waiter.clone(), reply));
         }
         waiter.each_key(|key| {

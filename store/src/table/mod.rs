@@ -100,6 +100,10 @@ impl<V> Table<V> {
         self.slots.homes()
     }
 
+    pub(crate) fn salt(&self) -> u64 {
+        self.salt
+    }
+
     /// How often the positions of all keys have changed.
     pub(crate) fn shuffles(&self) -> u8 {
         self.shuffles
@@ -304,6 +308,6 @@ impl<V> Table<V> {
 }
 
 #[inline(always)]
-fn position(slot_bits: u64, salt: u64) -> u32 {
+pub(crate) fn position(slot_bits: u64, salt: u64) -> u32 {
     (slot_bits.wrapping_mul(salt) >> 32) as u32
 }

@@ -128,8 +128,7 @@ fn shutdown_stops_the_server_without_a_reply() {
         "SHUTDOWN later => ERR syntax error
          SHUTDOWN SAVE NOSAVE => ERR syntax error
          SHUTDOWN ABORT NOW => ERR syntax error
-         SHUTDOWN ABORT => ERR No shutdown in progress.
-         SHUTDOWN SAVE => ERR SHUTDOWN SAVE is not supported: no data is kept on disk",
+         SHUTDOWN ABORT => ERR No shutdown in progress.",
     );
     client.write(&client.encode(&["SHUTDOWN NOSAVE NOW", "PING"]));
     client.expect_closed();

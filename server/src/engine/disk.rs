@@ -1,0 +1,228 @@
+//! A shard's side of persistence: cuts, snapshot steps, effects, and who waits for the disk.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+
+use pinion_store::SnapshotState;
+use pinion_store::command::{Error, Flags};
+
+use super::Engine;
+use crate::client::{ChannelId, ConnectionId};
+use crate::config::Fsync;
+use crate::host::{Nanos, unix_millis};
+use crate::mesh::ShardSet;
+use crate::persistence::{
+    Batch, Cut, FRESH_START, Piece, Place, ROTATION, ToLogger, WALK_PAUSE, WRITER_PAUSE, gate,
+};
+use crate::round::{Attachment, Op, Round};
+use crate::shared::lock;
+
+/// A further reason for writes to wait, beside those of [`gate`].
+const BEHIND: u8 = 128;
+const RECORDS_PER_PIECE: usize = 256 << 10;
+
+#[derive(Default)]
+pub(super) struct DiskSide {
+    /// As read when the turn began.
+    pub(super) gate: u8,
+    held: Vec<ChannelId>,
+    batch: Batch,
+    records: Vec<u8>,
+    /// Connections whose output waits for a sync.
+    unsynced: Vec<ConnectionId>,
+}
+
+impl Engine {
+    pub(super) fn is_loading(&self) -> bool {
+        self.disk.gate & gate::LOADING != 0
+    }
+
+    /// Begins a turn.
+    #[inline]
+    pub(super) fn follow_disk(&mut self) {
+        let disk = &self.shared.disk;
+        self.disk.gate = disk.gate() | if disk.queued() > WRITER_PAUSE { BEHIND } else { 0 };
+        if !self.disk.held.is_empty() && !self.holds_writers() {
+            std::mem::take(&mut self.disk.held).into_iter().for_each(|id| self.let_go(id));
+        }
+        if !self.disk.unsynced.is_empty() {
+            self.release_synced();
+        }
+    }
+
+    /// Effects that a failed log has kept back must not turn its errors into waits.
+    fn holds_writers(&self) -> bool {
+        self.disk.gate & gate::STOPPING != 0
+            || self.disk.gate & (BEHIND | gate::LOG_FAILED) == BEHIND
+    }
+
+    /// While a gate is closed: the command's error, or whether it has been held.
+    #[cold]
+    pub(super) fn pass_gate(&mut self, op: &Op) -> Result<bool, Error> {
+        let (id, closed) = (op.channel as usize, self.disk.gate);
+        if self.is_loading() {
+            let passes = self.is_replay(self.channels[id].connection)
+                || op.command.spec.flags.has(Flags::LOADING);
+            return passes
+                .then_some(false)
+                .ok_or(Error::new("LOADING Pinion is loading the dataset in memory"));
+        }
+        if !self.carries(op, Flags::WRITE) {
+            Ok(false)
+        } else if self.holds_writers() {
+            self.hold(id);
+            self.disk.held.push(id);
+            Ok(true)
+        } else if closed & gate::LOG_FAILED != 0 {
+            let cause = lock(&self.shared.disk.status).log_error.clone().unwrap_or_default();
+            Err(format!("MISCONF Errors writing to the AOF file: {cause}").into())
+        } else {
+            Err(Error::new(
+                "MISCONF The last snapshot could not be saved, so writes are refused \
+                 (stop-writes-on-bgsave-error). The server's log has the cause.",
+            ))
+        }
+    }
+
+    pub(super) fn is_cut_wanted(&self) -> bool {
+        self.shard == 0 && !self.shared.disk.cut.is_empty()
+    }
+
+    /// Starts a round with the cut, where it falls inside no transaction.
+    pub(super) fn push_cut(&self, op: Op, round: &mut Round) {
+        if let Some(cut) = self.shared.disk.cut.pop() {
+            let all = ShardSet::all(self.shard_count());
+            round.push_borrowing(self.shard, all, op, 0..0, Attachment::Cut(cut));
+        }
+    }
+
+    /// Every store is at hand.
+    pub(super) fn make_cut(&mut self, cut: Cut, place: Place) {
+        let (logs, now) =
+            (self.shared.config().appendonly, unix_millis(self.now, self.host.wall_offset()));
+        let (mut changes, mut was_logging) = (0, false);
+        for store in self.stores.iter_mut().flatten() {
+            (changes, was_logging) =
+                (changes + store.counters().changes, store.is_recording_effects());
+            match cut {
+                Cut::Loaded => store.finish_loading(now),
+                Cut::Snapshot | Cut::Base => store.begin_snapshot(),
+            }
+            if cut != Cut::Snapshot && !was_logging {
+                store.record_effects(logs);
+            }
+        }
+        self.shared.disk.pieces.send(Piece::Cut(changes));
+        let mark = if was_logging { ROTATION } else { FRESH_START };
+        self.disk.batch.segments.extend((cut == Cut::Base).then_some((place, mark)));
+    }
+
+    /// Takes the effects of the ops that have just run here, the first of which has this place.
+    #[inline]
+    pub(super) fn collect_effects(&mut self, place: Place) {
+        if let Some(store) = self.stores[self.shard].as_mut().filter(|store| store.has_effects()) {
+            let batch = &mut self.disk.batch.frames;
+            let start = batch.len();
+            store.take_effects(batch);
+            let range = start..batch.len();
+            self.disk.batch.segments.push((place, range));
+        }
+    }
+
+    fn syncs_always(&self) -> bool {
+        self.config.appendonly && self.config.appendfsync == Fsync::Always
+    }
+
+    /// With `appendfsync always`, keeps the connection's output back until all so far is on disk.
+    #[inline]
+    pub(super) fn await_sync(&mut self, id: ConnectionId) {
+        if self.syncs_always() && !self.is_loading() {
+            self.disk.batch.awaited = self.host.now();
+            if self.connections[id].awaits_sync.replace(self.disk.batch.awaited).is_none() {
+                self.disk.unsynced.push(id);
+            }
+        }
+    }
+
+    fn release_synced(&mut self) {
+        let durable =
+            if self.syncs_always() { self.shared.disk.durable.load(Acquire) } else { Nanos::MAX };
+        let mut waiting = std::mem::take(&mut self.disk.unsynced);
+        waiting.retain(|&id| {
+            let Some(connection) = self.connections.get_mut(id) else { return false };
+            if connection.awaits_sync.take_if(|awaited| *awaited < durable).is_some() {
+                self.resume_after_output(id, true);
+            }
+            self.connections[id].awaits_sync.is_some()
+        });
+        self.disk.unsynced = waiting;
+    }
+
+    /// Ends a turn that ran parts up to `horizon`.
+    #[inline]
+    pub(super) fn serve_disk(&mut self, horizon: Nanos, work: usize) {
+        if self.sequencer.next_time().is_none() {
+            self.collect_effects((horizon, 0, 0, 0));
+        }
+        if let Some(store) = &mut self.stores[self.shard] {
+            self.shared.disk.shards[self.shard].changes.store(store.counters().changes, Relaxed);
+            if store.is_in_snapshot() {
+                self.step_snapshot(if work == 0 { 4 } else { 1 });
+            }
+        }
+        let batch = &self.disk.batch;
+        if !batch.segments.is_empty() || batch.awaited > 0 || self.is_polled() {
+            self.shared.disk.shards[self.shard].is_polled.store(false, SeqCst);
+            // A lone shard has run all that has its time.
+            let reached = horizon + Nanos::from(self.shard_count() == 1);
+            let (watermark, shard) = (self.sequencer.next_time().unwrap_or(reached), self.shard);
+            let batch = Batch { shard, watermark, ..std::mem::take(&mut self.disk.batch) };
+            self.shared.disk.queued_effects.fetch_add(batch.frames.len(), Relaxed);
+            self.shared.disk.logger.send(ToLogger::Batch(batch));
+        }
+    }
+
+    /// The answer waits for open rounds, so that a flush covers them.
+    fn is_polled(&self) -> bool {
+        self.shared.disk.shards[self.shard].is_polled.load(Relaxed) && !self.port.is_backed_up()
+    }
+
+    fn may_walk(&self) -> bool {
+        self.shared.disk.queued_records.load(Relaxed) < WALK_PAUSE
+    }
+
+    fn step_snapshot(&mut self, steps: usize) {
+        let steps = if self.may_walk() { steps } else { 0 };
+        let (disk, records) = (&self.shared.disk, &mut self.disk.records);
+        let Some(store) = &mut self.stores[self.shard] else { return };
+        let state = if disk.snapshot_abandoned.load(Relaxed) {
+            store.end_snapshot();
+            SnapshotState::Spoilt
+        } else {
+            store.continue_snapshot(steps, records)
+        };
+        if records.len() >= RECORDS_PER_PIECE || state != SnapshotState::Running {
+            disk.queued_records.fetch_add(records.len(), Relaxed);
+            let room = if state == SnapshotState::Running { RECORDS_PER_PIECE * 3 / 2 } else { 0 };
+            disk.pieces.send(Piece::Records(std::mem::replace(records, Vec::with_capacity(room))));
+        }
+        if state != SnapshotState::Running {
+            disk.pieces.send(Piece::End(state == SnapshotState::Complete));
+        }
+    }
+
+    fn is_in_snapshot(&self) -> bool {
+        self.stores[self.shard].as_ref().is_some_and(|store| store.is_in_snapshot())
+    }
+
+    pub(super) fn has_disk_work(&self) -> bool {
+        self.is_cut_wanted()
+            || self.is_in_snapshot() && self.may_walk()
+            || self.disk.batch.awaited > 0
+            || self.is_polled()
+    }
+
+    /// Whether it waits for something that will not wake it.
+    pub(super) fn polls_disk(&self) -> bool {
+        !self.disk.held.is_empty() || self.is_in_snapshot()
+    }
+}

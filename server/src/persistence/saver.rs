@@ -1,0 +1,216 @@
+//! The thread that takes snapshots, one at a time: on request, at save points, and to rewrite the log.
+
+use std::fs::File;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
+use std::time::{Duration, Instant};
+
+use pinion_store::rdb::Writer;
+
+use super::files::{Directory, SnapshotFile, Target};
+use super::{Cut, Job, Piece, Ticket, ToLogger, gate};
+use crate::host::{Host, System, unix_millis};
+use crate::shared::{Shared, lock};
+
+const CHECK_PAUSE: Duration = Duration::from_millis(250);
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
+
+pub(super) struct Saver {
+    shared: Arc<Shared>,
+    system: Arc<System>,
+    directory: Arc<Directory>,
+    pieces: Receiver<Piece>,
+    /// Whether the logger may have a log open.
+    pub(super) is_logging: bool,
+    last_failure: Option<Instant>,
+}
+
+impl Saver {
+    pub(super) fn new(shared: Arc<Shared>, system: Arc<System>, directory: Arc<Directory>) -> Self {
+        let pieces = shared.disk.pieces.open();
+        let saver =
+            Self { shared, system, directory, pieces, is_logging: false, last_failure: None };
+        lock(&saver.shared.disk.status).last_save = saver.unix_seconds();
+        saver
+    }
+
+    fn unix_seconds(&self) -> i64 {
+        unix_millis(self.system.now(), self.system.wall_offset()) / 1000
+    }
+
+    pub(super) fn run(mut self) {
+        let jobs = self.shared.disk.jobs.open();
+        loop {
+            let (job, ticket) = match jobs.recv_timeout(CHECK_PAUSE) {
+                Ok((Job::Exit, _)) | Err(RecvTimeoutError::Disconnected) => return,
+                Ok(job) => job,
+                Err(RecvTimeoutError::Timeout) => (Job::Review, None),
+            };
+            let result = match job {
+                Job::Save => self.save().map(|()| None),
+                Job::Rewrite => self.rewrite().map(|()| None),
+                Job::Backup => self.snapshot(Some(Target::Anonymous)).map(|(file, _)| Some(file)),
+                Job::Shutdown { save, force } => match self.shut_down(save, force) {
+                    Ok(()) => return self.system.stop(),
+                    Err(error) => Err(error),
+                },
+                Job::Review | Job::Exit => Ok(None),
+            };
+            if let Some(Ticket(shard, place)) = ticket {
+                let _ = place.set(result);
+                self.system.wake(shard);
+            }
+            self.review();
+        }
+    }
+
+    /// Does what the settings ask for by now.
+    fn review(&mut self) {
+        let (config, shared) = (self.shared.config(), self.shared.clone());
+        if self.is_logging && !config.appendonly {
+            // A failure has been logged, and the log is no longer wanted.
+            let _ = self.flush_log();
+            shared.disk.logger.send(ToLogger::Close);
+            self.is_logging = false;
+        }
+        let status = lock(&shared.disk.status);
+        let refuses = status.save_failed && config.stop_writes_on_bgsave_error;
+        shared.disk.set_gate(gate::SAVE_FAILED, refuses && !config.save.points.is_empty());
+        let changes = shared.disk.changes().saturating_sub(status.saved_changes);
+        let age = (self.unix_seconds() - status.last_save).max(0) as u64;
+        let is_due = |&(seconds, least): &(u64, u64)| {
+            status.save_failed || age >= seconds && changes >= least
+        };
+        let saves = config.save.points.iter().any(is_due);
+        let percentage = u128::from(config.auto_aof_rewrite_percentage);
+        let has_grown = percentage > 0
+            && status.log_len + status.base_len >= config.auto_aof_rewrite_min_size as u64
+            && u128::from(status.log_len) * 100 >= u128::from(status.base_len) * percentage;
+        let rewrites = config.appendonly && (status.needs_base || has_grown || !self.is_logging);
+        drop(status);
+        // Their failures are logged, and shown by `INFO`.
+        if self.last_failure.is_none_or(|failed| failed.elapsed() > RETRY_PAUSE) {
+            let _ = (rewrites.then(|| self.rewrite()), saves.then(|| self.save()));
+        }
+    }
+
+    fn ask_for(&self, cut: Cut) {
+        self.shared.disk.cut.force_push(cut);
+        self.system.wake(0);
+    }
+
+    pub(super) fn finish_loading(&self) {
+        self.ask_for(Cut::Loaded);
+        if let Ok(Piece::Cut(changes)) = self.pieces.recv() {
+            lock(&self.shared.disk.status).saved_changes = changes;
+        }
+    }
+
+    fn flush_log(&self) -> Result<(), String> {
+        let (answer, answered) = channel();
+        self.shared.disk.logger.send(ToLogger::Flush(answer));
+        answered.recv().unwrap_or(Ok(()))
+    }
+
+    fn save(&mut self) -> Result<(), String> {
+        lock(&self.shared.disk.status).saving = true;
+        let config = self.shared.config();
+        let result = self.snapshot(Some(Target::Rdb(config.dbfilename.clone())));
+        let mut status = lock(&self.shared.disk.status);
+        (status.saving, status.save_failed) = (false, result.is_err());
+        let refuses = config.stop_writes_on_bgsave_error && !config.save.points.is_empty();
+        self.shared.disk.set_gate(gate::SAVE_FAILED, result.is_err() && refuses);
+        (status.saved_changes, status.last_save) = (result?.1, self.unix_seconds());
+        status.saves += 1;
+        tracing::info!("saved the snapshot {:?}", config.dbfilename);
+        Ok(())
+    }
+
+    /// Begins a new log, and saves the snapshot that it continues from.
+    pub(super) fn rewrite(&mut self) -> Result<(), String> {
+        lock(&self.shared.disk.status).rewriting = true;
+        self.is_logging = true;
+        let result = self.snapshot(None).and_then(|(base, _)| {
+            self.shared
+                .disk
+                .logger
+                .send(ToLogger::BaseSaved(base.metadata().map_or(0, |m| m.len())));
+            self.flush_log()
+        });
+        let mut status = lock(&self.shared.disk.status);
+        (status.rewriting, status.rewrite_failed) = (false, result.is_err());
+        status.rewrites += u64::from(result.is_ok());
+        result.inspect(|()| tracing::info!("rewrote the log"))
+    }
+
+    fn shut_down(&mut self, save: Option<bool>, force: bool) -> Result<(), String> {
+        let config = self.shared.config();
+        self.shared.disk.set_gate(gate::STOPPING, true);
+        // The first pass ends the turns that began without the gate, and the second covers their writes.
+        let _ = self.flush_log();
+        let mut result = self.flush_log();
+        if config.appendonly && (result.is_err() || lock(&self.shared.disk.status).needs_base) {
+            result = self.rewrite();
+        }
+        if save.unwrap_or(!config.save.points.is_empty()) {
+            result = result.and(self.save());
+        }
+        if result.is_ok() || force {
+            self.shared.disk.logger.send(ToLogger::Close);
+            return self.flush_log();
+        }
+        tracing::warn!(
+            "not stopping, because data would be lost; SHUTDOWN NOSAVE FORCE stops anyway"
+        );
+        self.shared.disk.set_gate(gate::STOPPING, false);
+        result
+    }
+
+    /// Without a target, it is the base of a new log. Returns the file, and the changes that it holds.
+    fn snapshot(&mut self, target: Option<Target>) -> Result<(File, u64), String> {
+        let result = self.write_snapshot(target);
+        self.last_failure = result.is_err().then(Instant::now);
+        result.inspect_err(|error| tracing::warn!("cannot write a snapshot: {error}"))
+    }
+
+    fn create(&self, target: Target) -> Result<Writer<SnapshotFile>, String> {
+        let file = self.directory.snapshot(target);
+        file.and_then(|file| Writer::new(file, self.unix_seconds()))
+            .map_err(|error| error.to_string())
+    }
+
+    fn write_snapshot(&self, target: Option<Target>) -> Result<(File, u64), String> {
+        let disk = &self.shared.disk;
+        // None until the logger has named the base's generation.
+        let mut writer = target.map(|target| self.create(target)).transpose()?.map(Ok);
+        disk.snapshot_abandoned.store(false, SeqCst);
+        self.ask_for(if writer.is_none() { Cut::Base } else { Cut::Snapshot });
+        let (mut running, mut changes, mut whole, mut records) =
+            (disk.shards.len(), 0, true, Vec::new());
+        while running > 0 || writer.is_none() {
+            match self.pieces.recv().map_err(|error| error.to_string())? {
+                Piece::Cut(count) => changes = count,
+                Piece::Rotated(log) => {
+                    writer = Some(log.and_then(|log| self.create(Target::Base(log))))
+                }
+                Piece::Records(more) => records.push(more),
+                Piece::End(is_whole) => (running, whole) = (running - 1, whole && is_whole),
+            }
+            let Some(writer) = &mut writer else { continue };
+            for run in records.drain(..) {
+                if let Ok(Err(error)) = writer.as_mut().map(|writer| writer.records(&run)) {
+                    *writer = Err(error.to_string());
+                }
+                disk.queued_records.fetch_sub(run.len(), Relaxed);
+            }
+            disk.snapshot_abandoned.store(writer.is_err(), SeqCst);
+        }
+        let writer = writer.expect("the loop has waited for it")?;
+        if !whole {
+            return Err("a table was reshuffled meanwhile".into());
+        }
+        let file = writer.finish().and_then(SnapshotFile::finish);
+        file.map(|file| (file, changes)).map_err(|error| error.to_string())
+    }
+}
