@@ -145,7 +145,7 @@ fn a_mistake_in_a_file_names_the_line_and_the_fix() {
 
 #[test]
 fn flags_override_the_file() {
-    let expected = file("port 2\ntimeout 5\nbind 127.0.0.1 -::1\ncpus 0 1").unwrap();
+    let expected = file("port 2\ntimeout 5\nbind 127.0.0.1 -::1\ncpus 0 1\nsave \"\"").unwrap();
     for args in [
         &["--bind", "127.0.0.1", "-::1", "--cpus", "0", "1", "--save", "--port", "2"][..],
         &["--BIND", "127.0.0.1 -::1", "--cpus=0,1", "--save", "", "--port=9", "--Port=2"],

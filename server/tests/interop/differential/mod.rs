@@ -128,18 +128,29 @@ fn compare_with_valkey(protocol: Protocol, first_seed: u64, others: &[(usize, Wi
 
 #[test]
 fn exempt_commands_work_in_their_binary_form() {
-    let calls = ["AUTH secret", "QUIT", "SHUTDOWN", "MONITOR"];
-    let [auth, quit, shutdown, monitor] =
-        calls.map(|call| opcode_of(&encode(Respb, 0, &words(call))));
+    let calls = [
+        "AUTH secret",
+        "QUIT",
+        "SAVE",
+        "BGSAVE",
+        "BGREWRITEAOF",
+        "LASTSAVE",
+        "SHUTDOWN",
+        "MONITOR",
+    ];
+    let opcodes = calls.map(|call| opcode_of(&encode(Respb, 0, &words(call))));
     let is_exempt = |name: &str| EXEMPT.iter().any(|(exempt, _)| exempt.eq_ignore_ascii_case(name));
     let exempt = binary_opcodes().filter(|opcode| is_exempt(opcode.name()));
-    assert_eq!(Vec::from_iter(exempt.map(Some)), [auth, quit, shutdown, monitor]);
+    assert_eq!(Vec::from_iter(exempt.map(Some)), opcodes);
 
-    let server = Server::start(1, "");
+    let server = Server::start(1, "--appendonly yes");
     let mut client = server.client_in(Respb);
     // Without passwords, the right reply is a refusal.
     let refusal = Peer::start(VALKEY).client_in(Resp3).call("AUTH secret");
     assert_eq!(client.call("AUTH secret"), refusal);
+    client.script("SAVE => OK\nBGSAVE => Background saving started");
+    client.check("BGREWRITEAOF", "Background append only file rewriting started");
+    assert!(matches!(client.call("LASTSAVE"), Value::Integer(1..)));
     client.on(1).check("QUIT", "OK");
     client.on(2).check("MONITOR", "OK");
     client.on(0).send("SHUTDOWN");
