@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use pinion_protocol::{Arg, encode_respb};
 
-use crate::command::{Action, Flags};
+use crate::command::{Action, Args, Flags};
 use crate::commands::DataCommand;
 use crate::hash::Key;
 use crate::keyspace::Keyspace;
@@ -77,27 +77,32 @@ impl Store {
 impl Keyspace<'_> {
     /// Call after each command, or each piece of one, with the arguments that it ran with.
     #[inline(always)]
-    pub fn log(&mut self, command: &DataCommand, args: &[Arg], is_piece: bool, succeeded: bool) {
+    pub fn log(&mut self, command: &DataCommand, args: Args, is_piece: bool, succeeded: bool) {
         if self.own_store().is_recording_effects() && command.spec.flags.has(Flags::WRITE) {
             self.log_write(command, args, is_piece, succeeded);
         }
     }
 
     #[inline(never)]
-    fn log_write(&mut self, command: &DataCommand, args: &[Arg], is_piece: bool, succeeded: bool) {
+    fn log_write(&mut self, command: &DataCommand, args: Args, is_piece: bool, succeeded: bool) {
         let name = command.spec.name;
         // Flushes and swaps name no key, and a `BITFIELD` that fails to count still pads its string.
         let mut changed = succeeded && (command.spec.keys().is_empty() || name == "bitfield");
-        let is_local = is_piece
-            || matches!((command.action, command.spec.keys()), (Action::Whole(_), [keys]) if keys.only_index().is_some());
-        for shard in if is_local { self.shard..self.shard + 1 } else { 0..self.shard_count() } {
+        let only_key = match (command.action, command.spec.keys()) {
+            _ if is_piece => Some(0),
+            (Action::Whole(_), [keys]) => keys.only_index(),
+            _ => None,
+        };
+        let shards = self.shard_count();
+        let owner = only_key.map(|at| args.key(at).hash.shard(shards));
+        for shard in owner.map_or(0..shards, |owner| owner..owner + 1) {
             let Some(store) = self.store(shard) else { continue };
             changed |= std::mem::take(&mut store.journal.effects.changed);
             // They were gone before the command looked at them.
             let removed = std::mem::take(&mut store.journal.effects.removed);
             self.own_store().journal.effects.write_removals(removed);
         }
-        let key = |index: usize| Key::new(args[index].bytes());
+        let (key, args) = (|index: usize| args.key(index), args.rest(0));
         match name {
             _ if !changed => {}
             _ if is_piece => self.log_words(Some(name), args),
@@ -106,7 +111,11 @@ impl Keyspace<'_> {
             }
             "set" if args.len() == 3 => self.log_words(None, args),
             "set" | "setex" | "psetex" | "incrbyfloat" | "restore" => self.log_state(key(1)),
-            "sort" => command.spec.keys()[1].positions(args).for_each(|at| self.log_state(key(at))),
+            "sort" => {
+                let destination =
+                    command.spec.keys().last().into_iter().flat_map(|keys| keys.positions(args));
+                destination.for_each(|at| self.log_state(key(at)));
+            }
             "expire" | "pexpire" | "expireat" | "pexpireat" | "getex" => self.log_deadline(key(1)),
             "spop" => self.log_pop(key(1)),
             _ => self.log_words(None, args),

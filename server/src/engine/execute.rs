@@ -240,7 +240,7 @@ impl Engine {
                         let mut patience = None;
                         let verdict = answer(op, out, limit, |reply| {
                             let result = attempt(keys, args, reply);
-                            keys.log(command, &args, false, result.is_ok());
+                            keys.log(command, args, false, result.is_ok());
                             patience = result?;
                             Ok(0)
                         });
@@ -343,7 +343,7 @@ pub(super) fn run_data(keys: &mut Keyspace, op: &Op, args: Args, reply: &mut Rep
         ) => piece(keys, args, reply),
         _ => command.run(keys, args, reply).map(|()| 0),
     };
-    keys.log(command, &args, matches!(op.task, Task::Piece(_)), result.is_ok());
+    keys.log(command, args, matches!(op.task, Task::Piece(_)), result.is_ok());
     result
 }
 

@@ -19,6 +19,7 @@ mod notifications;
 mod overload;
 mod pipelines;
 mod pubsub;
+mod replay;
 mod respb;
 mod running;
 mod service;

@@ -163,7 +163,7 @@ impl Keyspace<'_> {
         {
             let mut out = Vec::new();
             let result = attempt(self, Args::new(&args), &mut Reply::new(&mut out, waiter.framing));
-            self.log(waiter.command, &args, false, result.is_ok());
+            self.log(waiter.command, Args::new(&args), false, result.is_ok());
             let reply = match result {
                 Ok(None) => Some(out),
                 Ok(Some(_)) if waiter.state.fetch_and(!CLAIMED, AcqRel) == CLAIMED => {
