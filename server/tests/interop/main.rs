@@ -5,6 +5,7 @@ pub mod support;
 
 mod debian;
 mod differential;
+mod dumps;
 mod fallback;
 mod libraries;
 mod peers;

@@ -8,7 +8,10 @@ use crate::installed;
 use crate::support::*;
 
 pub const VALKEY: &str = "valkey-server";
-const PEERS: [&str; 2] = [VALKEY, "redis-server"];
+pub const REDIS: &str = "redis-server";
+/// Redis 7.0 in Debian 12. `.ci/install-debian` links it.
+pub const DEBIAN_REDIS: &str = "debian-redis-server";
+const PEERS: [&str; 2] = [VALKEY, REDIS];
 
 /// Listens on a Unix socket in its own directory.
 pub struct Peer(Process);

@@ -14,6 +14,8 @@ mod packed;
 mod payload;
 mod read;
 mod source;
+#[cfg(test)]
+mod tests;
 mod write;
 
 pub use error::ReadError;

@@ -56,6 +56,7 @@ const EXEMPT: &[(&str, &str)] = &[
     ("client|tracking", "Pinion refuses it"),
     ("client|unblock", "needs the ID of a blocked client"),
     ("config|rewrite", "fails on a server without a file"),
+    ("dump", "each server has its own encodings; `dumps` exchanges them"),
     ("latency|histogram", "depends on timings"),
     ("latency|history", "depends on timings"),
     ("latency|latest", "depends on timings"),
@@ -64,6 +65,7 @@ const EXEMPT: &[(&str, &str)] = &[
     ("object|freq", "Pinion does not track accesses"),
     ("object|idletime", "Pinion does not track accesses"),
     ("quit", "ends the test's connection"),
+    ("restore", "needs a payload with a checksum; `dumps` compares its replies"),
     ("shutdown", "ends the server"),
     ("slowlog|get", "depends on timings"),
     ("slowlog|len", "depends on timings"),
@@ -129,6 +131,8 @@ fn compare_with_valkey(protocol: Protocol, first_seed: u64, others: &[(usize, Wi
 #[test]
 fn exempt_commands_work_in_their_binary_form() {
     let calls = [
+        "DUMP k",
+        "RESTORE k 0 x",
         "AUTH secret",
         "QUIT",
         "SAVE",
@@ -151,6 +155,10 @@ fn exempt_commands_work_in_their_binary_form() {
     client.script("SAVE => OK\nBGSAVE => Background saving started");
     client.check("BGREWRITEAOF", "Background append only file rewriting started");
     assert!(matches!(client.call("LASTSAVE"), Value::Integer(1..)));
+    client.check("SET k v", "OK");
+    let Value::Bulk(payload) = client.call("DUMP k") else { panic!("no payload") };
+    assert_eq!(show(&client.call_args(&[&b"RESTORE"[..], b"copy", b"0", &payload])), "OK");
+    client.check("GET copy", "'v'");
     client.on(1).check("QUIT", "OK");
     client.on(2).check("MONITOR", "OK");
     client.on(0).send("SHUTDOWN");

@@ -1,0 +1,33 @@
+//! RDB files. Every request that the reader emits must be whole, and must succeed.
+#![no_main]
+
+use pinion_protocol::{Decoded, Limits, RequestDecoder};
+use pinion_store::rdb::{ReadOptions, read};
+use pinion_store_fuzz::{DATABASES, Shard};
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let Some((&settings, records)) = data.split_first() else { return };
+    let header: &[u8] = [&b"REDIS0012"[..], b"VALKEY080", b""][usize::from(settings >> 2) % 3];
+    let options = ReadOptions {
+        databases: DATABASES,
+        skip_unsupported: settings & 1 == 0,
+        drop_expired_before: (settings & 2 != 0).then_some(1 << 40),
+    };
+    // A checksum of zero is not compared.
+    let file = [header, records, b"\xFF\0\0\0\0\0\0\0\0"].concat();
+    let mut shard = Shard::default();
+    let outcome = read(&mut &file[..], &options, &mut |mut run| {
+        while !run.is_empty() {
+            let mut args = Vec::new();
+            let decoded = RequestDecoder::respb().decode(run, &Limits::default(), &mut args);
+            let Ok(Decoded::Frame { len, .. }) = decoded else { panic!("{decoded:?}") };
+            if !args[0].is("select") {
+                shard.call(&args).unwrap();
+            }
+            run = &run[len..];
+        }
+    });
+    if let Err(error) = outcome {
+        assert!(!error.to_string().contains(['\r', '\n']));
+    }
+});
