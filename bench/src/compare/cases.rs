@@ -17,6 +17,7 @@ pub enum Suite {
     Memory,
     Respb,
     Eviction,
+    Persistence,
 }
 
 impl Suite {
@@ -27,19 +28,25 @@ impl Suite {
             Self::Memory => "memory",
             Self::Respb => "respb",
             Self::Eviction => "eviction",
+            Self::Persistence => "persistence",
         }
     }
 
     /// The suite's data, where the strings suite has `keys` keys.
     pub fn dataset(self, keys: u64) -> Result<Dataset> {
-        let (divisor, value_size) = match self {
-            Self::Strings => (1, 256),
-            Self::Respb => (4, 256),
-            Self::Eviction => (5, 256),
-            Self::Collections => (20, 16),
-            Self::Memory => (2, 16),
+        let (percent, value_size) = match self {
+            Self::Strings => (100, 256),
+            Self::Respb => (25, 256),
+            Self::Eviction => (20, 256),
+            Self::Persistence => (250, 256),
+            Self::Collections => (5, 16),
+            Self::Memory => (50, 16),
         };
-        Dataset::new(keys.div_ceil(divisor), Dataset::DEFAULT_KEY_SIZE, value_size)
+        Dataset::new(
+            keys.saturating_mul(percent).div_ceil(100),
+            Dataset::DEFAULT_KEY_SIZE,
+            value_size,
+        )
     }
 }
 
@@ -126,6 +133,9 @@ pub const CASES: &[Case] = &[
     Case::respb("respb-channels", 1, THOUSAND_CLIENTS),
 ];
 
+/// The load of the persistence suite.
+pub const LOGGED_SET: Case = Case::strings("persistence", &SET, 30, 3.0);
+
 impl Case {
     const fn strings(
         name: &'static str,
@@ -205,8 +215,15 @@ pub const IDLE_CASES: &[IdleCase] = &[
 
 /// The names of the suites and of the cases.
 pub fn choices() -> Vec<PossibleValue> {
-    let suites = [Suite::Strings, Suite::Collections, Suite::Memory, Suite::Respb, Suite::Eviction]
-        .map(|suite| (suite.name(), "The whole suite".to_owned()));
+    let suites = [
+        Suite::Strings,
+        Suite::Collections,
+        Suite::Memory,
+        Suite::Respb,
+        Suite::Eviction,
+        Suite::Persistence,
+    ]
+    .map(|suite| (suite.name(), "The whole suite".to_owned()));
     let speed = CASES.iter().map(|case| {
         let aim = match case.rivals {
             Rivals::Peers { target } => format!("target {target}"),

@@ -94,6 +94,11 @@ impl Contender {
         })
     }
 
+    /// Sends the case's command for `duration`, with no warm-up.
+    pub fn load(&mut self, case: &Case, duration: Duration) -> Result<Outcome> {
+        Ok(self.drive(case, duration)?.outcome)
+    }
+
     /// Times the case's command for at least `duration`, and leaves the data as it was.
     fn drive(&mut self, case: &Case, duration: Duration) -> Result<Tally> {
         let random = |element, duration| Job {

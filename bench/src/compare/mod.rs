@@ -5,6 +5,7 @@ mod contender;
 mod eviction;
 mod idle;
 mod memory;
+mod persistence;
 mod placement;
 mod process;
 mod server;
@@ -47,6 +48,10 @@ const PINION: &str = "pinion";
 ///
 /// The eviction suite also runs only when named. It uses the servers as caches that are too small,
 /// and reports hit ratios at equal resident memory, and Pinion's peak memory against its limit.
+///
+/// So does the persistence suite. With 2.5 times the keys, on one server at a time, it measures SET
+/// with the log on, memory and latency during a snapshot, and the time to save and to load. By
+/// default it needs 4 GB of memory, and 8 GB of disk in TMPDIR.
 ///
 /// The report gives medians of requests a second, of the server's CPU time per request (all its
 /// threads, user and system), and of how busy server and generator were. With peers it gives
@@ -91,7 +96,8 @@ impl Args {
     fn includes(&self, suite: Suite, case: &str) -> bool {
         if self.only.is_empty() {
             return suite == Suite::Strings
-                || !(self.quick || matches!(suite, Suite::Respb | Suite::Eviction));
+                || !(self.quick
+                    || matches!(suite, Suite::Respb | Suite::Eviction | Suite::Persistence));
         }
         self.only.iter().any(|name| name == suite.name() || name == case)
     }
@@ -156,8 +162,16 @@ pub fn run(args: Args) -> Result<()> {
     let mut eviction = None;
     if args.includes(Suite::Eviction, Suite::Eviction.name()) {
         let names = server_names(&args)?;
-        let start = |index| start_server(index, &args, &placement);
+        let start = |index| start_server(index, &args, &[], &placement);
         eviction = Some(eviction::run(Suite::Eviction.dataset(args.keys)?, names.len(), &start)?);
+    }
+    let mut persistence = None;
+    if args.includes(Suite::Persistence, Suite::Persistence.name()) {
+        let (dataset, servers) =
+            (Suite::Persistence.dataset(args.keys)?, server_names(&args)?.len());
+        let start = |index, options: &[String]| start_server(index, &args, options, &placement);
+        persistence =
+            Some(persistence::run(dataset, standard, duration, &placement, servers, &start)?);
     }
 
     let summary = Summary {
@@ -169,6 +183,7 @@ pub fn run(args: Args) -> Result<()> {
         cases,
         memory,
         eviction,
+        persistence,
     };
     let printed = report::print(&summary.to_string());
     if let Some(path) = &args.json {
@@ -219,7 +234,12 @@ fn start_contenders(
     placement: &Placement,
 ) -> Result<Vec<Contender>> {
     let connect = |index| {
-        Contender::connect(start_server(index, args, placement)?, Link::USUAL, dataset, placement)
+        Contender::connect(
+            start_server(index, args, &[], placement)?,
+            Link::USUAL,
+            dataset,
+            placement,
+        )
     };
     (0..server_names(args)?.len()).map(connect).collect()
 }
@@ -236,10 +256,15 @@ fn server_names(args: &Args) -> Result<Vec<&str>> {
 }
 
 /// Server 0 is Pinion, and the peers follow.
-fn start_server(index: usize, args: &Args, placement: &Placement) -> Result<Server> {
+fn start_server(
+    index: usize,
+    args: &Args,
+    options: &[String],
+    placement: &Placement,
+) -> Result<Server> {
     match index.checked_sub(1).map(|peer| &args.peers[peer]) {
-        Some((name, path)) => Server::start(name, path, &[], &placement.server_cpus),
-        None => start_pinion(PINION, args, &[], placement),
+        Some((name, path)) => Server::start(name, path, options, &placement.server_cpus),
+        None => start_pinion(PINION, args, options, placement),
     }
 }
 

@@ -9,6 +9,8 @@ use std::process::{Child, Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use pinion_protocol::Protocol;
+use pinion_protocol::client::{Channel, Options};
 use tempfile::TempDir;
 
 use super::process;
@@ -78,26 +80,53 @@ impl Server {
         Endpoint::Tcp { host: self.address.ip().to_string(), port: self.address.port() }
     }
 
+    pub fn channel(&self, timeout: Duration) -> Result<Channel> {
+        let options = Options::new().protocol(Protocol::Resp2).timeout(Some(timeout));
+        let channel = options.connect_tcp(self.address).and_then(|link| link.channel());
+        channel.map_err(|error| error.to_string())
+    }
+
+    pub fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+
+    /// Kills the process. Its directory lasts as long as the handle.
+    pub fn stop(&mut self) {
+        // It holds nothing worth a clean shutdown, and these fail only if it is already gone.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+
     pub fn cpu_time(&self) -> Result<Duration> {
         process::cpu_time(&self.child).map_err(|error| format!("cannot read its CPU time: {error}"))
     }
 
     pub fn resident_bytes(&self) -> Result<u64> {
         // This file counts the pages, where `status` gives an estimate.
-        self.memory_field("smaps_rollup", "Rss:")
+        memory_field(self.child.id(), "smaps_rollup", "Rss:")
     }
 
     pub fn peak_resident_bytes(&self) -> Result<u64> {
-        self.memory_field("status", "VmHWM:")
+        memory_field(self.child.id(), "status", "VmHWM:")
     }
 
-    fn memory_field(&self, file: &str, name: &str) -> Result<u64> {
-        let path = format!("/proc/{}/{file}", self.child.id());
-        let text =
-            fs::read_to_string(&path).map_err(|error| format!("cannot read {path}: {error}"))?;
-        let field = text.lines().find_map(|line| line.strip_prefix(name)?.strip_suffix("kB"));
-        let kibibytes = field.and_then(|field| field.trim().parse::<u64>().ok());
-        Ok(kibibytes.ok_or(format!("{path} gives no resident size"))? * 1024)
+    pub fn reset_peak(&self) -> Result<()> {
+        let path = format!("/proc/{}/clear_refs", self.child.id());
+        fs::write(&path, "5").map_err(|error| format!("cannot write {path}: {error}"))
+    }
+
+    /// The memory of the server and its children, with shared pages counted once. There is none if
+    /// it has no child, or if one ends during the count.
+    pub fn bytes_with_children(&self) -> Result<Option<u64>> {
+        let id = self.child.id();
+        let children = read(&format!("/proc/{id}/task/{id}/children"))?;
+        if children.is_empty() {
+            return Ok(None);
+        }
+        let share = |id: u32| memory_field(id, "smaps_rollup", "Pss:");
+        let own = share(id)?;
+        let shares = children.split_whitespace().map(|child| share(child.parse().ok()?).ok());
+        Ok(shares.sum::<Option<u64>>().map(|theirs| own + theirs))
     }
 
     /// Adds to `problem` the server's name, its exit status and the end of its output.
@@ -120,8 +149,18 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        // It holds nothing worth a clean shutdown, and these fail only if it is already gone.
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        self.stop();
     }
+}
+
+fn read(path: &str) -> Result<String> {
+    fs::read_to_string(path).map_err(|error| format!("cannot read {path}: {error}"))
+}
+
+fn memory_field(process: u32, file: &str, name: &str) -> Result<u64> {
+    let path = format!("/proc/{process}/{file}");
+    let text = read(&path)?;
+    let field = text.lines().find_map(|line| line.strip_prefix(name)?.strip_suffix("kB"));
+    let kibibytes = field.and_then(|field| field.trim().parse::<u64>().ok());
+    Ok(kibibytes.ok_or(format!("{path} gives no resident size"))? * 1024)
 }

@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::cases::{Case, Rivals, Suite};
 use super::eviction::EvictionSummary;
 use super::memory::MemorySummary;
+use super::persistence::PersistenceSummary;
 use super::placement::Placement;
 use crate::report::{Latency, SATURATED, grouped, percent};
 use crate::workload::Dataset;
@@ -155,6 +156,7 @@ pub struct Summary {
     pub cases: Vec<CaseSummary>,
     pub memory: Vec<MemorySummary>,
     pub eviction: Option<EvictionSummary>,
+    pub persistence: Option<PersistenceSummary>,
 }
 
 impl fmt::Display for Summary {
@@ -182,7 +184,8 @@ impl fmt::Display for Summary {
             suite.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         }
         self.memory.iter().try_for_each(|case| write!(f, "\n{case}"))?;
-        self.eviction.iter().try_for_each(|suite| write!(f, "\n{suite}"))
+        self.eviction.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
+        self.persistence.iter().try_for_each(|suite| write!(f, "\n{suite}"))
     }
 }
 

@@ -7,6 +7,7 @@ mod debian;
 mod differential;
 mod dumps;
 mod fallback;
+mod files;
 mod libraries;
 mod peers;
 mod prometheus;

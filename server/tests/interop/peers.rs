@@ -1,7 +1,7 @@
 //! Real Valkey and Redis servers.
 
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::installed;
@@ -13,8 +13,11 @@ pub const REDIS: &str = "redis-server";
 pub const DEBIAN_REDIS: &str = "debian-redis-server";
 const PEERS: [&str; 2] = [VALKEY, REDIS];
 
-/// Listens on a Unix socket in its own directory.
-pub struct Peer(Process);
+/// Listens on a Unix socket in its own directory, or in its `--dir`.
+pub struct Peer {
+    _process: Process,
+    socket: PathBuf,
+}
 
 impl Peer {
     pub fn start(program: &str) -> Self {
@@ -26,7 +29,10 @@ impl Peer {
         // Blocked clients time out at a tick, and SORT ALPHA follows the locale.
         command.args(["--port", "0", "--unixsocket", "s", "--save", "", "--hz", "500"]);
         command.args(flags).env("LC_ALL", "C");
-        let peer = Self(Process::spawn(command));
+        let process = Process::spawn(command);
+        let dir = flags.iter().skip_while(|&&flag| flag != "--dir").nth(1);
+        let socket = dir.map_or(process.directory(), Path::new).join("s");
+        let peer = Self { _process: process, socket };
         eventually("the peer listens", || peer.connect().is_ok());
         peer
     }
@@ -40,7 +46,7 @@ impl Peer {
     }
 
     pub fn socket(&self) -> PathBuf {
-        self.0.directory().join("s")
+        self.socket.clone()
     }
 }
 

@@ -17,6 +17,7 @@ mod manual;
 mod monitoring;
 mod notifications;
 mod overload;
+mod persistence;
 mod pipelines;
 mod pubsub;
 mod replay;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use pinion_protocol::client::{Channel, Options};
-use pinion_protocol::{Protocol, Value};
+use pinion_protocol::Value;
+use pinion_protocol::client::Channel;
 
 use crate::compare::server::Server;
 use crate::{Result, interrupt};
@@ -19,9 +19,7 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(mut server: Server, policy: &str, limit: u64) -> Result<Self> {
-        let options = Options::new().protocol(Protocol::Resp2).timeout(Some(REPLY_TIMEOUT));
-        let channel = options.connect_tcp(server.address).and_then(|link| link.channel());
-        let channel = channel.map_err(|error| server.blame(&error.to_string()))?;
+        let channel = server.channel(REPLY_TIMEOUT).map_err(|problem| server.blame(&problem))?;
         let mut cache = Self { channel, baseline: server.resident_bytes()?, server };
         cache.call(&[
             "CONFIG",

@@ -10,6 +10,7 @@
 
 mod certificates;
 mod client;
+mod data;
 mod declarations;
 mod process;
 mod script;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 
 pub use certificates::Certificates;
 pub use client::{Client, encode};
+pub use data::{Contents, DataDir};
 pub use declarations::{Argument, Declaration, Form, declarations};
 pub use pinion_protocol::Protocol::{self, Resp2, Resp3, Respb};
 pub use pinion_protocol::Value;
