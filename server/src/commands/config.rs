@@ -87,7 +87,9 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
         (status.rewriting, status.needs_base) = (true, true);
     }
     session.shared.set_config(new);
-    session.shared.disk.jobs.send((if starts_log { Job::Rewrite } else { Job::Review }, None));
+    let disk = &session.shared.disk;
+    disk.set_save_gate(&lock(&disk.status), &session.shared.config());
+    disk.jobs.send((if starts_log { Job::Rewrite } else { Job::Review }, None));
     reply.ok();
     Ok(())
 }

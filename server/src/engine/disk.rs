@@ -31,6 +31,14 @@ pub(super) struct DiskSide {
     unsynced: Vec<ConnectionId>,
 }
 
+impl DiskSide {
+    /// Writes are then refused, and a refusal must not wait for a sync.
+    #[inline]
+    pub(super) fn log_has_failed(&self) -> bool {
+        self.gate & gate::LOG_FAILED != 0
+    }
+}
+
 impl Engine {
     pub(super) fn is_loading(&self) -> bool {
         self.disk.gate & gate::LOADING != 0

@@ -59,7 +59,7 @@ impl Engine {
         };
         let (channel, args) = (&mut self.channels[id], base..round.args.len());
         channel.last_command = command.index + 1;
-        channel.writes |= command.may_write;
+        channel.writes |= command.may_write & !self.disk.log_has_failed();
         let mut op = Op::whole(command, id, channel.framing, channel.database);
         let unusual = channel.restricted
             | channel.activity.is_some()

@@ -20,6 +20,7 @@ use crossbeam_utils::CachePadded;
 use files::Progress;
 pub(crate) use loader::start;
 
+use crate::config::Config;
 use crate::host::Nanos;
 
 /// Reasons why not every command may run, as bits.
@@ -204,6 +205,12 @@ impl Disk {
         if closed != (self.gate() & bit != 0) {
             self.gate.fetch_xor(bit, SeqCst);
         }
+    }
+
+    /// Call it with `status` locked, and with settings read since.
+    pub(crate) fn set_save_gate(&self, status: &Status, config: &Config) {
+        let refuses = config.stop_writes_on_bgsave_error && !config.save.points.is_empty();
+        self.set_gate(gate::SAVE_FAILED, status.save_failed && refuses);
     }
 
     #[inline]

@@ -75,8 +75,6 @@ impl Saver {
             self.is_logging = false;
         }
         let status = lock(&shared.disk.status);
-        let refuses = status.save_failed && config.stop_writes_on_bgsave_error;
-        shared.disk.set_gate(gate::SAVE_FAILED, refuses && !config.save.points.is_empty());
         let changes = shared.disk.changes().saturating_sub(status.saved_changes);
         let age = (self.unix_seconds() - status.last_save).max(0) as u64;
         let is_due = |&(seconds, least): &(u64, u64)| {
@@ -119,8 +117,7 @@ impl Saver {
         let result = self.snapshot(Some(Target::Rdb(config.dbfilename.clone())));
         let mut status = lock(&self.shared.disk.status);
         (status.saving, status.save_failed) = (false, result.is_err());
-        let refuses = config.stop_writes_on_bgsave_error && !config.save.points.is_empty();
-        self.shared.disk.set_gate(gate::SAVE_FAILED, result.is_err() && refuses);
+        self.shared.disk.set_save_gate(&status, &self.shared.config());
         (status.saved_changes, status.last_save) = (result?.1, self.unix_seconds());
         status.saves += 1;
         tracing::info!("saved the snapshot {:?}", config.dbfilename);
