@@ -34,13 +34,16 @@ fn shards_are_pinned_to_the_listed_cpus_in_turn() {
     let allowed = Vec::from_iter(allowed.take(3).map(|cpu| cpu.to_string()));
     for cpus in [&allowed[..], &allowed[..1]] {
         for server in Server::each(&format!("--cpus {}", cpus.join(","))) {
-            let threads = std::fs::read_dir(server.proc("task")).unwrap().map(|task| {
-                let file = format!("task/{}/status", task.unwrap().file_name().display());
-                (server.status(&file, "Name"), server.status(&file, "Cpus_allowed_list"))
-            });
-            let found = BTreeSet::from_iter(threads.filter(|(name, _)| name.starts_with("shard-")));
             let names = (0..server.shards).map(|shard| format!("shard-{shard}"));
-            assert_eq!(found, names.zip(cpus.iter().cloned().cycle()).collect());
+            let expected = BTreeSet::from_iter(names.zip(cpus.iter().cloned().cycle()));
+            // Each executor has a helper thread of its name, which pins itself when it first runs.
+            eventually("each shard is on its CPU", || {
+                let threads = std::fs::read_dir(server.proc("task")).unwrap().map(|task| {
+                    let file = format!("task/{}/status", task.unwrap().file_name().display());
+                    (server.status(&file, "Name"), server.status(&file, "Cpus_allowed_list"))
+                });
+                expected == threads.filter(|(name, _)| name.starts_with("shard-")).collect()
+            });
         }
     }
 }
