@@ -18,7 +18,7 @@ pub use error::StartError;
 pub(crate) use limits::room_for_clients;
 pub use service::serve;
 use shard::Shard;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::client::Address;
@@ -161,9 +161,10 @@ fn serve_metrics(
 }
 
 fn forward_signals(errands: Sender<Errand>) -> std::io::Result<()> {
-    let mut signals = Signals::new([SIGTERM, SIGINT])?;
+    // A file that reaches its size limit is then a write error, and not the end of the process.
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])?;
     std::thread::Builder::new().name("signals".into()).spawn(move || {
-        for signal in signals.forever() {
+        for signal in signals.forever().filter(|&signal| signal != SIGXFSZ) {
             let reason = if signal == SIGINT { "received SIGINT" } else { "received SIGTERM" };
             let _ = errands.send(Errand::Signal(reason));
         }

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::path::PathBuf;
-use std::process::Command;
 
 use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, prlimit};
 
@@ -79,14 +78,9 @@ fn a_second_server_on_the_same_files_is_refused() {
     }
 }
 
-/// With SIGXFSZ ignored, a write past the limit on file sizes fails as one to a full disk does.
+/// A write past the limit on file sizes fails as one to a full disk does.
 fn start_on_small_disk(data: &DataDir, flags: &str) -> Server {
-    let server = Server::start_with(3, || {
-        let (pinion, mut shell) = (pinion(&data.flags(flags)), Command::new("sh"));
-        shell.args(["-c", r#"trap '' XFSZ; exec "$0" "$@""#]);
-        shell.arg(pinion.get_program()).args(pinion.get_args());
-        shell
-    });
+    let server = data.start(3, flags);
     server.client().await_disk();
     limit_files(&server, Some(50_000));
     server
