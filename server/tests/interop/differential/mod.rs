@@ -184,4 +184,4 @@ fn arities_flags_and_key_positions_agree() {
 }
 
 /// Flags for parts of Valkey that Pinion does not have.
-const FOREIGN_FLAGS: &[&str] = &["skip_monitor", "skip_commandlog"];
+const FOREIGN_FLAGS: &[&str] = &["no_async_loading", "skip_monitor", "skip_commandlog"];
