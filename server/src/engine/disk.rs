@@ -59,7 +59,7 @@ impl Engine {
 
     /// Effects that a failed log has kept back must not turn its errors into waits.
     fn holds_writers(&self) -> bool {
-        self.disk.gate & gate::STOPPING != 0
+        self.disk.gate & (gate::STOPPING | gate::STARTING) != 0
             || self.disk.gate & (BEHIND | gate::LOG_FAILED) == BEHIND
     }
 
@@ -70,13 +70,15 @@ impl Engine {
         if self.is_loading() {
             let passes = self.is_replay(self.channels[id].connection)
                 || op.command.spec.flags.has(Flags::LOADING);
-            return passes
-                .then_some(false)
-                .ok_or(Error::new("LOADING Pinion is loading the dataset in memory"));
+            if passes {
+                return Ok(false);
+            } else if closed & gate::STARTING == 0 {
+                return Err(Error::new("LOADING Pinion is loading the dataset in memory"));
+            }
+        } else if !self.carries(op, Flags::WRITE) {
+            return Ok(false);
         }
-        if !self.carries(op, Flags::WRITE) {
-            Ok(false)
-        } else if self.holds_writers() {
+        if self.holds_writers() {
             self.hold(id);
             self.disk.held.push(id);
             Ok(true)

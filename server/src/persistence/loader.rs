@@ -24,6 +24,10 @@ pub(crate) fn start(
     let (disk, config, directory) = (&shared.disk, shared.config(), Arc::new(directory));
     let (replayed, mut reported) = (disk.replayed.open(), Instant::now());
     let mut emit = |frames: &[u8]| {
+        if !frames.is_empty() && disk.gate() & gate::STARTING != 0 {
+            disk.set_gate(gate::STARTING, false);
+            system.wake_all();
+        }
         let mut waiting = frames.to_vec();
         while let Err(refused) = disk.replay.push(waiting) {
             waiting = refused;
@@ -62,6 +66,7 @@ pub(crate) fn start(
     }
     saver.is_logging = config.appendonly;
     disk.set_gate(gate::LOADING, false);
+    disk.set_gate(gate::STARTING, false);
     system.wake_all();
     spawn("saver").spawn(move || saver.run()).map(drop).map_err(|error| error.to_string())
 }

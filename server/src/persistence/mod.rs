@@ -31,6 +31,8 @@ pub(crate) mod gate {
     pub(crate) const SAVE_FAILED: u8 = 4;
     /// Writes wait.
     pub(crate) const STOPPING: u8 = 8;
+    /// No data has been found yet, so what loading would refuse waits instead.
+    pub(crate) const STARTING: u8 = 16;
 }
 
 /// A snapshot's walk waits while this much is queued for the disk, and writers do at the second.

@@ -66,6 +66,7 @@ impl Server {
         shared.set_tls(tls);
         let mesh = Mesh::new(count, QUEUE_CAPACITY);
         shared.disk.set_gate(gate::LOADING, true);
+        shared.disk.set_gate(gate::STARTING, true);
         let mut server = Self {
             shared: shared.clone(),
             system,
