@@ -122,33 +122,26 @@ fn a_server_restarts_on_its_port_at_once() {
 fn the_first_client_of_an_empty_server_is_never_told_that_it_is_loading() {
     use std::io::{BufRead, BufReader, Write};
     use std::os::unix::net::UnixStream;
-    use std::process::{Command, Stdio};
     use std::time::{Duration, Instant};
 
     const PATIENCE: Duration = Duration::from_secs(20);
-    for (shards, appendonly) in [("1", "no"), ("3", "no"), ("1", "yes"), ("3", "yes")] {
-        let directory = tempfile::tempdir().unwrap();
-        let socket = directory.path().join("socket");
-        let mut command = Command::new(env!("CARGO_BIN_EXE_pinion"));
-        command.args(["--bind", "127.0.0.1", "--port", "0", "--shards", shards]);
-        command.args(["--appendonly", appendonly, "--unixsocket"]).arg(&socket);
-        command.arg("--dir").arg(directory.path()).stdout(Stdio::null()).stderr(Stdio::null());
-        let (mut server, deadline) = (command.spawn().unwrap(), Instant::now() + PATIENCE);
-        let first_reply = || -> std::io::Result<String> {
-            let mut stream = loop {
-                match UnixStream::connect(&socket) {
-                    Err(_) if Instant::now() < deadline => std::thread::yield_now(),
-                    connected => break connected?,
-                }
-            };
-            stream.set_read_timeout(Some(PATIENCE))?;
-            stream.write_all(b"GET key\r\n")?;
-            let mut line = String::new();
-            BufReader::new(stream).read_line(&mut line).map(|_| line)
+    for (shards, appendonly) in [(1, "no"), (3, "no"), (1, "yes"), (3, "yes")] {
+        let flags = format!("--shards {shards} --appendonly {appendonly}");
+        let server = Process::spawn(pinion(&format!(
+            "--bind 127.0.0.1 --port 0 --unixsocket socket {flags}"
+        )));
+        let (socket, deadline) = (server.directory().join("socket"), Instant::now() + PATIENCE);
+        // A pause between attempts would miss the moment.
+        let mut stream = loop {
+            match UnixStream::connect(&socket) {
+                Err(_) if Instant::now() < deadline => std::thread::yield_now(),
+                connected => break connected.unwrap(),
+            }
         };
-        let reply = first_reply();
-        server.kill().unwrap();
-        server.wait().unwrap();
-        assert_eq!(reply.unwrap(), "$-1\r\n", "{shards} shards, appendonly {appendonly}");
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.write_all(b"GET key\r\n").unwrap();
+        let mut reply = String::new();
+        BufReader::new(stream).read_line(&mut reply).unwrap();
+        assert_eq!(reply, "$-1\r\n", "{flags}");
     }
 }
