@@ -4,8 +4,9 @@
 //! its queues, so the shard never runs a later round while an earlier one is still on its way.
 //!
 //! Mechanism: the origin reads the clock only after queueing every part. A shard that finds a part
-//! still open raises the stamp's floor to its horizon. The origin's swap then fails and it reads the
-//! clock again, so its stamp is no earlier than that horizon, and nobody waits for it.
+//! still open raises the stamp's floor to its horizon, and does not wait. The origin raises the floor
+//! to its own reading and closes it there. It never starts again, so the many shards that keep raising
+//! the floor cannot starve it: only those whose horizon is older than its reading can delay it.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
@@ -32,16 +33,12 @@ impl Stamp {
 
     /// For the origin, once every part is queued.
     pub(crate) fn seal(&self, host: &dyn Host) {
-        let mut seen = self.0.load(Acquire);
-        loop {
-            fence(SeqCst);
-            let now = host.now();
-            host.may_stall();
-            match self.0.compare_exchange(seen, now.max(seen & !OPEN), SeqCst, Acquire) {
-                Ok(_) => return,
-                Err(raised) => seen = raised,
-            }
-        }
+        fence(SeqCst);
+        let now = host.now();
+        host.may_stall();
+        self.raise(now);
+        host.may_stall();
+        self.0.fetch_and(!OPEN, SeqCst);
     }
 
     pub(crate) fn is_sealed(&self) -> bool {
@@ -50,7 +47,13 @@ impl Stamp {
 
     /// The stamp, if it is before `horizon`. If not, it never will be.
     pub(crate) fn before(&self, horizon: Nanos) -> Option<Nanos> {
-        let raise = |seen: u64| (seen & OPEN != 0).then_some(seen.max(horizon | OPEN));
-        self.0.fetch_update(SeqCst, Acquire, raise).err().filter(|&stamp| stamp < horizon)
+        Some(self.raise(horizon)).filter(|&stamp| stamp < horizon)
+    }
+
+    /// Raises the floor to `time` if it is open. Returns what was there, which is huge if it is.
+    fn raise(&self, time: Nanos) -> u64 {
+        let floor = time | OPEN;
+        let raise = |seen: u64| (OPEN..floor).contains(&seen).then_some(floor);
+        self.0.fetch_update(SeqCst, Acquire, raise).unwrap_or_else(|seen| seen)
     }
 }

@@ -21,15 +21,15 @@ const DEPTHS: [(usize, usize); 2] = [(1, 500_000), (30, 2_000_000)];
 /// - 5 for a message: the queue's tail and the slot's state to push it, the sender's mail bit, and
 ///   the head and the slot's state to pop it;
 /// - 1 for a turn that finds mail, to clear the bits;
-/// - 2 for a round, to seal its stamp and to reopen it;
+/// - 3 for a round, to raise its stamp, close it and reopen it;
 /// - 2 for an attempt to sleep, to set the flag and to clear it;
 /// - 1 for a wake-up, to clear the sleeper's flag.
 ///
-/// Plain writes to a part, which one shard holds at a time, are not counted. Nor is the raising of
-/// an open stamp's floor, which takes a second core.
+/// Plain writes to a part, which one shard holds at a time, are not counted. Nor is a receiver's
+/// raising of an open stamp's floor, which takes a second core.
 fn shared_writes(traffic: Traffic) -> u64 {
     let Traffic { messages, collections, rounds, sleeps, wake_ups } = traffic;
-    5 * messages + collections + 2 * rounds + 2 * sleeps + wake_ups
+    5 * messages + collections + 3 * rounds + 2 * sleeps + wake_ups
 }
 
 struct Server {
