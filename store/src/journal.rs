@@ -1,6 +1,6 @@
 //! The one place that learns of every change to a shard's keys.
 
-use crate::database::{Database, has_expired};
+use crate::database::Database;
 use crate::event::{Class, Event};
 use crate::hash::Key;
 use crate::memory::Unfreed;
@@ -73,12 +73,10 @@ impl Journal {
         }
     }
 
-    /// The contents of a database have been replaced. An arriving key that has expired changes nothing.
-    pub(crate) fn replaced(&mut self, database: usize, old: &Database, new: &Database, now: i64) {
+    /// The contents of a database have been replaced.
+    pub(crate) fn replaced(&mut self, database: usize, old: &Database, new: &Database) {
         self.counters.changes += old.table.len() as u64;
-        let lives = |place| !has_expired(&new.table.entry(place).value, now);
-        let affected =
-            |key: Key| old.table.find(key).is_some() || new.table.find(key).is_some_and(lives);
+        let affected = |key: Key| old.table.find(key).or(new.table.find(key)).is_some();
         self.observers.replaced(database, affected);
     }
 

@@ -7,6 +7,7 @@ use crate::hash::{Key, KeyHash};
 use crate::journal::{Counters, Garbage, Journal};
 use crate::memory::Extent;
 use crate::pubsub::{NotifyFlags, PubSub};
+use crate::slot::Slot;
 
 /// A flushed database with fewer keys is freed on the spot.
 const COSTLY_KEYS: usize = 256;
@@ -136,7 +137,7 @@ impl Store {
 
     pub(crate) fn flush(&mut self, index: usize) {
         let old = std::mem::take(&mut self.databases[index]);
-        self.journal.replaced(index, &old, &self.databases[index], 0);
+        self.journal.replaced(index, &old, &self.databases[index]);
         if let Some(flushed) = self.flushed.as_mut().filter(|_| old.dump.is_some()) {
             flushed.push(old);
         } else if old.table.len() > COSTLY_KEYS
@@ -147,11 +148,17 @@ impl Store {
     }
 
     pub(crate) fn swap(&mut self, first: usize, second: usize, now: i64) {
+        // A key that has expired must not arrive, or its removal would break a watch later.
+        for (from, to) in [(first, second), (second, first)] {
+            for key in self.journal.observers.keys(to) {
+                Slot::open(self, from, Key::new(&key), now);
+            }
+        }
         self.databases.swap(first, second);
         let [one, other] = [first, second].map(|index| &self.databases[index]);
         if first != second {
-            self.journal.replaced(first, other, one, now);
-            self.journal.replaced(second, one, other, now);
+            self.journal.replaced(first, other, one);
+            self.journal.replaced(second, one, other);
         }
     }
 }

@@ -148,7 +148,8 @@ impl Engine {
             for (command, range) in transaction.commands {
                 let base = round.args.len();
                 round.args.extend(transaction.args.over(bytes, range));
-                if command.may_wake {
+                // A swap can serve any waiter, and any write can take a stream from its consumers.
+                if command.may_write {
                     waking = waking.union(self.needs(command, &round.args[base..], false));
                 }
                 let op = Op { command, framing, in_transaction: true, ..exec };

@@ -2,7 +2,7 @@
 //! between any two steps, over queues that are often full.
 //!
 //! The check: each client receives, byte for byte, what one shard gives when it is fed the same
-//! commands one at a time in the order of their stamps.
+//! commands one at a time in the order of their stamps. `SIMULATION_SCALE=50` tries 50 times the seeds.
 
 mod cluster;
 mod routing;
@@ -55,8 +55,9 @@ fn torn_reads(history: &History) -> usize {
 #[test]
 fn any_number_of_shards_acts_like_one() {
     let (mut stalls, mut full_queues, mut waits) = (0, 0, 0);
+    let scale = std::env::var("SIMULATION_SCALE").map_or(1, |scale| scale.parse().unwrap());
     for (shards, seeds) in [(2, 60), (3, 60), (7, 40), (16, 20), (64, 10)] {
-        for seed in 0..seeds {
+        for seed in 0..seeds * scale {
             let history = check(Setup { shards, seed, stamps: true });
             assert_eq!(torn_reads(&history), 0, "{shards} shards, seed {seed}");
             waits += history.waits;

@@ -46,11 +46,14 @@ fn waiters_are_served_in_order_before_the_next_command() {
 fn whatever_makes_the_key_wakes_its_waiter() {
     in_every_setting("", |server, protocol, client| {
         let ways = ["RENAME a jobs", "COPY a jobs", "LMOVE a jobs LEFT LEFT", "SWAPDB 0 1"];
-        for command in ways {
-            client.pipeline(&["FLUSHALL", "RPUSH a x", "COPY a jobs DB 1"]);
-            let mut waiters = block(server, protocol, &["BLMPOP 0 3 b c jobs LEFT COUNT 2"]);
-            client.call(command);
-            waiters[0].expect("['jobs' ['x']]");
+        let waits = ["BLMPOP 0 1 jobs LEFT COUNT 2", "BLMPOP 0 3 b c jobs LEFT COUNT 2"];
+        for (wait, way) in waits.into_iter().flat_map(|wait| ways.map(|way| (wait, way))) {
+            for commands in [&[way, "LPOP jobs"][..], &["MULTI", way, "EXEC", "LPOP jobs"]] {
+                client.pipeline(&["FLUSHALL", "RPUSH a x", "COPY a jobs DB 1"]);
+                let mut waiters = block(server, protocol, &[wait]);
+                assert_eq!(client.pipeline(commands).last(), Some(&Value::Null), "{commands:?}");
+                waiters[0].expect("['jobs' ['x']]");
+            }
         }
         let mut waiters = block(server, protocol, &["BLPOP c z 0", "BZPOPMAX c z 0"]);
         client.script("ZADD z 1 low 2 high => 2\nZCARD z => 1");

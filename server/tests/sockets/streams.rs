@@ -90,6 +90,20 @@ fn a_consumer_hears_that_its_stream_or_group_has_gone() {
 }
 
 #[test]
+fn a_consumer_hears_at_once_that_a_transaction_has_taken_its_stream() {
+    in_every_setting("", |server, protocol, client| {
+        for (way, error) in [("FLUSHALL", "NOGROUP"), ("MSET jobs a b c", "WRONGTYPE")] {
+            client.script("FLUSHALL => OK\nXGROUP CREATE jobs g $ MKSTREAM => OK");
+            let mut consumers =
+                block(server, protocol, &["XREADGROUP GROUP g c BLOCK 0 STREAMS jobs >"]);
+            client.pipeline(&["MULTI", way, "EXEC"]);
+            let reply = show(&consumers[0].read());
+            assert!(reply.starts_with(error), "{way}: {reply}");
+        }
+    });
+}
+
+#[test]
 fn a_woken_reader_is_held_to_its_output_limit() {
     for server in Server::each("--client-output-buffer-limit 'normal 100000 0 0'") {
         let command = format!("XREAD BLOCK 0 STREAMS {}{}", "log ".repeat(50), "$ ".repeat(50));

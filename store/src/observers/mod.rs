@@ -88,11 +88,15 @@ impl Observers {
         }
     }
 
+    /// Those that are watched or waited for.
+    pub(crate) fn keys(&self, database: usize) -> Vec<Vec<u8>> {
+        let observed = self.interests.get(database).into_iter().flat_map(Table::iter);
+        observed.map(|entry| entry.key.bytes().into()).collect()
+    }
+
     /// For a flush or swap: treats every observed key for which `exists` holds as changed.
     pub(crate) fn replaced(&mut self, database: usize, exists: impl Fn(Key) -> bool) {
-        let observed = self.interests.get(database).into_iter().flat_map(Table::iter);
-        let affected = observed.map(|entry| entry.key.bytes()).filter(|key| exists(Key::new(key)));
-        for key in Vec::from_iter(affected.map(Vec::from)) {
+        for key in self.keys(database).into_iter().filter(|key| exists(Key::new(key))) {
             // Redis leaves the order open. By hash, it does not depend on the number of shards.
             let key = Key::new(&key);
             self.changed(database, key, key.hash.slot_bits() >> 8);

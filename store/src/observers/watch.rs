@@ -60,6 +60,8 @@ fn swapping_an_expired_key_in_breaks_no_watch() {
         observers.add(1, Key::new(b"key")).watches.push(watch.clone());
         shards.now += elapsed;
         shards.run("swapdb 0 1");
+        let now = shards.now;
+        crate::slot::Slot::open(shards.stores().next().unwrap(), 1, Key::new(b"key"), now);
         assert_eq!(watch.is_broken(), broken);
     }
 }
