@@ -60,7 +60,7 @@ fn a_snapshot_holds_the_keys_of_its_cut_whatever_happens_meanwhile() {
     use crate::commands::harness::Shards;
     use crate::rdb;
     let records = |shards: &mut Shards, mut meanwhile: Box<dyn FnMut(&mut Shards)>| {
-        let mut writer = rdb::Writer::new(Vec::new(), 0).unwrap();
+        let mut writer = rdb::Writer::new(Vec::new(), 0, false).unwrap();
         shards.stores().for_each(|store| store.begin_snapshot(false));
         let mut out = Vec::new();
         while shards.stores().next().unwrap().continue_snapshot(1, &mut out)

@@ -173,7 +173,7 @@ impl Saver {
 
     fn create(&self, target: Target, has_streams: bool) -> Result<Writer<SnapshotFile>, String> {
         let file = self.directory.snapshot(target);
-        file.and_then(|file| Writer::with_version(file, self.unix_seconds(), has_streams))
+        file.and_then(|file| Writer::new(file, self.unix_seconds(), has_streams))
             .map_err(|error| error.to_string())
     }
 

@@ -19,27 +19,27 @@ static ROUGH_TOTAL: Counter = Counter(AtomicIsize::new(0));
 const MAX_UNREPORTED: usize = 32 << 10;
 
 thread_local! {
-    static UNREPORTED: Cell<isize> = const { Cell::new(0) };
+    /// How much of its own counter is in the rough total.
+    static REPORTED: Cell<isize> = const { Cell::new(0) };
     static OWN_COUNTER: Cell<Option<&'static Counter>> = const { Cell::new(None) };
 }
 
 #[inline]
 pub(super) fn count(bytes: isize) {
-    UNREPORTED.set(UNREPORTED.get() + bytes);
-    if UNREPORTED.get().unsigned_abs() > MAX_UNREPORTED {
-        ROUGH_TOTAL.0.fetch_add(UNREPORTED.take(), Relaxed);
-    }
-    match OWN_COUNTER.get() {
-        Some(Counter(own)) => own.store(own.load(Relaxed).wrapping_add(bytes), Relaxed),
-        None => take_counter(bytes),
+    let Some(Counter(own)) = OWN_COUNTER.get() else { return count_without_counter(bytes) };
+    let total = own.load(Relaxed) + bytes;
+    own.store(total, Relaxed);
+    if total.abs_diff(REPORTED.get()) > MAX_UNREPORTED {
+        ROUGH_TOTAL.0.fetch_add(total - REPORTED.replace(total), Relaxed);
     }
 }
 
+/// Counts on the shared counter, and takes one of its own for the next time if any is left.
 #[cold]
-fn take_counter(bytes: isize) {
-    let own = COUNTERS.get(COUNTERS_TAKEN.fetch_add(1, Relaxed));
-    OWN_COUNTER.set(own);
-    own.unwrap_or(&COUNTERS[0]).0.fetch_add(bytes, Relaxed);
+fn count_without_counter(bytes: isize) {
+    OWN_COUNTER.set(COUNTERS.get(COUNTERS_TAKEN.fetch_add(1, Relaxed)));
+    COUNTERS[0].0.fetch_add(bytes, Relaxed);
+    ROUGH_TOTAL.0.fetch_add(bytes, Relaxed);
 }
 
 /// The bytes that the whole process holds through [`Allocator`], in the slab and in tables.
@@ -50,7 +50,8 @@ pub fn allocated_bytes() -> usize {
 
 /// [`allocated_bytes`] from one cache line, within 32 KB for each other thread.
 pub(super) fn rough_bytes() -> usize {
-    (ROUGH_TOTAL.0.load(Relaxed) + UNREPORTED.get()).max(0) as usize
+    let own = OWN_COUNTER.get().map_or(0, |own| own.0.load(Relaxed));
+    (ROUGH_TOTAL.0.load(Relaxed) + own - REPORTED.get()).max(0) as usize
 }
 
 /// Returns this thread's unused pages to the system, with those that other threads emptied.

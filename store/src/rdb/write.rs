@@ -20,13 +20,9 @@ pub struct Writer<W: Write> {
 }
 
 impl<W: Write> Writer<W> {
-    /// Writes the header, which gives `unix_seconds` as the time of the snapshot.
-    pub fn new(output: W, unix_seconds: i64) -> io::Result<Self> {
-        Self::with_version(output, unix_seconds, false)
-    }
-
-    /// The same for a file that may hold streams or functions.
-    pub fn with_version(output: W, unix_seconds: i64, has_streams: bool) -> io::Result<Self> {
+    /// Writes the header, which gives `unix_seconds` as the time of the snapshot. `has_streams` is
+    /// for a file that may hold streams or functions.
+    pub fn new(output: W, unix_seconds: i64, has_streams: bool) -> io::Result<Self> {
         let version = if has_streams { VERSION_WITH_STREAMS } else { WRITTEN_VERSION };
         let mut header = format!("REDIS{version:04}").into_bytes();
         let (version, time) = (env!("CARGO_PKG_VERSION").as_bytes(), Text::digits(unix_seconds));

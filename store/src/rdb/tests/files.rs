@@ -10,7 +10,7 @@ fn written(database: usize, value: &Value, deadline: Option<i64>) -> Vec<u8> {
     let mut records = Vec::new();
     Encoder { out: &mut records, compressor: None }.select(database);
     Encoder { out: &mut records, compressor: None }.entry(b"k", value, deadline);
-    let mut writer = Writer::new(Vec::new(), START / 1000).unwrap();
+    let mut writer = Writer::new(Vec::new(), START / 1000, false).unwrap();
     writer.records(&records).unwrap();
     writer.finish().unwrap()
 }
