@@ -1,16 +1,18 @@
 //! A shard's spare buffers. Connections hold none while idle, and steady traffic allocates none.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
-use pinion_store::SharedString;
+use pinion_store::{SharedBuffer, SharedString};
 
 use crate::client::Splices;
 
 /// Received bytes. Rounds share a chunk with its connection; only a sole owner adds to it.
-pub(crate) type Chunk = Rc<Vec<u8>>;
+pub(crate) type Chunk = SharedBuffer;
 
 /// One of the allocator's size classes, and no power of two, so that chunks spread over the cache.
 pub(crate) const CHUNK_SIZE: usize = 20 << 10;
+/// From this length on, a frame is received into a chunk of its own, which its key may keep.
+pub(crate) const LONG_FRAME: usize = 64 << 10;
 const MAX_SPARE_BYTES: usize = 16 << 20;
 const MAX_SPARE_SIZE: usize = 4 << 20;
 
@@ -28,7 +30,7 @@ impl Buffers {
     /// An empty chunk of [`CHUNK_SIZE`], with no other owner.
     pub(crate) fn chunk(&mut self) -> Chunk {
         let chunk = self.chunks.pop().inspect(|chunk| self.spare_bytes -= chunk.capacity());
-        chunk.unwrap_or_else(|| Rc::new(Vec::with_capacity(CHUNK_SIZE)))
+        chunk.unwrap_or_else(|| Arc::new(Vec::with_capacity(CHUNK_SIZE)))
     }
 
     /// The same, but larger if `expected` bytes need it and a larger one is spare.
@@ -37,8 +39,16 @@ impl Buffers {
         large.inspect(|chunk| self.spare_bytes -= chunk.capacity()).unwrap_or_else(|| self.chunk())
     }
 
+    /// An empty chunk of this capacity, or very little more.
+    pub(crate) fn chunk_of(&mut self, capacity: usize) -> Chunk {
+        let fits = |chunk: &mut Chunk| (capacity..capacity / 16 * 17).contains(&chunk.capacity());
+        let spare = self.large_chunks.pop_if(fits);
+        let spare = spare.inspect(|chunk| self.spare_bytes -= chunk.capacity());
+        spare.unwrap_or_else(|| Arc::new(Vec::with_capacity(capacity)))
+    }
+
     pub(crate) fn release_chunk(&mut self, mut chunk: Chunk) {
-        if let Some(bytes) = Rc::get_mut(&mut chunk)
+        if let Some(bytes) = Arc::get_mut(&mut chunk)
             && bytes.capacity() >= CHUNK_SIZE
             && self.keeps(bytes)
         {

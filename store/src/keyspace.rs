@@ -3,10 +3,11 @@
 use crate::command::Result;
 use crate::database::{Database, has_expired};
 use crate::event::Event;
-use crate::hash::Key;
+use crate::hash::{Key, KeyHash};
+use crate::shared_string::{SharedBuffer, SharedString};
 use crate::slot::Slot;
 use crate::store::Store;
-use crate::value::{Kind, SharedString, Value};
+use crate::value::{Kind, Value};
 
 const ROUTED: &str = "a command runs where the shards of its declared keys are at hand";
 
@@ -22,6 +23,8 @@ pub struct Keyspace<'a> {
     /// `shared_value`, for the caller to take.
     pub shares_values: bool,
     pub shared_value: Option<SharedString>,
+    /// Buffers that arguments lie in. A key may keep one in place of a copy of its value.
+    pub long_frames: &'a [SharedBuffer],
     /// Unix milliseconds, the same for a whole round.
     pub(crate) now: i64,
     /// Counts lookups, from the number of the running op in its round. It lets changes on
@@ -39,6 +42,7 @@ impl<'a> Keyspace<'a> {
             in_script: false,
             shares_values: false,
             shared_value: None,
+            long_frames: &[],
             now,
             order: 0,
         }
@@ -92,7 +96,19 @@ impl<'a> Keyspace<'a> {
 
     #[inline(always)]
     pub(crate) fn store_of(&mut self, key: Key) -> &mut Store {
-        self.store(key.hash.shard(self.stores.len())).expect(ROUTED)
+        // Unlike an index, a branch does not make the lookup wait for the arithmetic.
+        let owner = key.hash.shard(self.stores.len());
+        if owner == self.shard { self.own_store() } else { self.borrowed_store(owner) }
+    }
+
+    #[inline(never)]
+    fn borrowed_store(&mut self, shard: usize) -> &mut Store {
+        self.store(shard).expect(ROUTED)
+    }
+
+    #[inline(always)]
+    pub(crate) fn owner(&self, hash: KeyHash) -> &Store {
+        self.stores[hash.shard(self.stores.len())].as_deref().expect(ROUTED)
     }
 
     /// The key's place in the selected database, for changing it. An expired key is gone by then.
@@ -104,10 +120,10 @@ impl<'a> Keyspace<'a> {
     #[inline(always)]
     pub(crate) fn slot_in<'s>(&'s mut self, database: usize, key: Key<'s>) -> Slot<'s> {
         self.order += 1;
-        let (now, order) = (self.now, self.order);
+        let Self { now, order, long_frames, .. } = *self;
         let store = self.store_of(key);
         store.journal.order = order;
-        Slot::open(store, database, key, now)
+        Slot::open(store, database, key, now).sharing(long_frames)
     }
 
     /// Looks a key up for a client to read, which counts as a hit or a miss.
@@ -136,8 +152,7 @@ impl<'a> Keyspace<'a> {
 
     /// Looks again at a key that this command has read, and so has removed if it had expired.
     pub(crate) fn peek(&self, key: Key) -> Option<&Value> {
-        let store = self.stores[key.hash.shard(self.stores.len())].as_deref().expect(ROUTED);
-        let table = &store.databases[self.database].table;
+        let table = &self.owner(key.hash).databases[self.database].table;
         table.find(key).map(|place| &table.entry(place).value)
     }
 

@@ -6,9 +6,10 @@ use crate::database::{Database, has_expired};
 use crate::event::Event;
 use crate::hash::Key;
 use crate::journal::Journal;
+use crate::shared_string::{SharedBuffer, SharedString};
 use crate::store::Store;
 use crate::table::{Entry, Place};
-use crate::value::{Kind, Value};
+use crate::value::{Kind, Object, Value};
 
 pub(crate) struct Slot<'a> {
     database: &'a mut Database,
@@ -19,6 +20,7 @@ pub(crate) struct Slot<'a> {
     now: i64,
     /// The heat that the key starts with, if it is created.
     new_heat: u8,
+    long_frames: &'a [SharedBuffer],
 }
 
 impl<'a> Slot<'a> {
@@ -37,7 +39,22 @@ impl<'a> Slot<'a> {
         {
             database.table.warm(place, store.warming.used);
         }
-        Self { database, journal, index, key, place, now, new_heat: store.warming.new }
+        Self {
+            database,
+            journal,
+            index,
+            key,
+            place,
+            now,
+            new_heat: store.warming.new,
+            long_frames: &[],
+        }
+    }
+
+    /// See [`crate::Keyspace::long_frames`].
+    #[inline(always)]
+    pub(crate) fn sharing(self, long_frames: &'a [SharedBuffer]) -> Self {
+        Self { long_frames, ..self }
     }
 
     /// Counts the lookup as a hit or a miss.
@@ -107,6 +124,11 @@ impl<'a> Slot<'a> {
     #[inline(always)]
     pub(crate) fn set_string(&mut self, bytes: &[u8], deadline: Option<i64>, event: Event) {
         match self.place {
+            _ if !self.long_frames.is_empty()
+                && let Some(string) = SharedString::within(self.long_frames, bytes) =>
+            {
+                self.set(Value::object(Object::String(string)), deadline, event)
+            }
             Some(place) if !self.database.table.entry(place).value.is_costly_to_drop() => {
                 let stored = self.rebook(deadline);
                 self.database.table.value_mut(place).overwrite(bytes, stored);

@@ -3,9 +3,8 @@
 use crate::database::Database;
 use crate::event::Event;
 use crate::eviction::{Policy, Warming};
-use crate::hash::{Key, KeyHash};
+use crate::hash::Key;
 use crate::journal::{Counters, Garbage, Journal};
-use crate::memory::Extent;
 use crate::pubsub::{NotifyFlags, PubSub};
 use crate::slot::Slot;
 
@@ -48,21 +47,6 @@ impl Store {
             max_string_len: 512 << 20,
             upkeep: databases,
         }
-    }
-
-    /// Starts loading the slots where the key would be.
-    #[inline(always)]
-    pub fn prefetch_slots(&self, database: usize, hash: KeyHash) {
-        self.databases[database].table.prefetch(hash);
-    }
-
-    /// Where the key's value probably is. Worth calling once the slots have arrived. It also starts
-    /// loading a long key.
-    #[inline(always)]
-    pub fn locate_value(&self, database: usize, hash: KeyHash) -> Extent {
-        let entry =
-            self.databases[database].table.guess(hash).inspect(|entry| entry.key.prefetch());
-        entry.map_or(Extent::default(), |entry| entry.value.0.extent())
     }
 
     pub fn counters(&mut self) -> &mut Counters {

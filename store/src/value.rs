@@ -1,7 +1,6 @@
 //! What a key holds.
 
 use std::ops::Deref;
-use std::sync::Arc;
 
 use pinion_protocol::{Reply, number};
 
@@ -15,9 +14,7 @@ use crate::collections::stream::Stream;
 use crate::command::{Error, Result};
 use crate::compact::{Cell, MAX_BLOB, View};
 use crate::json::Document;
-
-/// A long string, which replies can share. A write copies it while any does.
-pub type SharedString = Arc<Vec<u8>>;
+use crate::shared_string::SharedString;
 
 /// Longer strings are [`SharedString`]s.
 const MAX_COMPACT_STRING: usize = (16 << 10) - 1;
@@ -225,26 +222,26 @@ impl Value {
     }
 
     /// Becomes the string `bytes`, in the memory it already has if that is about the right size.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn overwrite(&mut self, bytes: &[u8], deadline: u64) {
+        match bytes.len() {
+            21..=MAX_COMPACT_STRING => self.0.overwrite(STRING, bytes, deadline),
+            _ => self.overwrite_any(bytes, deadline),
+        }
+    }
+
+    fn overwrite_any(&mut self, bytes: &[u8], deadline: u64) {
         match bytes.len() {
             // Shorter numbers are inline as they are.
             10..=20 if let Some(number) = number::parse_i64(bytes) => {
                 self.0 = Cell::integer(number, deadline);
             }
             ..=MAX_COMPACT_STRING => self.0.overwrite(STRING, bytes, deadline),
-            len => {
-                if let Some(Object::String(old)) = self.0.boxed_mut()
-                    && let Some(old) = Arc::get_mut(old)
-                    && (len..len * 2).contains(&old.capacity())
-                {
-                    old.clear();
-                    old.extend_from_slice(bytes);
-                    self.0.set_deadline(deadline);
-                } else {
-                    self.0 = Cell::boxed(Object::String(Arc::new(bytes.to_vec())), deadline);
-                }
+            _ if let Some(Object::String(old)) = self.0.boxed_mut() => {
+                old.overwrite(bytes);
+                self.0.set_deadline(deadline);
             }
+            _ => self.0 = Cell::boxed(Object::String(SharedString::new(bytes.to_vec())), deadline),
         }
     }
 
@@ -258,7 +255,7 @@ impl Value {
             _ if new_len > MAX_COMPACT_STRING => {
                 let mut bytes = vec![0; new_len];
                 bytes[..len].copy_from_slice(&text);
-                self.0 = Cell::boxed(Object::String(Arc::new(bytes)), deadline);
+                self.0 = Cell::boxed(Object::String(SharedString::new(bytes)), deadline);
             }
             View::Integer(_) => self.0 = Cell::bytes(STRING, &text, deadline),
             View::Bytes(..) => {}
@@ -270,12 +267,7 @@ impl Value {
             return Ok(self.0.bytes_mut());
         }
         let Some(Object::String(bytes)) = self.0.boxed_mut() else { return Err(Error::WRONG_TYPE) };
-        let bytes = Arc::make_mut(bytes);
-        if new_len > bytes.capacity() {
-            bytes.reserve_exact(new_len + new_len / 4 - len);
-        }
-        bytes.resize(new_len, 0);
-        Ok(bytes)
+        Ok(bytes.bytes_mut(new_len))
     }
 }
 

@@ -196,6 +196,20 @@ impl Table {
         }
     }
 
+    /// Whether a frame with this opcode and first argument calls a top-level `command`.
+    #[inline(always)]
+    pub(crate) fn is_name_of(
+        &self,
+        command: &Registered,
+        opcode: Option<Opcode>,
+        name: Arg,
+    ) -> bool {
+        match opcode {
+            Some(opcode) => self.by_opcode[opcode.index()] == command.index,
+            None => Folded::new(name.bytes()).is_some_and(|name| command.is_named(name)),
+        }
+    }
+
     /// The command or subcommand that `args` call, if it exists and takes that many arguments.
     #[inline(always)]
     pub(crate) fn resolve(

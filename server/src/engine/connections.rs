@@ -7,8 +7,10 @@ use pinion_protocol::{Framing, Protocol};
 
 use super::access::STRANGER_BYTES;
 use super::{Engine, Source};
-use crate::buffers::Chunk;
-use crate::client::{Channel, ChannelId, Connection, ConnectionId, Endpoints, Phase, Splices};
+use crate::buffers::{Buffers, Chunk};
+use crate::client::{
+    Channel, ChannelId, Connection, ConnectionId, Endpoints, Input, Phase, Splices,
+};
 
 const PROTECTED: &[u8] = b"-DENIED Pinion is running in protected mode: its default user has no \
     password, so it serves only this host. Set requirepass, or protected-mode no.\r\n";
@@ -23,6 +25,8 @@ pub(crate) struct Orders {
     /// Whether anything waits for the send to end.
     pub(crate) awaited: bool,
     pub(crate) read: bool,
+    /// Read once at a time, and into [`Engine::lend_input`] if that gives a chunk.
+    pub(crate) in_steps: bool,
     /// Close it, and then call [`Engine::forget`].
     pub(crate) close: bool,
 }
@@ -52,14 +56,34 @@ impl Engine {
 
     #[inline]
     pub(crate) fn received(&mut self, id: ConnectionId, chunk: Chunk) {
+        self.take_input(id, chunk.len(), chunk, Input::push);
+    }
+
+    /// See [`Input::lend`]. The chunk comes back through [`Engine::received_in_place`].
+    pub(crate) fn lend_input(&mut self, id: ConnectionId) -> Option<(Chunk, usize)> {
+        self.connections[id].input.lend(&mut self.buffers)
+    }
+
+    pub(crate) fn received_in_place(&mut self, id: ConnectionId, chunk: Chunk, added: usize) {
+        self.take_input(id, added, chunk, |input, chunk, _| input.take_back(chunk, added));
+    }
+
+    #[inline]
+    fn take_input(
+        &mut self,
+        id: ConnectionId,
+        len: usize,
+        chunk: Chunk,
+        add: impl FnOnce(&mut Input, Chunk, &mut Buffers),
+    ) {
         self.stats().reads.add(1);
-        self.stats().input_bytes.add(chunk.len());
+        self.stats().input_bytes.add(len);
         let connection = &mut self.connections[id];
         if connection.phase >= Phase::Closing {
             return self.buffers.release_chunk(chunk);
         }
-        connection.endpoints.bytes_in.add(chunk.len());
-        connection.input.push(chunk, &mut self.buffers);
+        connection.endpoints.bytes_in.add(len);
+        add(&mut connection.input, chunk, &mut self.buffers);
         self.review(id);
     }
 
@@ -246,8 +270,17 @@ impl Engine {
                 let awaited = connection.phase != Phase::Open
                     || !connection.turns.is_empty()
                     || !self.errands.is_empty();
-                let read = connection.wants_input();
-                return Some(Orders { connection: id, send, splices, awaited, read, close });
+                let (read, in_steps) =
+                    (connection.wants_input(), connection.input.expects_long_frames());
+                return Some(Orders {
+                    connection: id,
+                    send,
+                    splices,
+                    awaited,
+                    read,
+                    in_steps,
+                    close,
+                });
             }
             if connection.open_runs == 0 && !connection.listed && connection.channels.is_empty() {
                 self.connections.remove(id).input.clear(&mut self.buffers);

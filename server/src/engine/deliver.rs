@@ -1,6 +1,7 @@
 //! Handing replies to their connections, in the order of each channel's requests.
 
 use pinion_protocol::Reply;
+use pinion_store::memory::prefetch_beyond;
 
 use super::Engine;
 use crate::client::{ChannelId, Stage};
@@ -43,6 +44,9 @@ impl Engine {
     pub(super) fn recycle(&mut self, mut round: Box<Round>) {
         #[cfg(test)]
         self.trace_round(&round);
+        if !self.distant.is_empty() {
+            round.evict_what_travelled(self.distant);
+        }
         round.clear(&mut self.buffers);
         self.spare_rounds.push(round);
     }
@@ -94,6 +98,7 @@ impl Engine {
             match answer {
                 Answer::Op(op) => {
                     let (verdict, reply) = round.outcome(op);
+                    prefetch_beyond(reply);
                     too_large |= verdict == Verdict::TooLarge;
                     if let Verdict::Blocked(patience) = verdict
                         && let Some(blocked) = self.channels[run.channel].blocked()

@@ -66,13 +66,10 @@ impl Engine {
 
     /// Takes one of the round's parts out, addressed and ready to run.
     fn detach(&self, round: &mut Round, slot: usize, shard: usize, wall_offset: i64) -> Box<Part> {
-        let mut part = round.parts[shard].take().expect("an involved shard has a part");
+        let mut part = round.take_part(shard);
         (part.origin, part.round, part.sequence) = (self.shard, slot, round.sequence);
         (part.wall_offset, part.notifies) = (wall_offset, round.notifies);
         part.is_replay = self.is_loading() && self.replay.is_some();
-        if shard == self.shard {
-            std::mem::swap(&mut part.args, &mut round.args);
-        }
         part
     }
 

@@ -1,11 +1,11 @@
 //! Running the ops of a part.
 
 use pinion_protocol::{Arg, Reply};
-use pinion_store::Keyspace;
 use pinion_store::command::{Action, Args, Error, Result};
+use pinion_store::memory::{prefetch_beyond, prefetch_end};
+use pinion_store::{Keyspace, SharedString};
 
 use super::blocking::serve_waiters;
-use super::prefetch::start_short_parts;
 use super::{Engine, Message};
 use crate::commands::{Handler, Implementation, Session};
 use crate::host::unix_millis;
@@ -17,7 +17,8 @@ impl Engine {
     pub(super) fn run_due_parts(&mut self) -> usize {
         let mut ops = 0;
         if let (Some(store), 2..) = (&self.stores[self.shard], self.sequencer.due().len()) {
-            start_short_parts(store, self.sequencer.due().map(|part| &part.ops[..]));
+            self.prefetcher
+                .start_short_parts(store, self.sequencer.due().map(|part| &part.ops[..]));
         }
         while self.stores[self.shard].is_some()
             && let Some(part) = self.sequencer.next()
@@ -38,6 +39,9 @@ impl Engine {
             store.record_notifications(part.notifies);
         }
         let unfinished = self.run_ops(part);
+        // A transaction that only reads serves no waiters, though a key may expire in it.
+        self.upkeep.needs_round |=
+            self.stores[self.shard].as_ref().is_some_and(|store| store.has_ready_keys());
         self.send_pushes();
         if !self.served.is_empty() {
             self.send_served();
@@ -46,6 +50,7 @@ impl Engine {
     }
 
     fn run_ops(&mut self, mut part: Box<Part>) -> Option<Box<Part>> {
+        self.prefetcher.restart();
         if part.origin == self.shard && self.rounds[part.round].is_direct() {
             self.run_directly(part);
             return None;
@@ -95,18 +100,20 @@ impl Engine {
     fn run_plain_ops(&mut self, part: &mut Part) {
         let allowance = self.output_allowance();
         let mut keys = Keyspace::new(&mut self.stores, self.shard, part.unix_millis());
-        keys.shares_values = true;
+        (keys.shares_values, keys.long_frames) = (true, &part.long_frames);
         let first = part.outcomes.len();
         // Where the running command began. The pieces of a split one are timed together.
         let mut began = 0;
         self.meter.resume();
         let (mut channel, mut limit) = (u32::MAX, 0);
+        let all_args = &part.args[..];
+        let remote_args = (part.origin != self.shard).then_some(all_args);
         let ops = &part.ops[first..];
         for (index, op) in ops.iter().enumerate() {
             if matches!(op.task, Task::Borrow(_) | Task::Lend(_)) {
                 break;
             }
-            self.prefetcher.advance(keys.own_store(), ops, index);
+            self.prefetcher.advance(keys.own_store(), &part.ops, first + index, remote_args);
             if op.channel != channel {
                 (channel, limit) = (op.channel, part.replies.len().saturating_add(allowance));
             }
@@ -114,12 +121,26 @@ impl Engine {
             if began == index && is_timed {
                 self.meter.start(op.command);
             }
-            let mut verdict = answer(op, &mut part.replies, limit, |reply| {
-                run_data(&mut keys, op, &op.args(&part.args), reply)
+            let verdict = answer(op, &mut part.replies, limit, |reply| {
+                run_data(&mut keys, op, &op.args(all_args), reply)
             });
-            if let (Some(value), Verdict::Done(_)) = (keys.shared_value.take(), verdict) {
-                verdict = Verdict::Spliced(part.values.len());
-                part.values.push(value);
+            let end = part.replies.len();
+            if remote_args.is_some() {
+                prefetch_beyond(&part.replies[start..]);
+                prefetch_end(&part.outcomes);
+            }
+            match verdict {
+                // A copy of the verdict would wait for the stores that wrote the reply.
+                Verdict::Done(tally) if keys.shared_value.is_none() => {
+                    part.outcomes.push(Outcome { end, verdict: Verdict::Done(tally) });
+                }
+                _ => {
+                    if verdict == Verdict::Failed && op.task == Task::Whole {
+                        self.meter.count_failed_op(op, &part.replies[start..]);
+                    }
+                    let shared = keys.shared_value.take();
+                    push_rare_outcome(&mut part.outcomes, &mut part.values, end, verdict, shared);
+                }
             }
             if keys.own_store().has_ready_keys() && !op.in_transaction {
                 serve_waiters(&mut keys, &*self.host, &mut self.served);
@@ -132,10 +153,6 @@ impl Engine {
                 }
                 began = index + 1;
             }
-            if verdict == Verdict::Failed && op.task == Task::Whole {
-                self.meter.count_failed_op(op, &part.replies[start..]);
-            }
-            part.outcomes.push(Outcome { end: part.replies.len(), verdict });
         }
     }
 
@@ -144,9 +161,10 @@ impl Engine {
         let mut round = self.rounds.remove(part.round);
         let (allowance, now) = (self.output_allowance(), part.unix_millis());
         self.meter.resume();
+        let all_args = &part.args[..];
         for (index, run) in round.runs.iter().enumerate().filter(|(_, run)| !run.answered) {
             let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
-            keys.shares_values = true;
+            (keys.shares_values, keys.long_frames) = (true, &part.long_frames);
             let connection = &mut self.connections[run.connection];
             let limit = allowance.saturating_sub(connection.sending + connection.queued_output);
             let (output, splices) = connection.output_and_splices(&mut self.buffers);
@@ -154,23 +172,25 @@ impl Engine {
             for next in round.answers_of(index) {
                 match next {
                     Answer::Op(op) => {
-                        self.prefetcher.advance(keys.own_store(), &part.ops, op.index as usize);
-                        let op = &part.ops[op.index as usize];
-                        let (args, reply_start) = (op.args(&part.args).rest(0), output.len());
+                        let at = op.index as usize;
+                        self.prefetcher.advance(keys.own_store(), &part.ops, at, None);
+                        let op = &part.ops[at];
+                        let (args, reply_start) = (op.args(all_args).rest(0), output.len());
                         self.meter.start(op.command);
                         let verdict =
                             answer(op, output, limit, |reply| run_data(keys, op, args, reply));
                         self.meter.finish(self.shard, op, args);
-                        let shared = keys.shared_value.take();
-                        match verdict {
-                            Verdict::Done(_) if let Some(value) = shared => {
-                                self.buffers.splice(splices, output, value)
-                            }
-                            Verdict::Done(_) | Verdict::Spliced(_) | Verdict::Blocked(_) => {}
-                            Verdict::Failed => {
+                        if !matches!(verdict, Verdict::Done(_)) {
+                            std::hint::cold_path();
+                            keys.shared_value = None;
+                            too_large |= verdict == Verdict::TooLarge;
+                            if verdict == Verdict::Failed {
                                 self.meter.count_failed_op(op, &output[reply_start..])
                             }
-                            Verdict::TooLarge => too_large = true,
+                        } else if keys.shared_value.is_some()
+                            && let Some(value) = keys.shared_value.take()
+                        {
+                            self.buffers.splice(splices, output, value)
                         }
                         if keys.own_store().has_ready_keys() && !op.in_transaction {
                             serve_waiters(keys, &*self.host, &mut self.served);
@@ -360,6 +380,22 @@ impl Part {
     }
 }
 
+#[cold]
+#[inline(never)]
+fn push_rare_outcome(
+    outcomes: &mut Vec<Outcome>,
+    values: &mut Vec<SharedString>,
+    end: usize,
+    mut verdict: Verdict,
+    shared: Option<SharedString>,
+) {
+    if let (Some(value), Verdict::Done(_)) = (shared, verdict) {
+        verdict = Verdict::Spliced(values.len());
+        values.push(value);
+    }
+    outcomes.push(Outcome { end, verdict });
+}
+
 #[inline(always)]
 pub(super) fn run_data(
     keys: &mut Keyspace,
@@ -372,6 +408,10 @@ pub(super) fn run_data(
     // Building them twice is cheaper than a copy, which waits for the stores that made the first.
     let args = || op.args_from(given);
     let result = match (op.task, &command.action) {
+        // The usual case, without a jump table.
+        (Task::Whole, Action::Whole(handler)) if op.hashed != Op::UNHASHED => {
+            handler(keys, args(), reply).map(|()| 0)
+        }
         (Task::ServeWaiters, _) => return Ok(0),
         (
             Task::Piece(_),
@@ -399,18 +439,23 @@ pub(super) fn answer(
     let reply = &mut Reply::new(out, op.framing).with_limit(limit);
     match run(reply) {
         Ok(tally) if !reply.overflowed() => Verdict::Done(tally),
-        result => fail(op, out, start, result.err()),
+        Ok(_) => {
+            out.truncate(start);
+            Verdict::TooLarge
+        }
+        Err(error) => {
+            fail(op, out, start, error);
+            Verdict::Failed
+        }
     }
 }
 
 #[cold]
-fn fail(op: &Op, out: &mut Vec<u8>, start: usize, error: Option<Error>) -> Verdict {
+fn fail(op: &Op, out: &mut Vec<u8>, start: usize, error: Error) {
     out.truncate(start);
-    let Some(error) = error else { return Verdict::TooLarge };
     match op.task {
         // The origin frames a piece's error, which stands for the whole command.
         Task::Piece(_) => out.extend_from_slice(error.text()),
         _ => Reply::new(out, op.framing).error(error.text()),
     }
-    Verdict::Failed
 }

@@ -5,26 +5,26 @@ use pinion_protocol::{
     RequestDecoder, encode_resp, split_line,
 };
 
-use pinion_store::memory::prefetch_near;
+use pinion_store::memory::{prefetch_all, prefetch_near};
 
 use super::route::Routed;
 use super::{COMMANDS_PER_TURN, Engine, Source};
-use crate::buffers::Chunk;
+use crate::buffers::{CHUNK_SIZE, Chunk};
 use crate::client::ReplyMode::{On, SkipNext, Skipping};
 use crate::client::{ChannelId, ConnectionId, Input, Phase};
 use crate::round::{Op, Round, Task};
 
-/// Receive buffers have left the first-level cache by the time that they are decoded.
-const READ_AHEAD: usize = 512;
+/// Receive buffers have left the nearer caches by the time that they are decoded.
+pub(super) const READ_AHEAD: usize = 512;
 
 /// One source's decoding in one round.
-struct Intake {
+pub(super) struct Intake {
     source: Source,
     connection: ConnectionId,
-    decoder: RequestDecoder,
-    limits: Limits,
+    pub(super) decoder: RequestDecoder,
+    pub(super) limits: Limits,
     /// How many more frames it may decode before others have their turn.
-    budget: usize,
+    pub(super) budget: usize,
 }
 
 /// Why decoding left a chunk.
@@ -39,10 +39,9 @@ enum Stop {
 impl Engine {
     /// Decodes until the round has about `commands` commands, giving each source at most one go.
     pub(super) fn decode_round(&mut self, commands: usize) -> Option<Box<Round>> {
-        let has_notifications =
-            !self.is_busy() && std::mem::take(&mut self.upkeep.has_notifications);
+        let needs_round = !self.is_busy() && std::mem::take(&mut self.upkeep.needs_round);
         let cuts = self.is_cut_wanted();
-        if self.sources.is_empty() && !has_notifications && !cuts {
+        if self.sources.is_empty() && !needs_round && !cuts {
             return None;
         }
         self.gauge_memory();
@@ -54,7 +53,7 @@ impl Engine {
         if cuts {
             self.push_cut(self.own_op(), &mut round);
         }
-        if has_notifications {
+        if needs_round {
             round.push(self.shard, Op { task: Task::ServeWaiters, ..self.own_op() }, 0..0);
             round.is_complex = true;
         }
@@ -169,7 +168,10 @@ impl Engine {
     ) -> Stop {
         // The channel whose run is open and can take a plain command, with its mux ID.
         let mut joined: Option<(u16, ChannelId)> = None;
-        (64..bytes.len().min(READ_AHEAD)).step_by(64).for_each(|at| prefetch_near(&bytes[at]));
+        let mut last_call = None;
+        if !one_frame {
+            prefetch_all(&bytes[..bytes.len().min(CHUNK_SIZE)]);
+        }
         loop {
             let (rest, base) = (&bytes[*used..], round.args.len());
             prefetch_near(rest.as_ptr().wrapping_add(READ_AHEAD));
@@ -205,6 +207,11 @@ impl Engine {
                 if !self.may_decode(intake, round) {
                     return Stop::Busy;
                 }
+            } else if let call = (channel, self.channels[channel].last_command)
+                && last_call.replace(call) == Some(call)
+                && !one_frame
+            {
+                *used += self.decode_repeats(intake, channel, &bytes[*used..], round);
             }
             if *used == bytes.len() || intake.budget == 0 || one_frame {
                 return Stop::Exhausted;

@@ -183,7 +183,7 @@ impl Engine {
                 debt => share.pay(store.evict(debt).unwrap_or(debt)),
             }
         }
-        self.upkeep.has_notifications |= store.has_notifications() | store.has_ready_keys();
+        self.upkeep.needs_round |= store.has_notifications() | store.has_ready_keys();
         let pass = &mut self.pressure.compaction;
         if !share.compacting.load(Relaxed) {
             return;

@@ -20,6 +20,7 @@ mod memory;
 mod monitors;
 mod pause;
 mod prefetch;
+mod repeats;
 mod replay;
 mod route;
 mod scripts;
@@ -51,7 +52,7 @@ use crate::client::{Card, Channel, ChannelId, Connection, ConnectionId};
 use crate::commands::{Request, TABLE, Table};
 use crate::config::Config;
 use crate::host::{Host, MICROSECOND, Nanos};
-use crate::mesh::Port;
+use crate::mesh::{Port, ShardSet};
 use crate::monitoring::Meter;
 use crate::round::{Round, Sequencer};
 use crate::routes::{Claims, Routes};
@@ -95,6 +96,8 @@ pub(crate) struct Engine {
     borrowed: Box<[Option<Box<Store>>]>,
 
     port: Port<Message>,
+    /// The shards that share no cache with this one.
+    pub(crate) distant: ShardSet,
     backed_up_since: Option<Nanos>,
     sequencer: Sequencer,
     /// This shard's rounds that are not answered yet.
@@ -177,6 +180,7 @@ impl Engine {
             stores,
             borrowed,
             port,
+            distant: ShardSet::default(),
             sequencer: Sequencer::default(),
             rounds: Slab::new(),
             spare_rounds: Vec::new(),
@@ -327,7 +331,7 @@ impl Engine {
     /// Whether another turn would find work that needs no new bytes from a socket.
     pub(crate) fn has_work(&self) -> bool {
         !self.sources.is_empty()
-            || self.upkeep.has_notifications && !self.is_busy()
+            || self.upkeep.needs_round && !self.is_busy()
             || self.port.has_mail()
             || self.sequencer.has_stamped()
             || self.can_step()

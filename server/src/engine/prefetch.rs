@@ -1,75 +1,82 @@
-//! Loading what ops will need, while earlier ones run.
-//!
-//! A prefetch that misses the TLB holds up the instructions behind it, so those are issued back to
-//! back, a stage at a time, where their page walks overlap. The rest of a value follows just before
-//! its op, when its page is known.
+//! Loading what ops will need, a batch at a time.
 
+use pinion_protocol::Arg;
 use pinion_store::Store;
-use pinion_store::memory::Extent;
+use pinion_store::lookahead::{Trail, look_ahead};
+use pinion_store::memory::prefetch_all;
 
 use crate::round::Op;
 
-const STAGE: usize = 32;
-/// How many ops ahead the rest of a value is loaded.
-const LEAD: usize = 8;
+const MAX_BATCH: usize = 128;
+/// How many ops ahead a slot is brought into the first-level cache.
+const LEAD: usize = 3;
+/// A part with fewer ops is too short to hide its own waits.
+const SHORT_PART: usize = 8;
+/// The processor follows on from there by itself.
+const LONGEST_ARG: usize = 512;
 
 pub(super) struct Prefetcher {
-    /// Of the values of the running stage and the next.
-    values: [Extent; 2 * STAGE],
+    trails: [Trail; MAX_BATCH],
+    /// The ops of the batch.
+    first: usize,
+    end: usize,
 }
 
 impl Default for Prefetcher {
     fn default() -> Self {
-        Self { values: [Extent::default(); _] }
+        Self { trails: [Trail::default(); _], first: 0, end: 0 }
     }
 }
 
 impl Prefetcher {
-    /// Call before each op.
+    /// Call before a part.
+    pub(super) fn restart(&mut self) {
+        self.end = 0;
+    }
+
+    /// Call before each op. `remote_args` are those of a part that another core has decoded.
     #[inline(always)]
-    pub(super) fn advance(&mut self, store: &Store, ops: &[Op], running: usize) {
-        if running.is_multiple_of(STAGE) && ops.len() > 1 {
-            self.begin_stage(store, ops, running);
+    pub(super) fn advance(
+        &mut self,
+        store: &Store,
+        ops: &[Op],
+        running: usize,
+        remote_args: Option<&[Arg]>,
+    ) {
+        if running >= self.end {
+            // Batches of equal length, so that the last is not too short.
+            let left = ops.len() - running;
+            (self.first, self.end) = (running, running + left.div_ceil(left.div_ceil(MAX_BATCH)));
+            if left > 1 {
+                self.begin_batch(store, &ops[self.first..self.end], remote_args);
+            }
         }
-        if running + LEAD < ops.len() {
-            self.values[(running + LEAD) % (2 * STAGE)].prefetch_rest();
+        if running + LEAD < self.end {
+            self.trails[(running + LEAD - self.first) % MAX_BATCH].approach();
         }
     }
 
-    /// Starts on the values of the next stage and the slots of the one after; at first, all up to those.
     #[inline(never)]
-    fn begin_stage(&mut self, store: &Store, ops: &[Op], running: usize) {
-        let stage = |ahead: usize| {
-            let end = ops.len().min(running + (ahead + 1) * STAGE);
-            (if running == 0 { 0 } else { end.min(running + ahead * STAGE) })..end
-        };
-        load_slots(store, &ops[stage(2)]);
-        stage(1).for_each(|at| self.values[at % (2 * STAGE)] = value_of(store, &ops[at]));
-        stage(1).for_each(|at| self.values[at % (2 * STAGE)].prefetch_start());
-        if running == 0 {
-            self.values.iter().take(LEAD.min(ops.len())).for_each(|value| value.prefetch_rest());
+    fn begin_batch(&mut self, store: &Store, ops: &[Op], remote_args: Option<&[Arg]>) {
+        let keys = ops.iter().map(|op| (store, op.database.into(), op.hash));
+        let Some(all) = remote_args else { return look_ahead(keys, &mut self.trails) };
+        let first_args = |op: &Op| &op.args(all).rest(0)[..(op.arg_count as usize).min(3)];
+        prefetch_all(ops);
+        ops.iter().map(first_args).for_each(prefetch_all);
+        look_ahead(keys, &mut self.trails);
+        for bytes in ops.iter().flat_map(|op| first_args(op).iter().skip(1)).map(|arg| arg.bytes())
+        {
+            prefetch_all(&bytes[..bytes.len().min(LONGEST_ARG)]);
         }
     }
-}
 
-/// With many shards, a part may be too short to hide its own waits, so several start together.
-pub(super) fn start_short_parts<'a>(store: &Store, parts: impl Iterator<Item = &'a [Op]> + Clone) {
-    let short = parts.filter(|ops| ops.len() < LEAD).take(2 * STAGE);
-    short.clone().for_each(|ops| load_slots(store, ops));
-    short.flatten().for_each(|op| value_of(store, op).prefetch_start());
-}
-
-#[inline(always)]
-fn load_slots(store: &Store, ops: &[Op]) {
-    for op in ops.iter().filter(|op| op.hashed != Op::UNHASHED) {
-        store.prefetch_slots(op.database.into(), op.hash);
-    }
-}
-
-#[inline(always)]
-fn value_of(store: &Store, op: &Op) -> Extent {
-    match op.hashed {
-        Op::UNHASHED => Extent::default(),
-        _ => store.locate_value(op.database.into(), op.hash),
+    /// With many shards, several short parts start together.
+    pub(super) fn start_short_parts<'a>(
+        &mut self,
+        store: &Store,
+        parts: impl Iterator<Item = &'a [Op]> + Clone,
+    ) {
+        let ops = parts.filter(|ops| ops.len() < SHORT_PART).flatten();
+        look_ahead(ops.map(|op| (store, op.database.into(), op.hash)), &mut self.trails);
     }
 }

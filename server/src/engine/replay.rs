@@ -1,6 +1,6 @@
 //! Replaying the data files, as the requests of a connection that has no socket.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use pinion_protocol::{Protocol, ReplyDecoder, Value, respb_reply_len};
 
@@ -41,7 +41,7 @@ impl Engine {
                 let error = self.replay.as_ref().and_then(|replay| replay.first_error.clone());
                 self.shared.disk.replayed.send(error.map_or(Ok(()), Err));
             } else {
-                self.connections[id].input.push(Rc::new(frames), &mut self.buffers);
+                self.connections[id].input.push(Arc::new(frames), &mut self.buffers);
                 self.review(id);
             }
         }

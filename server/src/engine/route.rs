@@ -57,33 +57,37 @@ impl Engine {
                 return Routed::Plain;
             }
         };
-        let (channel, args) = (&mut self.channels[id], base..round.args.len());
+        let args = base..round.args.len();
+        let Some(mut op) = self.plain_op(id, command) else {
+            let Channel { framing, database, .. } = self.channels[id];
+            return self.route_general(Op::whole(command, id, framing, database), args, round);
+        };
+        self.note_call(&op, &round.args[base..]);
+        op.hash = KeyHash::of(round.args[base + usize::from(op.hashed)].bytes());
+        self.push_whole(op.hash.shard(self.shard_count()), op, args, round);
+        Routed::Plain
+    }
+
+    /// Notes the channel's command. Returns its op, less the hash, if it just goes to its one key.
+    #[inline(always)]
+    pub(super) fn plain_op(&mut self, id: ChannelId, command: &'static Registered) -> Option<Op> {
+        let channel = &mut self.channels[id];
         channel.last_command = command.index + 1;
         channel.writes |= command.may_write & !self.disk.log_is_stuck();
-        let mut op = Op::whole(command, id, channel.framing, channel.database);
         let unusual = channel.restricted
             | channel.activity.is_some()
             | (self.pressure.writers != Writers::Run)
             | self.paused.is_on()
             | (self.disk.gate != 0)
             | command.may_wake & self.routes.has_links();
-        let Some(index) = command.only_key.filter(|_| !unusual) else {
-            return self.route_general(op, args, round);
-        };
-        self.note_call(&op, &round.args[base..]);
-        op.hashed = index;
-        op.hash = KeyHash::of(round.args[base + usize::from(index)].bytes());
-        self.push_whole(op.hash.shard(self.shard_count()), op, args, round);
-        Routed::Plain
+        let hashed = command.only_key.filter(|_| !unusual)?;
+        Some(Op { hashed, ..Op::whole(command, id, channel.framing, channel.database) })
     }
 
     #[inline(always)]
-    fn push_whole(&self, shard: usize, op: Op, args: Range<usize>, round: &mut Round) {
-        let op = round.push(shard, op, args.clone());
+    pub(super) fn push_whole(&self, shard: usize, op: Op, args: Range<usize>, round: &mut Round) {
+        let op = round.push(shard, op, args);
         round.answers.push(Answer::Op(op));
-        if shard != self.shard {
-            round.args.truncate(args.start);
-        }
     }
 
     #[inline(never)]

@@ -15,8 +15,8 @@ const WORK_PER_STEP: usize = 128;
 
 pub(super) struct Upkeep {
     pub(super) next_tick: Nanos,
-    /// Whether expiry has left keyspace events for a round to publish.
-    pub(super) has_notifications: bool,
+    /// Whether expiry or eviction has left keyspace events to publish, or waiters to serve.
+    pub(super) needs_round: bool,
     last_tick: Nanos,
     stepping: bool,
     /// Whether empty pages are being given back, a step a turn.
@@ -33,7 +33,7 @@ impl Upkeep {
     pub(super) fn new(now: Nanos) -> Self {
         Self {
             next_tick: now + IDLE_TICK,
-            has_notifications: false,
+            needs_round: false,
             last_tick: now,
             stepping: false,
             releasing: false,
@@ -71,7 +71,7 @@ impl Engine {
             let now = unix_millis(horizon, self.host.wall_offset());
             store.record_notifications(has_listeners);
             self.upkeep.stepping = (0..=work / WORK_PER_STEP).all(|_| store.step(now));
-            self.upkeep.has_notifications |= store.has_notifications() | store.has_ready_keys();
+            self.upkeep.needs_round |= store.has_notifications() | store.has_ready_keys();
             self.upkeep.busy_this_second = true;
         }
         while let Some(garbage) = store.take_garbage() {

@@ -4,7 +4,7 @@
 #![allow(unsafe_code)]
 
 use std::io;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering::Release};
 
 use io_uring::IoUring;
@@ -14,8 +14,10 @@ use crate::buffers::{Buffers, Chunk};
 
 pub(super) const GROUP: u16 = 0;
 const ENTRIES: usize = 512;
-/// The kernel goes round all of them, so few stay in cache. There are more after a shortage.
-const FIRST_OFFER: usize = 16;
+/// The kernel goes round all that are on offer, so only a small offer stays in cache.
+const LEAST_OFFER: usize = 16;
+/// After this many refills, the offer shrinks to what the busiest of them needed.
+const REVIEW: usize = 256;
 
 /// Aligned for any base page size.
 #[repr(C, align(65536))]
@@ -26,7 +28,13 @@ pub(super) struct BufferRing {
     entries: *mut BufRingEntry,
     tail: u16,
     /// By buffer ID.
-    offered: std::mem::ManuallyDrop<Vec<Chunk>>,
+    offered: std::mem::ManuallyDrop<Vec<Option<Chunk>>>,
+    free_ids: Vec<u16>,
+    /// How many are on offer after a refill.
+    size: usize,
+    ran_out: bool,
+    refills: usize,
+    largest_refill: usize,
 }
 
 impl BufferRing {
@@ -45,23 +53,49 @@ impl BufferRing {
             )?;
             entries.cast()
         };
-        let mut offer = Self { entries, tail: 0, offered: Default::default() };
-        offer.grow(buffers);
+        let mut offer = Self {
+            entries,
+            tail: 0,
+            offered: Default::default(),
+            free_ids: Vec::new(),
+            size: LEAST_OFFER,
+            ran_out: false,
+            refills: 0,
+            largest_refill: 0,
+        };
+        offer.refill(buffers);
         Ok(offer)
     }
 
-    /// Offers twice as many buffers, up to a limit.
-    pub(super) fn grow(&mut self, buffers: &mut Buffers) {
-        for id in self.offered.len()..(2 * self.offered.len()).clamp(FIRST_OFFER, ENTRIES) {
-            self.offered.push(buffers.chunk());
-            self.offer(id as u16);
+    /// The next refill doubles the offer, up to a limit.
+    pub(super) fn note_shortage(&mut self) {
+        self.ran_out = true;
+    }
+
+    /// Replaces the buffers that were taken. After a turn, those are spare again and still in cache.
+    #[inline]
+    pub(super) fn refill(&mut self, buffers: &mut Buffers) {
+        if std::mem::take(&mut self.ran_out) {
+            self.size = (2 * self.size).min(ENTRIES);
+        }
+        let lacking = self.size.saturating_sub(self.offered.len() - self.free_ids.len());
+        (0..lacking).for_each(|_| self.offer(buffers.chunk()));
+        self.largest_refill = self.largest_refill.max(lacking);
+        self.refills += usize::from(lacking > 0);
+        if self.refills == REVIEW {
+            let needed = std::mem::take(&mut self.largest_refill);
+            (self.size, self.refills) = ((needed + needed / 8).min(self.size).max(LEAST_OFFER), 0);
         }
     }
 
     #[inline]
-    fn offer(&mut self, id: u16) {
-        let bytes =
-            Rc::get_mut(&mut self.offered[usize::from(id)]).expect("a new chunk is unshared");
+    fn offer(&mut self, chunk: Chunk) {
+        let id = self.free_ids.pop().unwrap_or_else(|| {
+            self.offered.push(None);
+            self.offered.len() as u16 - 1
+        });
+        let bytes = Arc::get_mut(self.offered[usize::from(id)].insert(chunk))
+            .expect("a new chunk is unshared");
         // SAFETY: at most `ENTRIES` buffers are on offer, so the kernel is done with this entry. The
         // setters leave the tail, which shares entry 0, alone; the kernel reads it atomically.
         unsafe {
@@ -78,11 +112,11 @@ impl BufferRing {
     /// # Safety
     /// A completion says that the kernel wrote `len` bytes to buffer `id`.
     #[inline]
-    pub(super) unsafe fn take(&mut self, id: u16, len: usize, buffers: &mut Buffers) -> Chunk {
-        let mut chunk = std::mem::replace(&mut self.offered[usize::from(id)], buffers.chunk());
-        self.offer(id);
+    pub(super) unsafe fn take(&mut self, id: u16, len: usize) -> Chunk {
+        let mut chunk = self.offered[usize::from(id)].take().expect("the buffer was on offer");
+        self.free_ids.push(id);
         // SAFETY: the caller's contract.
-        unsafe { Rc::get_mut(&mut chunk).expect("an offered chunk is unshared").set_len(len) };
+        unsafe { Arc::get_mut(&mut chunk).expect("an offered chunk is unshared").set_len(len) };
         chunk
     }
 }

@@ -4,6 +4,7 @@
 use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use io_uring::types::{Fd, SubmitArgs, Timespec};
@@ -23,6 +24,7 @@ const BRIEF_WAIT: Duration = Duration::from_millis(10);
 const SMALL_SEND: usize = 16 << 10;
 
 const MAX_PIECES: usize = 64;
+const MAX_TRANSFER: usize = 1 << 30;
 
 /// The top byte of a request's user data; the rest is its token.
 const RECEIVE: u64 = 1 << 56;
@@ -30,10 +32,13 @@ const SEND: u64 = 2 << 56;
 const ACCEPT: u64 = 3 << 56;
 const DOORBELL: u64 = 4 << 56;
 const CANCEL: u64 = 5 << 56;
+const FILL: u64 = 6 << 56;
 const TOKEN: u64 = (1 << 56) - 1;
 
 pub(super) enum Event {
     Received(usize, Chunk),
+    /// The chunk of [`Ring::receive_into`], and how much it has gained.
+    Filled(usize, Chunk, usize),
     /// Receiving has stopped, and why.
     ReceiveEnded(usize, Ending),
     Sent {
@@ -51,6 +56,17 @@ pub(super) enum Ending {
     Paused,
     EndOfStream,
     Failed,
+}
+
+impl Ending {
+    /// After a receive's last completion.
+    fn of(result: i32) -> Self {
+        match -result {
+            0 => Self::EndOfStream,
+            ..0 | libc::ECANCELED | libc::EINTR | libc::EAGAIN | libc::ENOBUFS => Self::Paused,
+            _ => Self::Failed,
+        }
+    }
 }
 
 struct Sending {
@@ -100,14 +116,14 @@ pub(crate) struct Ring {
     receiving: BufferRing,
     /// Never dropped: the kernel may read the buffers for a while after the ring is closed.
     sending: ManuallyDrop<Slab<Sending>>,
+    /// By token: the chunks that the kernel is adding to. Never dropped either.
+    filling: ManuallyDrop<Vec<Option<Chunk>>>,
     #[expect(clippy::vec_box, reason = "the kernel keeps their addresses")]
     spare_scatters: Vec<Box<Scatter>>,
     /// Queued sends that will complete during submission, and so should not end a wait.
     prompt_sends: usize,
     /// The second event of a completion that meant two.
     pending: Option<Event>,
-    /// Whether the offer of buffers has grown since the last submission.
-    grown: bool,
     doorbell: RawFd,
     has_no_iowait: bool,
     /// Without that feature, waits in the ring are brief, and long sleeps are here.
@@ -133,10 +149,10 @@ impl Ring {
             found_nothing: true,
             ring,
             sending: ManuallyDrop::default(),
+            filling: ManuallyDrop::default(),
             spare_scatters: Vec::new(),
             prompt_sends: 0,
             pending: None,
-            grown: false,
             doorbell: doorbell.as_raw_fd(),
         };
         this.watch_doorbell();
@@ -156,8 +172,8 @@ impl Ring {
 
     #[inline]
     fn push(&mut self, entry: squeue::Entry) {
-        // SAFETY: the only memory that an entry of this module points to is in `self.sending`,
-        // which keeps it until the entry has completed.
+        // SAFETY: the only memory that an entry of this module points to is in `self.sending` or
+        // `self.filling`, which keep it until the entry has completed.
         while unsafe { self.ring.submission().push(&entry) }.is_err() {
             self.submit();
         }
@@ -175,8 +191,34 @@ impl Ring {
         self.push(receive.build().user_data(RECEIVE | token as u64));
     }
 
+    /// Like [`Ring::receive`], but it ends after one buffer.
+    pub(super) fn receive_once(&mut self, token: usize, socket: BorrowedFd) {
+        let receive = opcode::Recv::new(Fd(socket.as_raw_fd()), std::ptr::null_mut(), 0);
+        let receive = receive.buf_group(GROUP).build().flags(squeue::Flags::BUFFER_SELECT);
+        self.push(receive.user_data(RECEIVE | token as u64));
+    }
+
+    /// Receives once, into the room at the end of a chunk. The token has no other receive running.
+    pub(super) fn receive_into(
+        &mut self,
+        token: usize,
+        socket: BorrowedFd,
+        mut chunk: Chunk,
+        most: usize,
+    ) {
+        let room = Arc::get_mut(&mut chunk).expect("a lent chunk is unshared").spare_capacity_mut();
+        let (start, len) = (room.as_mut_ptr().cast(), room.len().min(most).min(MAX_TRANSFER));
+        if self.filling.len() <= token {
+            self.filling.resize(token + 1, None);
+        }
+        assert!(self.filling[token].replace(chunk).is_none());
+        let receive = opcode::Recv::new(Fd(socket.as_raw_fd()), start, len as u32);
+        self.push(receive.build().user_data(FILL | token as u64));
+    }
+
     pub(super) fn stop_receiving(&mut self, token: usize) {
-        self.push(opcode::AsyncCancel::new(RECEIVE | token as u64).build().user_data(CANCEL));
+        let kind = if let Some(Some(_)) = self.filling.get(token) { FILL } else { RECEIVE };
+        self.push(opcode::AsyncCancel::new(kind | token as u64).build().user_data(CANCEL));
     }
 
     /// Sends the whole buffer. The socket must stay open until [`Event::Sent`], which may be
@@ -215,11 +257,16 @@ impl Ring {
                 opcode::SendMsg::new(Fd(*socket), header).flags(flags as u32).build()
             }
             None => {
-                let len = (buffer.len() - *sent).min(1 << 30) as u32;
+                let len = (buffer.len() - *sent).min(MAX_TRANSFER) as u32;
                 opcode::Send::new(Fd(*socket), buffer[*sent..].as_ptr(), len).flags(flags).build()
             }
         };
         self.push(send.user_data(SEND | key as u64));
+    }
+
+    /// Call after taking events, and before the next submission.
+    pub(super) fn refill(&mut self, buffers: &mut Buffers) {
+        self.receiving.refill(buffers);
     }
 
     /// Whether entering the kernel would do anything.
@@ -230,7 +277,7 @@ impl Ring {
 
     /// Submits, and collects what is ready.
     pub(super) fn submit(&mut self) {
-        (self.prompt_sends, self.grown) = (0, false);
+        self.prompt_sends = 0;
         let queued = self.ring.submission().len() as u32;
         let flags = EnterFlags::GETEVENTS.bits();
         // SAFETY: there is no argument to point to.
@@ -249,7 +296,7 @@ impl Ring {
             return self.submit();
         }
         let sends = std::mem::take(&mut self.prompt_sends);
-        (self.grown, self.found_nothing) = (false, true);
+        self.found_nothing = true;
         // Sleeping through the completions of prompt sends saves a system call a turn. Rarely, one
         // of them was cut short, and it must not wait long to be continued.
         let long = sends == 0 && self.has_no_iowait;
@@ -270,7 +317,8 @@ impl Ring {
             self.found_nothing = false;
             let (token, ended) = ((data & TOKEN) as usize, !cqueue::more(flags));
             let event = match data & !TOKEN {
-                RECEIVE => self.received(token, result, flags, buffers),
+                RECEIVE => self.received(token, result, flags),
+                FILL => Some(self.filled(token, result)),
                 SEND => self.sent(token, result, buffers),
                 ACCEPT if result >= 0 => {
                     self.pending = ended.then_some(Event::AcceptEnded(token, None));
@@ -293,28 +341,14 @@ impl Ring {
     }
 
     #[inline]
-    fn received(
-        &mut self,
-        token: usize,
-        result: i32,
-        flags: u32,
-        buffers: &mut Buffers,
-    ) -> Option<Event> {
+    fn received(&mut self, token: usize, result: i32, flags: u32) -> Option<Event> {
         // SAFETY: this is the completion that says so.
         let chunk = cqueue::buffer_select(flags)
-            .map(|id| unsafe { self.receiving.take(id, result.max(0) as usize, buffers) });
-        let ending = match -result {
-            0 => Ending::EndOfStream,
-            ..0 | libc::ECANCELED | libc::EINTR | libc::EAGAIN => Ending::Paused,
-            libc::ENOBUFS => {
-                if !std::mem::replace(&mut self.grown, true) {
-                    self.receiving.grow(buffers);
-                }
-                Ending::Paused
-            }
-            _ => Ending::Failed,
-        };
-        let ended = (!cqueue::more(flags)).then_some(Event::ReceiveEnded(token, ending));
+            .map(|id| unsafe { self.receiving.take(id, result.max(0) as usize) });
+        if result == -libc::ENOBUFS {
+            self.receiving.note_shortage();
+        }
+        let ended = (!cqueue::more(flags)).then(|| Event::ReceiveEnded(token, Ending::of(result)));
         match chunk {
             Some(chunk) if !chunk.is_empty() => {
                 self.pending = ended;
@@ -322,6 +356,16 @@ impl Ring {
             }
             _ => ended,
         }
+    }
+
+    fn filled(&mut self, token: usize, result: i32) -> Event {
+        let mut chunk = self.filling[token].take().expect("a chunk outlives its request");
+        let bytes = Arc::get_mut(&mut chunk).expect("a lent chunk is unshared");
+        let added = result.max(0) as usize;
+        // SAFETY: the completion says that the kernel has written this much of the room.
+        unsafe { bytes.set_len(bytes.len() + added) };
+        self.pending = Some(Event::ReceiveEnded(token, Ending::of(result)));
+        Event::Filled(token, chunk, added)
     }
 
     #[inline]

@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 use super::ring::{Ending, Event};
 use super::tls::Session;
 use super::{Acceptor, Ring};
-use crate::buffers::Buffers;
 use crate::client::ConnectionId;
 use crate::engine::{Engine, Orders, Pump};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Receiving {
     No,
-    Yes,
+    Once,
+    UntilStopped,
     Stopping,
     /// Nothing more will come.
     Over,
@@ -75,6 +75,7 @@ impl Sockets {
                         engine.buffers.release_chunk(chunk);
                     }
                 },
+                Event::Filled(id, chunk, added) => engine.received_in_place(id, chunk, added),
                 Event::ReceiveEnded(id, ending) => {
                     let paused = ending == Ending::Paused;
                     self.socket(id).receiving =
@@ -124,11 +125,12 @@ impl Sockets {
         }
         while let Some(orders) = engine.next_orders() {
             let id = orders.connection;
-            if self.follow(orders, &mut engine.buffers) {
+            if self.follow(orders, engine) {
                 self.open[id] = None;
                 engine.forget(id);
             }
         }
+        self.ring.refill(&mut engine.buffers);
     }
 
     /// Even an idle shard comes by once a second.
@@ -146,7 +148,7 @@ impl Sockets {
 
     /// Returns whether the socket can now be closed.
     #[inline]
-    fn follow(&mut self, mut orders: Orders, buffers: &mut Buffers) -> bool {
+    fn follow(&mut self, mut orders: Orders, engine: &mut Engine) -> bool {
         let id = orders.connection;
         let socket = self.open[id].as_mut().expect("orders end when a socket is forgotten");
         let descriptor = socket.descriptor.as_fd();
@@ -159,7 +161,7 @@ impl Sockets {
                 (None, _) => {}
             }
             if !socket.sending && !orders.close {
-                orders.send = session.next_records(buffers);
+                orders.send = session.next_records(&mut engine.buffers);
                 orders.awaited |= !session.is_finishing();
             }
         }
@@ -167,12 +169,25 @@ impl Sockets {
             socket.sending = true;
             self.ring.send(id, descriptor, buffer, orders.splices, orders.awaited);
         }
-        match (socket.receiving, orders.read && !orders.close) {
-            (Receiving::No, true) => {
-                socket.receiving = Receiving::Yes;
+        let wanted = match orders.read && !orders.close {
+            false => Receiving::No,
+            true if orders.in_steps && socket.tls.is_none() => Receiving::Once,
+            true => Receiving::UntilStopped,
+        };
+        match (socket.receiving, wanted) {
+            (Receiving::No, Receiving::UntilStopped) => {
+                socket.receiving = wanted;
                 self.ring.receive(id, descriptor);
             }
-            (Receiving::Yes, false) => {
+            (Receiving::No, Receiving::Once) => {
+                socket.receiving = wanted;
+                match engine.lend_input(id) {
+                    Some((chunk, most)) => self.ring.receive_into(id, descriptor, chunk, most),
+                    None => self.ring.receive_once(id, descriptor),
+                }
+            }
+            (Receiving::UntilStopped, Receiving::Once)
+            | (Receiving::UntilStopped | Receiving::Once, Receiving::No) => {
                 socket.receiving = Receiving::Stopping;
                 self.ring.stop_receiving(id);
             }

@@ -2,7 +2,6 @@
 
 use std::io::{self, BufRead, ErrorKind, Write};
 use std::os::fd::BorrowedFd;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -71,7 +70,7 @@ impl Session {
                 }
                 Ok(plain) => {
                     let (mut chunk, len) = (engine.buffers.chunk(), plain.len());
-                    Rc::make_mut(&mut chunk).extend_from_slice(plain);
+                    Arc::make_mut(&mut chunk).extend_from_slice(plain);
                     reader.consume(len);
                     engine.received(id, chunk);
                 }

@@ -12,6 +12,7 @@ use topology::Topology;
 pub(crate) use topology::parse_list;
 
 use crate::config::{Config, MAX_SHARDS, format_cpus};
+use crate::mesh::ShardSet;
 
 /// Where the shards run.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +23,15 @@ pub struct Placement {
     pub nodes: Vec<Option<usize>>,
     /// Every shard has a CPU to itself, and the cgroup quota lets all of them run all the time.
     pub dedicated: bool,
+    /// Equal for the shards that share a third-level cache.
+    caches: Vec<Option<usize>>,
+}
+
+impl Placement {
+    /// The shards that share no cache with this one.
+    pub(crate) fn distant_from(&self, shard: usize) -> ShardSet {
+        (0..self.cpus.len()).filter(|&other| self.caches[other] != self.caches[shard]).collect()
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -56,7 +66,8 @@ fn place(
     let shards = config.shards.unwrap_or(automatic).clamp(1, MAX_SHARDS);
     let cpus: Vec<_> = pool.iter().copied().cycle().take(shards).collect();
     let nodes = cpus.iter().map(|&cpu| topology.node(cpu)).collect();
-    Ok(Placement { cpus, nodes, dedicated: shards <= capacity })
+    let caches = cpus.iter().map(|&cpu| topology.cache(cpu)).collect();
+    Ok(Placement { cpus, nodes, caches, dedicated: shards <= capacity })
 }
 
 type ReadFile<'a> = &'a dyn Fn(&Path) -> Option<String>;

@@ -1,6 +1,5 @@
 //! Real engines on the real clock, without sockets.
 
-use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +13,7 @@ use crate::config::Config;
 use crate::engine::{Engine, Message};
 use crate::host::{Host, Nanos, System};
 use crate::mesh::{Mesh, Port};
+use crate::placement::{Placement, plan};
 use crate::shared::Shared;
 
 /// The system's clocks, and doorbells that only count.
@@ -58,6 +58,7 @@ pub struct Cluster {
     host: Arc<CountingHost>,
     shared: Arc<Shared>,
     mesh: Arc<Mesh<Message>>,
+    placement: Option<Placement>,
 }
 
 impl Cluster {
@@ -66,13 +67,21 @@ impl Cluster {
         let shared = Shared::new(Config::default(), &vec![0; shards], clocks.now());
         let wake_ups = (0..shards).map(|_| CachePadded::default()).collect();
         let host = Arc::new(CountingHost { clocks, wake_ups });
-        Self { host, shared, mesh: Mesh::new(shards, QUEUE_CAPACITY) }
+        Self { host, shared, mesh: Mesh::new(shards, QUEUE_CAPACITY), placement: None }
+    }
+
+    /// For threads that the caller pins to these CPUs.
+    pub fn on(cpus: &[usize]) -> Self {
+        let placement = plan(&Config { cpus: cpus.to_vec(), ..Config::default() });
+        Self { placement: Some(placement.expect("the CPUs are allowed")), ..Self::new(cpus.len()) }
     }
 
     /// Call once for each index, on the thread that will turn the shard.
     pub fn shard(&self, index: usize) -> Shard {
         let port = Port::new(self.mesh.clone(), index);
-        let engine = Engine::new(index, self.host.clone(), self.shared.clone(), port);
+        let mut engine = Engine::new(index, self.host.clone(), self.shared.clone(), port);
+        engine.distant =
+            self.placement.as_ref().map(|it| it.distant_from(index)).unwrap_or_default();
         let host = self.host.clone();
         Shard { index, engine, host, asleep_since: None, collections: 0, sleeps: 0 }
     }
@@ -112,7 +121,7 @@ impl Shard {
     pub fn receive(&mut self, connection: usize, write: impl FnOnce(&mut Vec<u8>)) {
         self.wake_up();
         let mut chunk = self.engine.buffers.chunk();
-        write(Rc::get_mut(&mut chunk).expect("a spare chunk has one owner"));
+        write(Arc::get_mut(&mut chunk).expect("a spare chunk has one owner"));
         self.engine.received(connection, chunk);
     }
 

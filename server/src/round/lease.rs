@@ -2,10 +2,10 @@
 //!
 //! This is the one place where a lifetime is erased. What makes it hold: arguments are stored only
 //! in the parts of the round that owns the [`Leases`], and that round empties its parts before it
-//! lets the chunks go. A shared chunk never changes, because writing needs `Rc::get_mut`.
+//! lets the chunks go. A shared chunk never changes, because writing needs `Arc::get_mut`.
 #![allow(unsafe_code)]
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use crate::buffers::{Buffers, Chunk};
 
@@ -16,7 +16,7 @@ impl Leases {
     /// The chunk's bytes, valid until [`Leases::release`].
     #[inline]
     pub(super) fn hold(&mut self, chunk: &Chunk) -> &'static [u8] {
-        if self.0.last().is_none_or(|last| !Rc::ptr_eq(last, chunk)) {
+        if self.0.last().is_none_or(|last| !Arc::ptr_eq(last, chunk)) {
             self.0.push(chunk.clone());
         }
         // SAFETY: the clone keeps the bytes alive and unchanged for as long as the module's rule needs.
@@ -32,6 +32,10 @@ impl Leases {
     #[inline]
     pub(super) fn mark(&self) -> usize {
         self.0.len()
+    }
+
+    pub(super) fn chunks(&self) -> impl Iterator<Item = &Chunk> {
+        self.0.iter()
     }
 
     pub(super) fn release(&mut self, buffers: &mut Buffers) {

@@ -12,17 +12,22 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use lease::Leases;
+use part::SharedArgs;
 pub(crate) use part::{Attachment, Loan, Op, Outcome, Part, Task, Verdict};
 use pinion_protocol::{Arg, Framing, Reply};
 use pinion_store::SharedString;
 use pinion_store::command::Merge;
+use pinion_store::memory::{evict_from_caches, prefetch_end};
 pub(crate) use sequencer::Sequencer;
 pub(crate) use stamp::Stamp;
 
-use crate::buffers::{Buffers, Chunk};
+use crate::buffers::{Buffers, CHUNK_SIZE, Chunk, LONG_FRAME};
 use crate::client::{ChannelId, ConnectionId};
 use crate::host::Nanos;
 use crate::mesh::ShardSet;
+
+/// A part with fewer is not worth waiting for its eviction.
+const FEW_OPS: usize = 4;
 
 pub(crate) struct Round {
     pub(crate) origin: usize,
@@ -45,8 +50,10 @@ pub(crate) struct Round {
     pub(crate) op_count: u32,
     /// Whether parts have come back since its runs were last looked at.
     pub(crate) has_news: bool,
-    /// The origin's own arguments while the round is built, followed by those of the current frame.
+    /// Those of its ops while the round is built, followed by those of the current frame.
     pub(crate) args: Vec<Arg<'static>>,
+    /// Where they are moved for its parts to share.
+    sent_args: Arc<Vec<Arg<'static>>>,
     pub(crate) runs: Vec<Run>,
     pub(crate) answers: Vec<Answer>,
     pub(crate) pieces: Vec<OpRef>,
@@ -55,6 +62,8 @@ pub(crate) struct Round {
     /// By lender: the loan for which its last op lends.
     last_loans: Box<[u32]>,
     leases: Leases,
+    /// Those of its chunks that a key may keep.
+    long_frames: Vec<Chunk>,
 }
 
 /// Consecutive commands of one channel.
@@ -134,12 +143,14 @@ impl Round {
             op_count: 0,
             has_news: false,
             args: Vec::new(),
+            sent_args: Arc::default(),
             runs: Vec::new(),
             answers: Vec::new(),
             pieces: Vec::new(),
             text: Vec::new(),
             last_loans: vec![0; shards].into(),
             leases: Leases::default(),
+            long_frames: Vec::new(),
         }
     }
 
@@ -156,6 +167,8 @@ impl Round {
         let (stored, result) = decode(self, bytes);
         if !stored {
             self.leases.truncate(mark);
+        } else if chunk.len() >= LONG_FRAME {
+            self.long_frames.push(chunk.clone());
         }
         result
     }
@@ -165,8 +178,7 @@ impl Round {
         self.parts[shard].get_or_insert_with(|| Box::new(Part::new(self.stamp.clone())))
     }
 
-    /// Adds an op whose arguments are `args` of [`Round::args`]. They are copied to another shard's
-    /// part; for the origin's, the caller leaves them where they are.
+    /// Adds an op whose arguments are `args` of [`Round::args`]. The caller leaves them there.
     #[inline(always)]
     pub(crate) fn push(&mut self, shard: usize, mut op: Op, args: Range<usize>) -> OpRef {
         self.involved.insert(shard);
@@ -174,10 +186,9 @@ impl Round {
         self.op_count += 1;
         op.order = self.op_count;
         (op.first_arg, op.arg_count) = (args.start as u32, args.len() as u32);
-        if shard != self.origin {
-            op.first_arg = part.args.len() as u32;
-            part.args.extend_from_slice(&self.args[args]);
-        }
+        // After an eviction, these lines come from memory.
+        prefetch_end(&part.ops);
+        prefetch_end(&self.args);
         part.ops.push(op);
         OpRef { shard: shard as u32, index: part.ops.len() as u32 - 1 }
     }
@@ -206,6 +217,22 @@ impl Round {
         self.part(runner).loans.push(Loan { attachment, lenders, renewed: ShardSet::default() });
         self.is_complex = true;
         self.push(runner, Op { task: Task::Borrow(loan), ..op }, args)
+    }
+
+    /// Takes a part out, with what its ops point to. No op may be added after this.
+    pub(crate) fn take_part(&mut self, shard: usize) -> Box<Part> {
+        if !self.args.is_empty() {
+            self.swap_args();
+        }
+        let mut part = self.parts[shard].take().expect("an involved shard has a part");
+        part.args = SharedArgs(Some(self.sent_args.clone()));
+        part.long_frames.extend_from_slice(&self.long_frames);
+        part
+    }
+
+    fn swap_args(&mut self) {
+        let sent = Arc::get_mut(&mut self.sent_args).expect("no part is out");
+        std::mem::swap(sent, &mut self.args);
     }
 
     /// Adds an answer that `write` gives at once.
@@ -267,17 +294,39 @@ impl Round {
         !self.is_complex && self.involved.without(self.origin).is_empty()
     }
 
+    /// Drops from all caches what `distant` shards have touched, since it is about to be overwritten.
+    pub(crate) fn evict_what_travelled(&self, distant: ShardSet) {
+        let parts = self.involved.iter().filter(|&shard| distant.contains(shard));
+        let mut any = false;
+        for part in parts.flat_map(|shard| &self.parts[shard]).filter(|it| it.ops.len() >= FEW_OPS)
+        {
+            evict_from_caches(&part.ops);
+            evict_from_caches(&part.outcomes);
+            evict_from_caches(&part.replies);
+            any = true;
+        }
+        if any {
+            evict_from_caches(&self.sent_args);
+            let chunks = self.leases.chunks().filter(|chunk| chunk.len() <= CHUNK_SIZE);
+            chunks.for_each(|chunk| evict_from_caches(chunk));
+        }
+    }
+
     /// Readies it for reuse.
     pub(crate) fn clear(&mut self, buffers: &mut Buffers) {
         assert!(self.away.is_empty(), "a part still points into the round's chunks");
         for shard in std::mem::take(&mut self.involved).iter() {
             self.part(shard).clear();
         }
+        if !self.sent_args.is_empty() {
+            self.swap_args();
+        }
         trim(&mut self.args);
         trim(&mut self.runs);
         trim(&mut self.answers);
         trim(&mut self.pieces);
         trim(&mut self.text);
+        trim(&mut self.long_frames);
         (self.is_complex, self.has_news, self.has_script) = (false, false, false);
         (self.op_count, self.notified_up_to) = (0, 0);
         self.stamp.reopen();

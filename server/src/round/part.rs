@@ -1,5 +1,6 @@
 //! One shard's share of a round. It travels to that shard, and back with the replies.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use pinion_protocol::{Arg, Framing};
@@ -7,10 +8,24 @@ use pinion_store::command::{Args, Patience};
 use pinion_store::{KeyHash, SharedString, Waiter, Watch};
 
 use super::{Stamp, trim};
+use crate::buffers::Chunk;
 use crate::client::ChannelId;
 use crate::commands::Registered;
 use crate::host::Nanos;
 use crate::mesh::ShardSet;
+
+/// The arguments of all a round's ops. The default has none.
+#[derive(Default)]
+pub(crate) struct SharedArgs(pub(super) Option<Arc<Vec<Arg<'static>>>>);
+
+impl Deref for SharedArgs {
+    type Target = [Arg<'static>];
+
+    #[inline]
+    fn deref(&self) -> &Self::Target {
+        self.0.as_deref().map_or(&[], Vec::as_slice)
+    }
+}
 
 pub(crate) struct Part {
     pub(crate) origin: usize,
@@ -26,7 +41,8 @@ pub(crate) struct Part {
     /// Loading runs at time 1, so that nothing expires.
     pub(crate) is_replay: bool,
     pub(crate) ops: Vec<Op>,
-    pub(crate) args: Vec<Arg<'static>>,
+    pub(crate) args: SharedArgs,
+    pub(crate) long_frames: Vec<Chunk>,
     pub(crate) loans: Vec<Loan>,
     /// One for each op that has run.
     pub(crate) outcomes: Vec<Outcome>,
@@ -138,8 +154,8 @@ impl Op {
     }
 
     #[inline(always)]
-    pub(crate) fn args<'a>(&self, of_part: &'a [Arg<'a>]) -> Args<'a> {
-        self.args_from(&of_part[self.first_arg as usize..][..self.arg_count as usize])
+    pub(crate) fn args<'a>(&self, of_round: &'a [Arg<'a>]) -> Args<'a> {
+        self.args_from(&of_round[self.first_arg as usize..][..self.arg_count as usize])
     }
 
     #[inline(always)]
@@ -161,7 +177,8 @@ impl Part {
             notifies: false,
             is_replay: false,
             ops: Vec::new(),
-            args: Vec::new(),
+            args: SharedArgs::default(),
+            long_frames: Vec::new(),
             loans: Vec::new(),
             outcomes: Vec::new(),
             replies: Vec::new(),
@@ -179,7 +196,8 @@ impl Part {
 
     pub(super) fn clear(&mut self) {
         trim(&mut self.ops);
-        trim(&mut self.args);
+        self.args = SharedArgs::default();
+        trim(&mut self.long_frames);
         trim(&mut self.loans);
         trim(&mut self.outcomes);
         trim(&mut self.replies);

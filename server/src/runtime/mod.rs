@@ -84,6 +84,7 @@ impl Server {
             let shard = Shard {
                 index,
                 node: placement.nodes[index],
+                distant: placement.distant_from(index),
                 spins: placement.dedicated && count > 1,
                 system: server.system.clone(),
                 shared: shared.clone(),

@@ -14,7 +14,7 @@ use glommio::{GlommioError, LocalExecutor, LocalExecutorBuilder, Placement};
 use crate::engine::{Engine, Message};
 use crate::host::{Host, MICROSECOND, Nanos, System};
 use crate::io::{Acceptor, Listener, Ring, Sockets, unpin_unused_buffers};
-use crate::mesh::Port;
+use crate::mesh::{Port, ShardSet};
 use crate::shared::Shared;
 
 /// Waking a sleeper costs its sender about this much, so a shard in a conversation polls that long.
@@ -25,6 +25,7 @@ const NEVER: Duration = Duration::from_secs(365 * 24 * 3600);
 pub(super) struct Shard {
     pub(super) index: usize,
     pub(super) node: Option<usize>,
+    pub(super) distant: ShardSet,
     /// Whether it may poll, having a core to itself and other shards to hear from.
     pub(super) spins: bool,
     pub(super) system: Arc<System>,
@@ -45,8 +46,9 @@ impl Shard {
             Err(error) => return drop(ready.send(Err(error))),
         };
         unpin_unused_buffers();
-        let Self { index, spins, system, shared, port, listeners, stopping, .. } = self;
+        let Self { index, distant, spins, system, shared, port, listeners, stopping, .. } = self;
         let mut engine = Engine::new(index, system.clone(), shared.clone(), port);
+        engine.distant = distant;
         let sockets = match Ring::new(system.doorbell(index).as_fd(), &mut engine.buffers) {
             Ok(ring) => Rc::new(RefCell::new(Sockets::new(ring, Acceptor::new(listeners, shared)))),
             Err(error) => return drop(ready.send(Err(error))),

@@ -149,7 +149,7 @@ fn serve(shard: usize, engine: &mut Engine, world: &World, history: &RefCell<His
     change(&world.rung, |rung| rung.remove(shard));
     for client in history.borrow_mut().clients.iter_mut().filter(|client| client.shard == shard) {
         if !client.arriving.is_empty() {
-            engine.received(client.connection, Rc::new(std::mem::take(&mut client.arriving)));
+            engine.received(client.connection, Arc::new(std::mem::take(&mut client.arriving)));
         }
     }
     let blocked = engine.stats().blocked_clients.get();

@@ -1,6 +1,7 @@
 //! Which shards a command is sent to, as claims come and go.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use pinion_store::KeyHash;
 
@@ -28,7 +29,8 @@ impl Shards {
 
     /// Runs the command of a shard's client, and returns the other shards that had to work for it.
     fn reached(&mut self, origin: usize, command: &str) -> Vec<usize> {
-        self.engines[origin].received(self.clients[origin], Rc::new(format!("{command}\n").into()));
+        self.engines[origin]
+            .received(self.clients[origin], Arc::new(format!("{command}\n").into()));
         let mut worked = [false; SHARDS];
         while self.engines.iter().any(Engine::has_work) {
             for (shard, worked) in worked.iter_mut().enumerate() {
@@ -115,7 +117,7 @@ fn a_stalled_shard_delays_only_the_channels_that_need_it() {
         for &(mux, shard) in requests {
             encode_respb(&["INCR", &key_on(shard)], mux, &mut frames);
         }
-        shards.engines[0].received(shards.clients[0], Rc::new(frames));
+        shards.engines[0].received(shards.clients[0], Arc::new(frames));
     };
     // Shard 2 does not run, first with room in the queue to it and then without.
     for mux in 1..=100 {
@@ -136,7 +138,7 @@ fn protected_mode_turns_away_other_hosts() {
     for (peer, denied) in [("192.0.2.1:9", true), ("127.0.0.9:9", false), ("[::1]:9", false)] {
         let address = Address::Tcp(peer.parse().unwrap());
         let id = engine.connect(Endpoints::new(address.clone(), address, 0));
-        engine.received(id, Rc::new(b"PING\n".into()));
+        engine.received(id, Arc::new(b"PING\n".into()));
         engine.turn();
         let sent =
             std::iter::from_fn(|| engine.next_orders()).filter_map(|orders| orders.send).last();

@@ -1,6 +1,6 @@
 //! The same commands on one shard, one at a time.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::cluster::{History, connect, engines, flush};
 use super::world::World;
@@ -33,7 +33,7 @@ pub(super) fn replay(history: &History) -> Vec<Vec<u8>> {
         world.time.set(run.time);
         while done[client] < up_to {
             engine
-                .received(client, Rc::new(history.clients[client].commands[done[client]].clone()));
+                .received(client, Arc::new(history.clients[client].commands[done[client]].clone()));
             done[client] += 1;
             while engine.has_work() {
                 engine.turn();

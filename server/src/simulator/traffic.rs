@@ -1,6 +1,6 @@
 //! The messages between shards follow the keys, and not the number of shards.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use pinion_store::KeyHash;
 
@@ -35,7 +35,7 @@ fn a_round_costs_two_messages_for_each_other_owner_and_an_idle_turn_none() {
             let command =
                 if random.bool() { format!("GET {key}\n") } else { format!("SET {key} v\n") };
             let connection = connect(&mut engines[origin]);
-            engines[origin].received(connection, Rc::new(command.into()));
+            engines[origin].received(connection, Arc::new(command.into()));
         }
         let (before, mut answered) = (sent(&engines), 0);
         while engines.iter().any(Engine::has_work) {

@@ -15,6 +15,7 @@ mod json;
 mod library;
 mod limits;
 mod listening;
+mod long_frames;
 mod manual;
 mod monitoring;
 mod notifications;

@@ -146,3 +146,29 @@ fn a_long_value_is_sent_as_it_was_when_it_was_read() {
         }
     });
 }
+
+#[test]
+fn a_run_of_one_command_ends_at_whatever_only_resembles_it() {
+    let strangers = [
+        ("INCR", "ERR wrong number of arguments for 'incr' command"),
+        ("INCR n n", "ERR wrong number of arguments for 'incr' command"),
+        ("DECR other", "-1"),
+        ("INCRBY other 1", "0"),
+        ("INCS n", "ERR unknown command 'INCS', with args beginning with: 'n' "),
+    ];
+    in_every_setting("", |_, _, client| {
+        let mut lines = Vec::new();
+        for (run, (command, reply)) in strangers.into_iter().enumerate() {
+            lines.extend(
+                (1..=40).map(|n| (["INCR n", "iNcR n"][n % 2], (run * 40 + n).to_string())),
+            );
+            lines.push((command, reply.into()));
+        }
+        lines.extend([("OBJECT ENCODING n", "'int'"); 5].map(|(call, reply)| (call, reply.into())));
+        let unknown = "ERR unknown command 'ENCODING', with args beginning with: 'n' 'n' ";
+        lines.push(("ENCODING n n", unknown.into()));
+        let (commands, expected): (Vec<_>, Vec<_>) = lines.into_iter().unzip();
+        assert_eq!(Vec::from_iter(client.pipeline(&commands).iter().map(show)), expected);
+        assert!(client.call("INFO commandstats").text().contains("cmdstat_incr:calls=200,"));
+    });
+}

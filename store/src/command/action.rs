@@ -5,6 +5,7 @@ use pinion_protocol::{Arg, Reply};
 use super::{Args, Command, Error, Result};
 use crate::hash::KeyHash;
 use crate::keyspace::Keyspace;
+use crate::lookahead::{Trail, look_ahead};
 use crate::value::Kind;
 
 /// On an error, whatever the handler has written is dropped.
@@ -158,20 +159,12 @@ fn run_per_key(
     let mut hashes = [KeyHash::default(); BATCH];
     merge.run(count, reply, |index, reply| {
         if index % BATCH == 0 {
-            let batch = index..count.min(index + BATCH);
-            for ahead in batch.clone() {
-                let key = args.key(1 + ahead * width);
-                hashes[ahead % BATCH] = key.hash;
-                keys.store_of(key).prefetch_slots(database, key.hash);
+            let batch = &mut hashes[..BATCH.min(count - index)];
+            for (ahead, hash) in batch.iter_mut().enumerate() {
+                *hash = args.key(1 + (index + ahead) * width).hash;
             }
-            for ahead in batch {
-                let hash = hashes[ahead % BATCH];
-                if let Some(store) = keys.store(hash.shard(keys.shard_count())) {
-                    let value = store.locate_value(database, hash);
-                    value.prefetch_start();
-                    value.prefetch_rest();
-                }
-            }
+            let lookups = batch.iter().map(|&hash| (keys.owner(hash), database, hash));
+            look_ahead(lookups, &mut [Trail::default(); BATCH]);
         }
         let group = &args.rest(1 + index * width)[..width];
         piece(keys, Args::hashed(group, 0, hashes[index % BATCH]), reply)

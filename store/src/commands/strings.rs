@@ -8,8 +8,9 @@ use crate::command::Action::Whole;
 use crate::command::{Access, Args, Error, Flags, KeySpec, Merge, Result};
 use crate::event::Event;
 use crate::keyspace::Keyspace;
+use crate::shared_string::SharedString;
 use crate::slot::Slot;
-use crate::value::{Object, SharedString, Value};
+use crate::value::{Object, Value};
 
 const SET: Event = Event::string("set");
 

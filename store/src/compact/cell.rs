@@ -135,12 +135,12 @@ impl<T> Cell<T> {
     }
 
     /// Like assigning [`Cell::bytes`], but reuses the block if it has the right size.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn overwrite(&mut self, kind: u8, bytes: &[u8], deadline: u64) {
         let len = bytes.len();
         if self.tag() >= BLOB
             && len > MAX_TIMED_INLINE
-            && block::capacity(len) == block::capacity(self.blob_len())
+            && (len == self.blob_len() || block::capacity(len) == block::capacity(self.blob_len()))
         {
             let address = self.0[0] & block::ADDRESS_MASK;
             self.relabel(Self::blob(kind, address, len, deadline));
@@ -233,8 +233,7 @@ impl<T> Cell<T> {
 
     #[inline(always)]
     pub(crate) fn prefetch(&self) {
-        self.extent().prefetch_start();
-        self.extent().prefetch_rest();
+        self.extent().prefetch();
     }
 }
 

@@ -69,8 +69,11 @@ impl Database {
         if stored == FAR {
             self.deadlines.far.insert(key.bytes.into(), new);
         }
-        let position = self.table.position(key.hash.slot_bits());
-        self.deadlines.note(position, stored as i64, self.table.len() + 1, now);
+        // What the index says of the old deadline holds for a later one too.
+        if !(1..=stored).contains(&old) {
+            let position = self.table.position(key.hash.slot_bits());
+            self.deadlines.note(position, stored as i64, self.table.len() + 1, now);
+        }
         stored
     }
 

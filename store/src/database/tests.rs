@@ -100,3 +100,17 @@ fn expiry_follows_deadlines_that_change_or_move() {
     assert_eq!(show(&shards.run("exists far extended persisted overwritten")), "4");
     assert_eq!(idle(&mut shards, 10_000), 0);
 }
+
+#[test]
+fn a_deadline_that_has_moved_either_way_is_kept() {
+    for (first, second) in [(1000, 5000), (5000, 1000), (HOUR, 1000), (1000, 1000)] {
+        let mut shards = Shards::new(1);
+        for millis in [first, second] {
+            (0..1000).for_each(|key| drop(shards.run(&format!("set {key} v PX {millis}"))));
+        }
+        idle(&mut shards, second);
+        assert_eq!(size(&mut shards, 0).0, 1000);
+        idle(&mut shards, 3 * TICK);
+        assert_eq!(size(&mut shards, 0), (0, 0, 0));
+    }
+}

@@ -3,36 +3,56 @@
 const LINE: usize = 64;
 /// The processor follows on from there by itself.
 const PREFETCHED_BYTES: usize = 512;
+/// Enough to hide a wait for memory.
+const AHEAD: usize = 1024;
 
 /// Where some bytes lay when it was made.
 #[derive(Clone, Copy, Default)]
-pub struct Extent {
+pub(crate) struct Extent {
     start: usize,
-    end: usize,
+    len: usize,
 }
 
 impl Extent {
     #[inline(always)]
     pub(crate) fn new(start: usize, len: usize) -> Self {
-        Self { start, end: start + len.min(PREFETCHED_BYTES) }
+        Self { start, len: len.min(PREFETCHED_BYTES) }
     }
 
     #[inline(always)]
-    pub fn prefetch_start(self) {
-        // Even an address that is not mapped costs a page walk.
-        if self.start != 0 {
-            prefetch(self.start as *const u8);
-        }
+    pub(crate) fn prefetch(self) {
+        lines(self.start, self.len).for_each(prefetch);
     }
+}
 
-    #[inline(always)]
-    pub fn prefetch_rest(self) {
-        let mut line = (self.start | (LINE - 1)) + 1;
-        while line < self.end {
-            prefetch(line as *const u8);
-            line += LINE;
-        }
-    }
+/// The cache lines that hold some of these bytes.
+#[inline(always)]
+pub(super) fn lines(start: usize, len: usize) -> impl Iterator<Item = *const u8> {
+    let (mut next, end) = (start & !(LINE - 1), if len == 0 { 0 } else { start + len });
+    std::iter::from_fn(move || {
+        let line = (next < end).then_some(next as *const u8);
+        next += LINE;
+        line
+    })
+}
+
+/// Loads all of `items` into the second-level cache.
+#[inline(always)]
+pub fn prefetch_all<T>(items: &[T]) {
+    lines(items.as_ptr().addr(), size_of_val(items)).for_each(prefetch);
+}
+
+/// Loads the line that a vector will soon have grown to.
+#[inline(always)]
+pub fn prefetch_end<T>(items: &[T]) {
+    prefetch_near(items.as_ptr_range().end.cast::<u8>().wrapping_add(AHEAD));
+}
+
+/// Loads what follows `bytes` at some distance, for a walk through a buffer in steps of that length.
+#[inline(always)]
+pub fn prefetch_beyond(bytes: &[u8]) {
+    let start = bytes.as_ptr().addr() + 2 * AHEAD;
+    lines(start, bytes.len().min(PREFETCHED_BYTES)).for_each(prefetch_near);
 }
 
 /// Loads a line into the second-level cache, which can wait for several times as many as the first.

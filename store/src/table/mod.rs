@@ -152,19 +152,20 @@ impl<V> Table<V> {
         }
     }
 
-    /// The first stage of a lookup: starts loading the key's slots.
+    /// Starts loading the key's metadata, and returns its address.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, hash: KeyHash) {
+    pub(crate) fn prefetch_metadata(&self, hash: KeyHash) -> usize {
         let position = self.position(hash.slot_bits());
-        self.locate(position).0.prefetch(position);
+        self.locate(position).0.prefetch_metadata(position)
     }
 
-    /// The second stage: the entry that is probably the key's, found without following a pointer.
+    /// By the metadata alone: the address of the key's slot, and the entry that is probably its own.
     #[inline(always)]
-    pub(crate) fn guess(&self, hash: KeyHash) -> Option<&Entry<V>> {
+    pub(crate) fn guess(&self, hash: KeyHash) -> (usize, Option<&Entry<V>>) {
         let position = self.position(hash.slot_bits());
         let (slots, _) = self.locate(position);
-        slots.find(position, hash.tag(), |_| true).map(|slot| slots.get(slot))
+        let slot = slots.find(position, hash.tag(), |_| true);
+        (slots.address(slot.unwrap_or(slots.home(position))), slot.map(|slot| slots.get(slot)))
     }
 
     #[inline(always)]
@@ -178,7 +179,8 @@ impl<V> Table<V> {
     /// [`Table::find`] without an earlier prefetch: waits for the metadata and the entry together.
     #[inline(always)]
     pub(crate) fn find_cold(&self, key: Key) -> Option<Place> {
-        self.prefetch(key.hash);
+        let position = self.position(key.hash.slot_bits());
+        self.locate(position).0.prefetch(position);
         self.find(key)
     }
 

@@ -103,13 +103,25 @@ impl<T> Slots<T> {
     }
 
     #[inline(always)]
+    pub(super) fn address(&self, slot: usize) -> usize {
+        self.entries.start::<T>().wrapping_add(slot).addr()
+    }
+
+    /// Returns the address.
+    #[inline(always)]
+    pub(super) fn prefetch_metadata(&self, position: u32) -> usize {
+        let first = self.metadata.start::<Meta>().wrapping_add(self.home(position));
+        prefetch(first);
+        prefetch(first.wrapping_add(LANES - 1));
+        first.addr()
+    }
+
+    #[inline(always)]
     pub(super) fn prefetch(&self, position: u32) {
-        let home = self.home(position);
-        let (metadata, entry) = (self.metadata.start::<Meta>(), self.entries.start::<T>());
-        prefetch(metadata.wrapping_add(home));
-        prefetch(metadata.wrapping_add(home + LANES - 1));
-        prefetch(entry.wrapping_add(home));
-        prefetch(entry.wrapping_add(home).wrapping_byte_add(64));
+        self.prefetch_metadata(position);
+        let home = self.address(self.home(position));
+        prefetch(home as *const T);
+        prefetch((home + 64) as *const T);
     }
 
     /// The first slot with this home and tag whose entry `accept` takes.

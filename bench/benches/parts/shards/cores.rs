@@ -26,7 +26,7 @@ struct Server {
 
 impl Server {
     fn start<'a>(scope: &'a Scope<'a, '_>, cpus: &[usize], keys: usize) -> Self {
-        let cluster = Arc::new(Cluster::new(cpus.len()));
+        let cluster = Arc::new(Cluster::on(cpus));
         let spawn = |(index, &cpu)| {
             let ((order, orders), (report, reports)) = (channel::<Order>(), channel());
             let cluster = cluster.clone();

@@ -1,4 +1,4 @@
-//! Cores and NUMA nodes, as sysfs describes them. Where it is silent, each CPU is a core.
+//! Cores, caches and NUMA nodes, as sysfs describes them. Where it is silent, each CPU is a core.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -9,6 +9,8 @@ use super::ReadFile;
 pub(super) struct Topology {
     /// By CPU: the lowest CPU of the same core.
     cores: HashMap<usize, usize>,
+    /// By CPU: the lowest CPU that is known to share its third-level cache.
+    caches: HashMap<usize, usize>,
     /// By CPU. Empty on a host with one node.
     nodes: HashMap<usize, usize>,
 }
@@ -18,21 +20,32 @@ impl Topology {
         let list = |file: &str| {
             parse_list(&read(&Path::new("/sys/devices/system").join(file)).unwrap_or_default())
         };
-        let core = |&cpu: &usize| {
-            Some((cpu, *list(&format!("cpu/cpu{cpu}/topology/thread_siblings_list")).first()?))
+        let lowest_in = |file: &str| {
+            let lowest =
+                |&cpu: &usize| Some((cpu, *list(&format!("cpu/cpu{cpu}/{file}")).first()?));
+            cpus.iter().filter_map(lowest).collect()
         };
+        // A host moves a guest's cores between its caches, whatever it tells the guest.
+        let is_guest = read(Path::new("/proc/cpuinfo"))
+            .is_some_and(|text| text.split_whitespace().any(|flag| flag == "hypervisor"));
+        let siblings = "topology/thread_siblings_list";
         let members = |&node: &usize| {
             list(&format!("node/node{node}/cpulist")).into_iter().map(move |cpu| (cpu, node))
         };
         let online = Some(list("node/online")).filter(|nodes| nodes.len() > 1);
         Self {
-            cores: cpus.iter().filter_map(core).collect(),
+            cores: lowest_in(siblings),
+            caches: lowest_in(if is_guest { siblings } else { "cache/index3/shared_cpu_list" }),
             nodes: online.iter().flatten().flat_map(members).collect(),
         }
     }
 
     pub(super) fn node(&self, cpu: usize) -> Option<usize> {
         self.nodes.get(&cpu).copied()
+    }
+
+    pub(super) fn cache(&self, cpu: usize) -> Option<usize> {
+        self.caches.get(&cpu).copied()
     }
 
     /// One thread of every core before any second thread, and within that the nodes in turn.

@@ -43,6 +43,27 @@ fn sixty_four_cores_in_four_nodes_fill_evenly_before_any_sibling() {
 }
 
 #[test]
+fn shards_are_distant_unless_they_surely_share_a_cache() {
+    let distant_from_first = |flags: &str| {
+        let topology = Topology::read(&[0, 1, 2, 3], &|path| match path.to_str()? {
+            "/proc/cpuinfo" => Some(format!("flags\t: fpu {flags}\n")),
+            path => {
+                let (cpu, file) =
+                    path.strip_prefix("/sys/devices/system/cpu/cpu")?.split_once('/')?;
+                let cache = if cpu < "2" { "0-1" } else { "2-3" };
+                Some(if file.starts_with("cache/index3") { cache } else { cpu }.into())
+            }
+        });
+        let config = Config { shards: Some(5), ..Config::default() };
+        Vec::from_iter(
+            place(&config, &[0, 1, 2, 3], None, &topology).unwrap().distant_from(0).iter(),
+        )
+    };
+    assert_eq!(distant_from_first("sse2"), [2, 3]);
+    assert_eq!(distant_from_first("hypervisor sse2"), [1, 2, 3]);
+}
+
+#[test]
 fn adjacent_siblings_and_cores_without_one() {
     let topology = sysfs(&["0-5"], ["0-1", "2-3", "4", "5"].map(String::from));
     assert_eq!(topology.best_first(&[0, 1, 2, 3, 4, 5]), [0, 2, 4, 5, 1, 3]);
