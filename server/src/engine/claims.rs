@@ -8,6 +8,7 @@ use pinion_store::command::{Action, Group};
 use super::{Engine, Message};
 use crate::client::ChannelId;
 use crate::commands::{Handler, Implementation, Registered};
+use crate::host::Nanos;
 use crate::routes::{Notice, Topic};
 
 impl Engine {
@@ -26,7 +27,7 @@ impl Engine {
         if !topics.is_empty() {
             self.announce(Notice { claimed: true, topics });
             if self.shard_count() == 1 {
-                self.answer_notices();
+                self.answer_notices(self.now);
             }
         }
         let confirmed = self.claims.is_confirmed(notice);
@@ -51,11 +52,12 @@ impl Engine {
         }
     }
 
-    /// Answers the notices that came after the last round that is still open was begun.
-    pub(super) fn answer_notices(&mut self) {
+    /// Answers each notice once the rounds built without it are stamped before `horizon`. Stamped is
+    /// not enough: on a coarse clock, the claimant's round could get the same stamp and come first.
+    pub(super) fn answer_notices(&mut self, horizon: Nanos) {
         while let Some(&(from, sequence)) = self.unanswered_notices.front() {
-            if self.rounds.iter().any(|(_, round)| round.unqueued > 0 && round.sequence <= sequence)
-            {
+            let mut earlier = self.rounds.iter().filter(|(_, round)| round.sequence <= sequence);
+            if earlier.any(|(_, round)| round.stamp.before(horizon).is_none()) {
                 return;
             }
             self.unanswered_notices.pop_front();

@@ -311,7 +311,7 @@ impl Engine {
         }
         let horizon = self.host.now();
         work += self.drain_queues();
-        self.answer_notices();
+        self.answer_notices(horizon);
         self.sequencer.admit(horizon);
         work += self.run_due_parts();
         if self.is_busy() {
@@ -334,6 +334,7 @@ impl Engine {
             || self.upkeep.needs_round && !self.is_busy()
             || self.port.has_mail()
             || self.sequencer.has_stamped()
+            || !self.unanswered_notices.is_empty() && !self.port.is_backed_up()
             || self.can_step()
             || self.upkeep.releasing
             || self.paused.has_due()

@@ -68,6 +68,15 @@ fn any_number_of_shards_acts_like_one() {
     assert!(waits > 1000, "{waits} blocked commands");
 }
 
+/// These seeds replay those faults only while the workload and the scheduler stay as they are.
+#[test]
+fn seeds_that_have_found_faults_pass() {
+    // A swap in a transaction, an expired key that is swapped in, and a claim that ties with a round.
+    for (shards, seed) in [(7, 7), (7, 2985), (2, 2903)] {
+        check(Setup { shards, seed, stamps: true });
+    }
+}
+
 #[test]
 fn without_stamps_reads_are_torn_and_no_serial_run_matches() {
     for shards in [2, 7, 64] {
