@@ -64,7 +64,10 @@ impl Prefetcher {
         prefetch_all(ops);
         ops.iter().map(first_args).for_each(prefetch_all);
         look_ahead(keys, &mut self.trails);
-        for bytes in ops.iter().flat_map(|op| first_args(op).iter().skip(1)).map(|arg| arg.bytes())
+        for bytes in ops
+            .iter()
+            .flat_map(|op| first_args(op).iter().skip(op.hashed.into()))
+            .map(|arg| arg.bytes())
         {
             prefetch_all(&bytes[..bytes.len().min(LONGEST_ARG)]);
         }
