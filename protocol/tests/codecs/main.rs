@@ -9,3 +9,4 @@ mod resp_requests;
 mod respb_requests;
 mod round_trips;
 mod support;
+mod vectors;

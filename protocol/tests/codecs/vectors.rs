@@ -1,12 +1,13 @@
 //! Checks the RESPB codec against frames and an opcode list that were made without it.
 //!
-//! Usage: `check_vectors REQUESTS.tsv OPCODES.tsv`. Both files start with a line of headings.
+//! The frames in `requests.tsv` come from the reference converter of the RESPB draft
+//! (`maxpert/respb-protocol`, MIT licence). Never regenerate either file from this codec.
+//!
+//! Both files start with a line of headings.
 //! A request is a command in JSON and its frame on mux 1 in hex. An opcode is a code, a name and a
 //! payload such as `key:s2 {NX,XX} (score:f64 member:s2)*`.
 
 use std::error::Error;
-use std::process::ExitCode;
-use std::{env, fs};
 
 use pinion_protocol::inspect::{code_text, notation};
 use pinion_protocol::{Arg, Decoded, Limits, Opcode, Request, RequestDecoder, encode_respb};
@@ -21,34 +22,24 @@ const IMPLIED_WORDS: [&str; 4] = ["DB", "FIELDS", "ITEMS", "STREAMS"];
 /// How often a sample frame repeats each group.
 const REPEATS: u16 = 2;
 
-fn main() -> ExitCode {
-    let paths: Vec<String> = env::args().skip(1).collect();
-    let outcome = match paths.as_slice() {
-        [requests, opcodes] => check(requests, opcodes),
-        _ => Err("usage: check_vectors REQUESTS.tsv OPCODES.tsv".into()),
-    };
-    outcome
-        .inspect_err(|error| eprintln!("{error}"))
-        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+#[test]
+fn the_drafts_frames_decode_and_encode() {
+    assert_eq!(check_rows(include_str!("../vectors/requests.tsv"), check_request), 68);
 }
 
-fn check(requests_path: &str, opcodes_path: &str) -> Outcome {
-    let requests = check_rows(requests_path, check_request)?;
-    let opcodes = check_rows(opcodes_path, check_opcode)?;
-    ensure(requests > 0, "there are no requests")?;
-    ensure(opcodes == Opcode::COUNT, "the list and the table differ in length")?;
-    println!("{requests} requests and {opcodes} opcodes match");
-    Ok(())
+#[test]
+fn every_opcode_has_its_listed_code_and_payload() {
+    assert_eq!(check_rows(include_str!("../vectors/opcodes.tsv"), check_opcode), Opcode::COUNT);
 }
 
-fn check_rows(path: &str, check_row: fn(&[&str]) -> Outcome) -> Outcome<usize> {
-    let text = fs::read_to_string(path).map_err(|error| format!("{path}: {error}"))?;
-    let rows: Vec<&str> = text.lines().skip(1).collect();
+/// Returns the number of rows.
+fn check_rows(table: &str, check_row: fn(&[&str]) -> Outcome) -> usize {
+    let rows: Vec<&str> = table.lines().skip(1).collect();
     for row in &rows {
         let columns: Vec<&str> = row.split('\t').collect();
-        check_row(&columns).map_err(|error| format!("{path}: {row}: {error}"))?;
+        check_row(&columns).unwrap_or_else(|error| panic!("{row}: {error}"));
     }
-    Ok(rows.len())
+    rows.len()
 }
 
 fn ensure(holds: bool, complaint: &str) -> Outcome {
