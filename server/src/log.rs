@@ -4,9 +4,9 @@ use std::fmt::{self, Write as _};
 use std::fs::File;
 use std::io::{self, Write as _};
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process;
-use std::sync::{PoisonError, RwLock};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
@@ -36,11 +36,32 @@ pub enum LogLevel {
 /// Read only when `tracing` renews its cached copy, never for an event.
 static THRESHOLD: RwLock<LevelFilter> = RwLock::new(LevelFilter::INFO);
 
+/// Where lines go. Its lock is taken for writing only to swap the file.
+type Output = Arc<RwLock<File>>;
+
+/// Unset while the log goes to stdout.
+static LOGFILE: OnceLock<(PathBuf, Output)> = OnceLock::new();
+
 /// Starts logging to `logfile`, or to stdout. A process can do this once.
 pub fn init(config: &Config) -> io::Result<()> {
-    let subscriber = subscriber(open(config.logfile.as_deref())?);
+    let output = open(config.logfile.as_deref()).map(share)?;
+    if let Some(path) = &config.logfile {
+        LOGFILE.get_or_init(|| (path.clone(), output.clone()));
+    }
     set_level(config.loglevel);
-    tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)
+    tracing::subscriber::set_global_default(subscriber(output)).map_err(io::Error::other)
+}
+
+/// Opens `logfile` anew, after a rotation has moved it. Returns whether there is one.
+pub(crate) fn reopen() -> io::Result<bool> {
+    let Some((path, output)) = LOGFILE.get() else { return Ok(false) };
+    // Opening a pipe waits for a reader, and a device is never rotated.
+    if path.metadata().is_ok_and(|file| !file.is_file() && !file.is_dir()) {
+        return Ok(false);
+    }
+    let file = open(Some(path))?;
+    *output.write().unwrap_or_else(PoisonError::into_inner) = file;
+    Ok(true)
 }
 
 /// Changes the level for every thread.
@@ -64,11 +85,15 @@ fn open(logfile: Option<&Path>) -> io::Result<File> {
     })
 }
 
-fn subscriber(output: File) -> impl Subscriber + Send + Sync {
+fn share(file: File) -> Output {
+    Arc::new(RwLock::new(file))
+}
+
+fn subscriber(output: Output) -> impl Subscriber + Send + Sync {
     tracing_subscriber::registry().with(Lines(output))
 }
 
-struct Lines(File);
+struct Lines(Output);
 
 impl<S: Subscriber> Layer<S> for Lines {
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
@@ -99,7 +124,8 @@ impl<S: Subscriber> Layer<S> for Lines {
         let line = format!("{} {time} {level}{}\n", process::id(), escape_controls(&fields.0));
         // One write keeps the lines of different threads apart. A full disk or a closed pipe
         // loses the line, and must not stop the server.
-        let _ = (&self.0).write_all(line.as_bytes());
+        let _ =
+            (&*self.0.read().unwrap_or_else(PoisonError::into_inner)).write_all(line.as_bytes());
     }
 }
 
@@ -145,9 +171,11 @@ mod tests {
     #[test]
     fn own_events_at_the_level_are_appended_as_single_lines() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        with_default(subscriber(File::open(file.path()).unwrap()), || error!("not writable"));
+        with_default(subscriber(share(File::open(file.path()).unwrap())), || {
+            error!("not writable")
+        });
         fs::write(file.path(), "1 2000-01-01T00:00:00Z notice earlier\n").unwrap();
-        with_default(subscriber(open(Some(file.path())).unwrap()), || {
+        with_default(subscriber(share(open(Some(file.path())).unwrap())), || {
             use LogLevel::*;
             for level in [Debug, Verbose, Warning, Nothing, Notice] {
                 set_level(level);

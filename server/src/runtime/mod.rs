@@ -4,13 +4,15 @@ mod error;
 mod limits;
 mod service;
 mod shard;
+mod signals;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Release};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -18,8 +20,6 @@ pub use error::StartError;
 pub(crate) use limits::room_for_clients;
 pub use service::serve;
 use shard::Shard;
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
-use signal_hook::iterator::Signals;
 
 use crate::client::Address;
 use crate::config::Config;
@@ -51,15 +51,15 @@ pub struct Server {
 impl Server {
     /// Returns once every shard is serving. With `signals`, SIGTERM and SIGINT end [`Server::wait`].
     pub fn start(mut config: Config, signals: bool) -> Result<Self, StartError> {
+        let (sender, errands) = channel();
+        if signals {
+            signals::handle(sender.clone())?;
+        }
         let placement = crate::placement::plan(&config)?;
         let count = placement.cpus.len();
         let tls = load_tls(&config)?;
         limits::fit(&mut config, count)?;
         Ring::probe().map_err(|error| StartError::from_ring(error, count))?;
-        let (sender, errands) = channel();
-        if signals {
-            forward_signals(sender.clone())?;
-        }
         let system = Arc::new(System::new(count, sender)?);
         let mut listeners = listen(&config)?;
         let addresses = listeners.iter().map(|listener| listener.address.clone()).collect();
@@ -156,25 +156,14 @@ fn serve_metrics(
     shared: &Arc<Shared>,
     system: &Arc<System>,
 ) -> Result<Option<Endpoint>, StartError> {
-    let config = shared.config();
-    let Some(ip) = config.metrics_bind.filter(|_| config.metrics_port != 0) else {
-        return Ok(None);
-    };
-    let address = (ip, config.metrics_port).into();
+    let Some(address) = metrics_address(&shared.config()) else { return Ok(None) };
     let endpoint = Endpoint::start(address, shared.clone(), system.clone());
     endpoint.map(Some).map_err(|error| StartError::Listen(address.to_string(), error))
 }
 
-fn forward_signals(errands: Sender<Errand>) -> std::io::Result<()> {
-    // A file that reaches its size limit is then a write error, and not the end of the process.
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])?;
-    std::thread::Builder::new().name("signals".into()).spawn(move || {
-        for signal in signals.forever().filter(|&signal| signal != SIGXFSZ) {
-            let reason = if signal == SIGINT { "received SIGINT" } else { "received SIGTERM" };
-            let _ = errands.send(Errand::Signal(reason));
-        }
-    })?;
-    Ok(())
+fn metrics_address(config: &Config) -> Option<SocketAddr> {
+    let ip = config.metrics_bind.filter(|_| config.metrics_port != 0)?;
+    Some((ip, config.metrics_port).into())
 }
 
 /// Makes a panic on any thread end the process. The other shards would wait for a dead one for ever.

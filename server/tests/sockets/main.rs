@@ -28,6 +28,7 @@ mod respb;
 mod running;
 mod scripts;
 mod service;
+mod signals;
 mod start_up;
 mod streams;
 mod tls;
