@@ -9,6 +9,7 @@ mod client;
 mod commands;
 mod config;
 mod engine;
+mod file_system;
 mod host;
 mod host_check;
 mod io;

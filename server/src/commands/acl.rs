@@ -11,7 +11,8 @@ use super::{
     ADMIN, ANY_TIME, NOT_IN_SCRIPTS, Session, SessionCommand, TABLE, integer_entry, text_entry,
 };
 use crate::acl::{CATEGORIES, DEFAULT_USER, Denial, Permissions, User, Users};
-use crate::config::{Config, replace_file};
+use crate::config::Config;
+use crate::file_system::replace_file;
 use crate::shared::lock;
 
 const NO_FILE: Error = Error::new("ERR This instance is not configured to use an ACL file.");

@@ -1,13 +1,14 @@
 //! Reads a file in redis.conf's syntax.
 
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::{MetadataExt, fchown};
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::{self, Path, PathBuf};
 
 use super::error::{excerpt, nearest};
 use super::settings::{SETTINGS, Setting};
 use super::{Config, ConfigError, encoding, foreign, words};
+
+pub(super) const INCLUDE: &str = "include";
 
 const MAX_FILE_BYTES: usize = 16 << 20;
 /// Bounds both the depth of includes and their number.
@@ -24,6 +25,19 @@ pub(super) fn load(config: &mut Config, path: &Path) -> Result<(), ConfigError> 
 /// Applies `bytes` as if they were the contents of `path`.
 pub(super) fn apply(config: &mut Config, path: &Path, bytes: &[u8]) -> Result<(), String> {
     Reader { config, open: Vec::new(), includes: 0 }.file(path, bytes)
+}
+
+/// Applies the lines of standard input.
+pub(super) fn load_stdin(config: &mut Config) -> Result<(), ConfigError> {
+    let name = Path::new("standard input");
+    let bytes = read_all(io::stdin()).map_err(|error| unreadable(name, &error));
+    bytes.and_then(|bytes| apply(config, name, &bytes)).map_err(ConfigError::mistake)
+}
+
+/// Applies directives that are already split into words.
+pub(super) fn apply_words(config: &mut Config, directives: &[Vec<String>]) -> Result<(), String> {
+    let mut reader = Reader { config, open: Vec::new(), includes: 0 };
+    directives.iter().try_for_each(|words| reader.directive(words))
 }
 
 struct Reader<'a> {
@@ -49,9 +63,13 @@ impl Reader<'_> {
     }
 
     fn line(&mut self, line: &str) -> Result<(), String> {
-        match words::split(line)?.0.as_slice() {
+        self.directive(&words::split(line)?.0)
+    }
+
+    fn directive(&mut self, words: &[String]) -> Result<(), String> {
+        match words {
             [] => Ok(()),
-            [name, values @ ..] if name.eq_ignore_ascii_case("include") => match values {
+            [name, values @ ..] if name.eq_ignore_ascii_case(INCLUDE) => match values {
                 [pattern] => expand(pattern)?.iter().try_for_each(|path| self.include(path)),
                 _ => Err("'include' takes one path or pattern".to_owned()),
             },
@@ -89,8 +107,12 @@ fn unreadable(path: &Path, error: &io::Error) -> String {
 }
 
 pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
+    read_all(File::open(path)?)
+}
+
+fn read_all(input: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    input.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
     if bytes.len() > MAX_FILE_BYTES {
         return Err(io::Error::other(format!("it is larger than {} MB", MAX_FILE_BYTES >> 20)));
     }
@@ -99,24 +121,6 @@ pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
 
 pub(crate) fn read_text(path: &Path) -> io::Result<String> {
     Ok(encoding::decode(&read(path)?))
-}
-
-/// Gives a file new contents in one step.
-///
-/// A crash leaves the old file or the new one, and the new one is never open to more users.
-pub(crate) fn replace_file(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    // A symbolic link stays one.
-    let path = &fs::canonicalize(path)?;
-    let (old, directory) = (fs::metadata(path)?, path.parent().unwrap_or(path));
-    let mut new = tempfile::NamedTempFile::new_in(directory)?;
-    new.write_all(bytes)?;
-    // Only root can give a file away. The group must be kept, since the mode grants it access.
-    fchown(&new, Some(old.uid()), Some(old.gid()))
-        .or_else(|_| fchown(&new, None, Some(old.gid())))?;
-    new.as_file().set_permissions(old.permissions())?;
-    new.as_file().sync_all()?;
-    new.persist(path)?;
-    File::open(directory)?.sync_all()
 }
 
 fn apply_directive(config: &mut Config, name: &str, values: &[String]) -> Result<(), String> {
@@ -140,6 +144,6 @@ fn apply_directive(config: &mut Config, name: &str, values: &[String]) -> Result
 
 fn unknown(name: &str) -> String {
     let settings = SETTINGS.iter().map(|setting| setting.name);
-    let valid = nearest(name, foreign::names().chain(["include"]).chain(settings));
+    let valid = nearest(name, foreign::names().chain([INCLUDE]).chain(settings));
     format!("unknown setting '{}'; the nearest valid name is '{valid}'", excerpt(name))
 }

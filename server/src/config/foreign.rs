@@ -90,7 +90,10 @@ pub(super) fn find(name: &str) -> Option<&'static str> {
 }
 
 pub(super) fn takes_several_words(name: &str) -> bool {
-    lists("replicaof slaveof oom-score-adj-values latency-tracking-info-percentiles", name)
+    const SEVERAL_WORDS: &str = "
+        latency-tracking-info-percentiles loadmodule oom-score-adj-values rdma-bind rename-command
+        replicaof shutdown-on-sigint shutdown-on-sigterm slaveof";
+    lists(SEVERAL_WORDS, name)
 }
 
 impl Config {

@@ -13,6 +13,7 @@ mod error;
 mod file;
 #[cfg(test)]
 mod file_tests;
+mod flags;
 mod foreign;
 mod kind;
 mod monitoring;
@@ -28,7 +29,7 @@ pub use args::{Invocation, from_args};
 pub(crate) use cpus::format_cpus;
 pub(crate) use disk::Fsync;
 pub use error::ConfigError;
-pub(crate) use file::{read_text, replace_file};
+pub(crate) use file::read_text;
 pub use settings::Config;
 pub(crate) use settings::newer_name;
 pub(crate) use tls::ClientCertificates;

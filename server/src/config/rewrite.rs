@@ -6,16 +6,19 @@ use std::{io, mem};
 
 use super::settings::{SETTINGS, Setting};
 use super::{Config, encoding, file, words};
+use crate::file_system::replace_file;
 
 const USER: &str = "user";
 
 impl Config {
     /// Replaces the file at `path` with one that reads back as this configuration, or leaves it.
     pub(crate) fn rewrite(&self, path: &Path) -> io::Result<()> {
-        if !path.metadata()?.is_file() {
-            return Err(io::Error::other("it is not a regular file"));
-        }
-        let mut draft = Draft::new(file::read(path)?);
+        let mut draft = Draft::new(match path.metadata() {
+            Ok(old) if old.is_file() => file::read(path)?,
+            Ok(_) => return Err(io::Error::other("it is not a regular file")),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            Err(error) => return Err(error),
+        });
         for setting in self.differences(&draft.read(path)?) {
             let place = draft.remove(setting);
             draft.insert(place, setting, &(setting.get)(self));
@@ -30,7 +33,7 @@ impl Config {
         }
         match self.differences(&draft.read(path)?).first() {
             Some(setting) => Err(would_not_read_back(setting)),
-            None => file::replace_file(path, &draft.lines.concat()),
+            None => replace_file(path, &draft.lines.concat()),
         }
     }
 
@@ -101,7 +104,8 @@ impl Draft {
         for index in 0..self.lines.len() {
             let line = encoding::decode(&self.lines[index]);
             let Ok((words, comment)) = words::split(line.trim_end()) else { continue };
-            if words.first().is_some_and(|name| name.eq_ignore_ascii_case(setting.name)) {
+            let named = words.first().and_then(|name| Setting::find(name));
+            if named.is_some_and(|named| named.name == setting.name) {
                 if !last.comment.is_empty() {
                     self.lines[last.index] = (last.comment + self.line_end).into_bytes();
                 }

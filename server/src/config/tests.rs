@@ -161,6 +161,20 @@ fn flags_override_the_file() {
 }
 
 #[test]
+fn every_directive_reads_alike_in_a_file_and_in_each_form_of_flag() {
+    let settings = SETTINGS.iter().map(|setting| (setting.name, setting.default));
+    let others = foreign::names().chain(["lua-time-limit"]).map(|name| (name, "0"));
+    for (name, value) in settings.chain(others) {
+        let line = format!("{name} {}", words::quote(value));
+        let (flag, expected) = (format!("--{name}"), file(&line));
+        let expected = expected.map_err(|error| error.replace("FILE:1", "command line"));
+        assert_eq!(flags(&[&flag, value]), expected);
+        assert_eq!(flags(&[&format!("{flag}={value}")]), expected);
+        assert_eq!(flags(&[&format!("--{line}")]), expected);
+    }
+}
+
+#[test]
 fn a_mistake_in_the_flags_is_one_line() {
     for (args, start) in [
         (&["--shard", "1"][..], "unknown flag '--shard'; the nearest valid flag is '--shards'"),

@@ -8,6 +8,7 @@ mod blocking;
 mod bloom;
 mod channels;
 mod cli;
+mod command_line;
 mod commands;
 mod eviction;
 mod framing;
