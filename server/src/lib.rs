@@ -32,8 +32,6 @@ mod stats;
 
 pub use config::{Config, ConfigError, Invocation, from_args};
 pub use host_check::check_host;
-pub use io::load_tls as check_tls;
 pub use log::init as init_log;
 pub use persistence::files::{check_file, repair_file};
-pub use placement::plan as check_placement;
-pub use runtime::{Server, StartError, abort_on_panic, serve};
+pub use runtime::{Server, StartError, abort_on_panic, check_config, serve};

@@ -4,7 +4,7 @@ use std::error::Error;
 use std::process::ExitCode;
 
 use pinion_server::{
-    Invocation, abort_on_panic, check_host, check_placement, from_args, init_log, serve,
+    Invocation, abort_on_panic, check_config, check_host, from_args, init_log, serve,
 };
 
 #[global_allocator]
@@ -23,9 +23,7 @@ fn main() -> ExitCode {
 fn run(invocation: Invocation) -> Result<(), Box<dyn Error>> {
     match invocation {
         Invocation::Check(config) => {
-            check_placement(&config)?;
-            config.warnings().iter().for_each(|warning| eprintln!("pinion: {warning}"));
-            pinion_server::check_tls(&config)?;
+            check_config(&config)?.iter().for_each(|warning| eprintln!("pinion: {warning}"));
             println!("The configuration is valid.");
         }
         Invocation::CheckHost(config) => print!("{}", check_host(&config)?),

@@ -136,7 +136,9 @@ impl Engine {
         let (disk, functions) = (&self.shared.disk, self.shared.scripts.functions());
         let libraries = rdb::library_records(functions.sources());
         let has_streams = !libraries.is_empty() || pinion_store::streams_have_existed();
-        disk.pieces.send(Piece::Cut { changes, has_streams });
+        let sizes = self.stores.iter().flatten().flat_map(|store| store.sizes());
+        let keys = sizes.map(|size| size.keys).sum();
+        disk.pieces.send(Piece::Cut { changes, keys, has_streams });
         if cut != Cut::Loaded {
             disk.queued_records.fetch_add(libraries.len(), Relaxed);
             disk.pieces.send(Piece::Records(libraries));

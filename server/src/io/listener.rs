@@ -50,7 +50,8 @@ pub(crate) fn listen(config: &Config) -> Result<Vec<Listener>, StartError> {
     if listeners.is_empty() { Err(StartError::NothingToListenOn) } else { Ok(listeners) }
 }
 
-fn is_absent(error: &io::Error) -> bool {
+/// Whether an error of `bind` says that the host does not have the address.
+pub(crate) fn is_absent(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT))
 }
 

@@ -10,7 +10,7 @@ mod tls;
 mod tls_setup;
 
 pub(crate) use acceptor::Acceptor;
-pub(crate) use listener::{Listener, listen};
+pub(crate) use listener::{Listener, is_absent, listen};
 pub(crate) use ring::{Ring, unpin_unused_buffers};
 pub(crate) use sockets::Sockets;
 pub use tls_setup::{TlsError, load_tls};

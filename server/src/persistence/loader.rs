@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::files::Directory;
+use super::files::{Directory, Loaded};
 use super::gate;
 use super::logger::Logger;
 use super::saver::Saver;
@@ -48,7 +48,7 @@ pub(crate) fn start(
             _ => Ok(()),
         }
     };
-    let log = directory.load(
+    let Loaded { log, source } = directory.load(
         &config,
         &mut |frames| emit(frames).unwrap_or_else(|error| abort(&error)),
         &disk.progress,
@@ -60,7 +60,17 @@ pub(crate) fn start(
     let mut saver = Saver::new(shared.clone(), system.clone(), directory);
     let spawn = |name: &str| thread::Builder::new().name(name.into());
     spawn("logger").spawn(move || logger.run()).map_err(|error| error.to_string())?;
-    saver.finish_loading();
+    let keys = saver.finish_loading();
+    match source {
+        Some(path) => {
+            let rest = if has_log { " and its log" } else { "" };
+            tracing::info!("loaded {keys} keys from {}{rest}", path.display());
+        }
+        None => {
+            let dir = std::path::absolute(&config.dir).unwrap_or_else(|_| config.dir.clone());
+            tracing::info!("loaded 0 keys: there is nothing to load in {}", dir.display());
+        }
+    }
     if config.appendonly && !has_log {
         saver.rewrite().map_err(|error| format!("cannot start the log: {error}"))?;
     }

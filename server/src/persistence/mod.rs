@@ -85,9 +85,10 @@ pub(crate) enum ToLogger {
 
 /// What reaches the saver during a snapshot.
 pub(crate) enum Piece {
-    /// With the count of changes until then, and whether there may be streams or functions.
+    /// With the counts of changes and keys, and whether there may be streams or functions.
     Cut {
         changes: u64,
+        keys: usize,
         has_streams: bool,
     },
     /// The logger has begun the log with this generation.

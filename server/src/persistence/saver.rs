@@ -98,11 +98,12 @@ impl Saver {
         self.system.wake(0);
     }
 
-    pub(super) fn finish_loading(&self) {
+    /// Returns the number of keys.
+    pub(super) fn finish_loading(&self) -> usize {
         self.ask_for(Cut::Loaded);
-        if let Ok(Piece::Cut { changes, .. }) = self.pieces.recv() {
-            lock(&self.shared.disk.status).saved_changes = changes;
-        }
+        let Ok(Piece::Cut { changes, keys, .. }) = self.pieces.recv() else { return 0 };
+        lock(&self.shared.disk.status).saved_changes = changes;
+        keys
     }
 
     fn flush_log(&self) -> Result<(), String> {
@@ -120,6 +121,11 @@ impl Saver {
         self.shared.disk.set_save_gate(&status, &self.shared.config());
         (status.saved_changes, status.last_save) = (result?.1, self.unix_seconds());
         status.saves += 1;
+        let log_is_whole = self.is_logging && !status.needs_base && status.log_error.is_none();
+        drop(status);
+        if log_is_whole && self.shared.config().appendonly {
+            self.directory.record_that_log_covers_snapshot();
+        }
         tracing::info!("saved the snapshot {:?}", config.dbfilename);
         Ok(())
     }
@@ -187,7 +193,7 @@ impl Saver {
             (disk.shards.len(), 0, true, Vec::new());
         while running > 0 || writer.is_none() {
             match self.pieces.recv().map_err(|error| error.to_string())? {
-                Piece::Cut { changes: count, has_streams } => {
+                Piece::Cut { changes: count, has_streams, .. } => {
                     (changes, with_streams) = (count, has_streams);
                     writer = target.take().map(|target| self.create(target, has_streams));
                 }

@@ -1,5 +1,6 @@
 //! Starting the shards, and the control thread that looks after them.
 
+mod check;
 mod error;
 mod limits;
 mod service;
@@ -16,6 +17,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+pub use check::check_config;
 pub use error::StartError;
 pub(crate) use limits::room_for_clients;
 pub use service::serve;

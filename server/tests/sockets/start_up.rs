@@ -1,11 +1,9 @@
 //! A server that cannot start says why in one line.
 
 use std::net::{Ipv4Addr, TcpListener};
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use rustix::process::Signal;
-use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 use crate::support::*;
 
@@ -48,19 +46,9 @@ fn a_taken_port_or_socket() {
 }
 
 #[test]
-#[allow(unsafe_code)]
 fn denied_io_uring() {
     for errno in [libc::EPERM, libc::ENOSYS] {
-        let rules = [(libc::SYS_io_uring_setup, Vec::new())].into();
-        let (deny, arch) = (SeccompAction::Errno(errno as u32), std::env::consts::ARCH);
-        let filter =
-            SeccompFilter::new(rules, SeccompAction::Allow, deny, arch.try_into().unwrap());
-        let filter = BpfProgram::try_from(filter.unwrap()).unwrap();
-        let install =
-            move || seccompiler::apply_filter(&filter).or(Err(std::io::ErrorKind::Other.into()));
-        let mut command = pinion(PRIVATE);
-        // SAFETY: the closure makes two system calls, and neither allocates nor takes a lock.
-        unsafe { command.pre_exec(install) };
+        let command = pinion_failing(libc::SYS_io_uring_setup, errno, PRIVATE);
         expect_refusal(command, &["io_uring", "seccomp", "kernel.io_uring_disabled"]);
     }
 }

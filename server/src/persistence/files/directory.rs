@@ -4,36 +4,78 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
+use super::coverage::Coverage;
 use super::disk::{Disk, RealDisk};
 use super::format::Header;
 use super::log::Log;
 use super::names::{self, Generations, about};
 use super::snapshot::{SnapshotFile, Target};
+use super::survey::{Choice, Survey};
 use crate::config::Config;
+use crate::file_system::{check_creatable, check_writable};
 
 /// `dir`, and the directory of logs in it.
 pub struct Directory<D: Disk = RealDisk> {
     pub(super) disk: D,
     pub(super) root: PathBuf,
     pub(super) logs: PathBuf,
+    pub(super) coverage: Arc<Mutex<Coverage>>,
     locks: Mutex<HashMap<PathBuf, D::Lock>>,
 }
 
 impl Directory {
     /// Locks the files that the settings have the server write. Others are locked when first written.
     pub fn open(config: &Config) -> Result<Self, String> {
-        std::fs::read_dir(&config.dir)
-            .map_err(|error| format!("cannot use {} as 'dir': {error}", config.dir.display()))?;
+        check_readable(config)?;
         Self::open_on(RealDisk, config)
+    }
+
+    /// What opening and loading would warn of or refuse, short of reading the data. It takes no
+    /// lock and changes nothing.
+    pub fn check(config: &Config) -> Result<Vec<String>, String> {
+        check_readable(config)?;
+        let directory = Self::unlocked(RealDisk, config);
+        let Survey { choice, mut warnings, .. } = directory.survey(config)?;
+        let logs = &directory.logs;
+        match choice {
+            Choice::Log(log) => {
+                let mut paths = log.chain.iter().map(|log| &log.source.path);
+                paths.try_for_each(|path| check_writable(path).map_err(about(path)))?;
+            }
+            Choice::Snapshot(source) if !source.is_rdb().map_err(about(&source.path))? => {
+                return Err(about(&source.path)("this is not an RDB file"));
+            }
+            _ if config.appendonly => {
+                let first = if logs.exists() { &names::log(logs, 1) } else { logs };
+                check_creatable(first).map_err(about(logs))?;
+            }
+            _ => {}
+        }
+        let snapshot = directory.root.join(&config.dbfilename);
+        if !config.save.points.is_empty()
+            && let Err(error) = check_creatable(&snapshot)
+        {
+            warnings.push(format!("snapshots will fail: {}", about(&snapshot)(error)));
+        }
+        Ok(warnings)
     }
 }
 
+fn check_readable(config: &Config) -> Result<(), String> {
+    let listed = std::fs::read_dir(&config.dir).map(drop);
+    listed.map_err(|error| format!("cannot use {} as 'dir': {error}", config.dir.display()))
+}
+
 impl<D: Disk> Directory<D> {
-    pub(super) fn open_on(disk: D, config: &Config) -> Result<Self, String> {
+    fn unlocked(disk: D, config: &Config) -> Self {
         let (root, logs) = (config.dir.clone(), config.dir.join(&config.appenddirname));
-        let directory = Self { disk, root, logs, locks: Mutex::default() };
+        Self { disk, root, logs, coverage: Arc::default(), locks: Mutex::default() }
+    }
+
+    pub(super) fn open_on(disk: D, config: &Config) -> Result<Self, String> {
+        let directory = Self::unlocked(disk, config);
         if !config.save.points.is_empty() {
             let path = directory.root.join(&config.dbfilename);
             match directory.hold(names::snapshot_lock(&path)) {
@@ -73,13 +115,20 @@ impl<D: Disk> Directory<D> {
             Target::Rdb(name) => {
                 let path = self.root.join(name);
                 self.hold(names::snapshot_lock(&path))?;
-                SnapshotFile::named(&self.disk, &path)
+                SnapshotFile::rdb(&self.disk, &path, self.coverage.clone())
             }
-            Target::Base(generation) => SnapshotFile::base(&self.disk, &self.logs, generation),
+            Target::Base(generation) => {
+                SnapshotFile::base(&self.disk, &self.logs, generation, self.coverage.clone())
+            }
             Target::Anonymous => {
                 Ok(SnapshotFile::anonymous(&self.disk, self.disk.create_anonymous(&self.root)?))
             }
         }
+    }
+
+    /// Tells later starts that the log holds all that the last snapshot does.
+    pub fn record_that_log_covers_snapshot(&self) {
+        crate::shared::lock(&self.coverage).record(&self.disk, &self.logs);
     }
 
     fn claim_logs(&self) -> io::Result<()> {

@@ -22,6 +22,8 @@ pub trait Disk: Clone {
     /// A file without a name, in `directory` if that can be written.
     fn create_anonymous(&self, directory: &Path) -> io::Result<Self::File>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Gives a file a second name.
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// A missing directory is empty.
     fn list(&self, directory: &Path) -> io::Result<Vec<OsString>>;
@@ -87,6 +89,10 @@ impl Disk for RealDisk {
         fs::rename(from, to)
     }
 
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::hard_link(from, to)
+    }
+
     fn remove(&self, path: &Path) -> io::Result<()> {
         fs::remove_file(path)
     }
@@ -103,7 +109,7 @@ impl Disk for RealDisk {
     }
 
     fn sync_directory(&self, path: &Path) -> io::Result<()> {
-        File::open(path)?.sync_all()
+        crate::file_system::sync_directory(path)
     }
 
     fn lock(&self, path: &Path) -> io::Result<FileLock> {

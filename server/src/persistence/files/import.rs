@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::io::{BufRead, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
 use pinion_protocol::{Decoded, Limits, Request, RequestDecoder, encode_respb, split_line};
@@ -16,26 +16,18 @@ use super::reading::{RUN_LEN, Runs, Source};
 /// The opcode of a passthrough frame, and mux 0.
 const PASSTHROUGH: [u8; 4] = [0xFF, 0xFF, 0, 0];
 
-/// Replays the files that a manifest in `logs` lists, or else the single file in `root`. Returns
-/// whether there was either.
-pub fn redis_files<D: Disk>(
+/// Opens the files that a manifest lists, in order.
+pub fn open_listed<D: Disk>(
     disk: &D,
-    root: &Path,
-    logs: &Path,
-    replay: &mut Replay,
-) -> Result<bool, String> {
-    let name = &replay.config.appendfilename;
-    let manifest_path = names::with_suffix(&logs.join(name), ".manifest");
-    let sources = match Source::find(disk, &manifest_path)? {
-        Some(manifest) => {
-            let text = manifest.bytes(0, manifest.len as usize).map_err(about(&manifest_path))?;
-            let listed = parse_manifest(&text).map_err(about(&manifest_path))?;
-            let paths = listed.iter().map(|name| logs.join(name));
-            let opened = paths.map(|path| Source::open(disk, &path).map_err(about(&path)));
-            opened.collect::<Result<Vec<_>, _>>()?
-        }
-        None => Vec::from_iter(Source::find(disk, &root.join(name))?),
-    };
+    manifest: &Source<D::File>,
+) -> Result<Vec<Source<D::File>>, String> {
+    let text = manifest.bytes(0, manifest.len as usize).map_err(about(&manifest.path))?;
+    let listed = parse_manifest(&text).map_err(about(&manifest.path))?;
+    let paths = listed.iter().map(|name| names::parent(&manifest.path).join(name));
+    paths.map(|path| Source::open(disk, &path).map_err(about(&path))).collect()
+}
+
+pub fn replay(sources: &[Source<impl DiskFile>], replay: &mut Replay) -> Result<(), String> {
     replay.progress.total.store(sources.iter().map(|source| source.len).sum(), Relaxed);
     for (index, source) in sources.iter().enumerate() {
         let path = source.path.display();
@@ -49,7 +41,7 @@ pub fn redis_files<D: Disk>(
             tracing::warn!("{problem} is dropped");
         }
     }
-    Ok(!sources.is_empty())
+    Ok(())
 }
 
 /// Returns the names of the base and of the incremental files, in order.
@@ -87,7 +79,7 @@ fn replay_file(source: &Source<impl DiskFile>, replay: &mut Replay) -> Result<u6
     let path = &source.path;
     let mut input = source.reader(0, Some(replay.progress));
     let is_rdb = source.is_rdb().map_err(about(path))?;
-    let start = if is_rdb { replay.rdb(path, &mut input, None)? } else { 0 };
+    let start = if is_rdb { replay.rdb(path, &mut input, None)?.bytes } else { 0 };
     let mut commands = Commands {
         decoder: RequestDecoder::resp(),
         offset: start,

@@ -1,22 +1,25 @@
-//! Start-up: choosing the files, replaying them, and tidying up after a crash.
+//! Start-up: replaying the chosen files, and tidying up after a crash.
 
 use std::io::BufRead;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use pinion_store::rdb::{self, ReadOptions};
+use pinion_store::rdb::{self, ReadOptions, Summary};
 
+use super::coverage::Kind;
 use super::directory::Directory;
 use super::disk::{Disk, DiskFile};
+use super::import;
 use super::log::Log;
-use super::names::{self, Generations, about};
+use super::names::{self, about};
 use super::reading::{Progress, Runs, Source};
 use super::scan::{LogFile, Scan};
 use super::snapshot::remove_generations_before;
+use super::survey::{Choice, OwnLog, Survey};
 use super::temporary::discard;
-use super::{chain, import};
 use crate::config::Config;
+use crate::shared::lock;
 
 /// Where the frames of a load go.
 pub struct Replay<'a> {
@@ -26,14 +29,14 @@ pub struct Replay<'a> {
 }
 
 impl Replay<'_> {
-    /// Reads an RDB image, and returns its length. Expired keys must stay if commands follow, since
+    /// Reads an RDB image. Expired keys must stay if commands follow, since
     /// those may have found them alive.
     pub fn rdb(
         &mut self,
         path: &Path,
         input: &mut impl BufRead,
         drop_expired_before: Option<i64>,
-    ) -> Result<u64, String> {
+    ) -> Result<Summary, String> {
         let (databases, skip_unsupported) =
             (self.config.databases, self.config.skip_unsupported_keys);
         let options = ReadOptions { databases, skip_unsupported, drop_expired_before };
@@ -43,8 +46,15 @@ impl Replay<'_> {
             let (path, skipped) = (path.display(), summary.skipped);
             tracing::warn!("{path}: skipped {skipped} keys of unsupported types");
         }
-        Ok(summary.bytes)
+        Ok(summary)
     }
+}
+
+pub struct Loaded<D: Disk> {
+    /// The log to append to, if the data came from one.
+    pub log: Option<Log<D>>,
+    /// The file that the data came from: a snapshot, a base, or Redis's manifest or single file.
+    pub source: Option<PathBuf>,
 }
 
 /// What was replayed of a base and its logs.
@@ -55,8 +65,7 @@ struct Replayed<F> {
 }
 
 impl<D: Disk> Directory<D> {
-    /// Emits the stored data as runs of RESPB frames. Returns the log to append to, if it was loaded
-    /// from one.
+    /// Emits the stored data as runs of RESPB frames.
     ///
     /// Nothing on disk changes until all has been read and a last `emit(&[])` has returned.
     pub fn load(
@@ -64,73 +73,53 @@ impl<D: Disk> Directory<D> {
         config: &Config,
         emit: &mut dyn FnMut(&[u8]),
         progress: &Progress,
-    ) -> Result<Option<Log<D>>, String> {
+    ) -> Result<Loaded<D>, String> {
+        let Survey { choice, mut coverage, warnings } = self.survey(config)?;
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let mut replay = Replay { config, runs: Runs::new(emit), progress };
-        let replayed = if config.appendonly { self.replay_logs(&mut replay)? } else { None };
-        let imported = config.appendonly
-            && replayed.is_none()
-            && import::redis_files(&self.disk, &self.root, &self.logs, &mut replay)?;
-        if replayed.is_none() && !imported {
-            self.replay_snapshot(&mut replay)?;
-        }
+        let (source, replayed) = match choice {
+            Choice::Log(log) => {
+                (Some(log.base.path.clone()), Some(self.replay_log(log, &mut replay)?))
+            }
+            Choice::Import(path, sources) => {
+                import::replay(&sources, &mut replay)?;
+                (Some(path), None)
+            }
+            Choice::Snapshot(source) => {
+                if replay_snapshot(&source, &mut replay)?.skipped > 0 {
+                    coverage.files.remove(&Kind::Snapshot);
+                }
+                (Some(source.path), None)
+            }
+            Choice::Nothing => (None, None),
+        };
         replay.runs.flush();
         emit(&[]);
         progress.done.store(progress.total.load(Relaxed), Relaxed);
+        *lock(&self.coverage) = coverage;
         let log = replayed.map(|replayed| self.resume(replayed)).transpose()?.flatten();
         self.remove_temporary_files(config);
-        Ok(log)
+        Ok(Loaded { log, source })
     }
 
-    fn replay_snapshot(&self, replay: &mut Replay) -> Result<(), String> {
-        let path = self.root.join(&replay.config.dbfilename);
-        if !replay.config.appendonly
-            && Generations::list(&self.disk, &self.logs).is_ok_and(|found| !found.bases.is_empty())
-        {
-            tracing::warn!("the log in {} is not loaded: 'appendonly' is no", self.logs.display());
-        }
-        if let Some(source) = Source::find(&self.disk, &path)? {
-            tracing::info!("loading {}", path.display());
-            replay.progress.total.store(source.len, Relaxed);
-            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-            let mut input = source.reader(0, Some(replay.progress));
-            replay.rdb(&path, &mut input, Some(now.as_millis() as i64))?;
-        }
-        Ok(())
-    }
-
-    fn replay_logs(&self, replay: &mut Replay) -> Result<Option<Replayed<D::File>>, String> {
-        let found = Generations::list(&self.disk, &self.logs).map_err(about(&self.logs))?;
-        let Some(&base) = found.bases.last() else {
-            found.logs.iter().for_each(|&generation| self.warn_ignored(generation));
-            return Ok(None);
-        };
-        let base_path = names::base(&self.logs, base);
-        if !found.logs.contains(&base) {
-            let problem = format!("the file is missing, and {} needs it", base_path.display());
-            return Err(about(&names::log(&self.logs, base))(problem));
-        }
-        let chain = chain::open(&self.disk, &self.logs, &found.logs, base)?;
-        let source = Source::open(&self.disk, &base_path).map_err(about(&base_path))?;
+    fn replay_log(
+        &self,
+        log: OwnLog<D::File>,
+        replay: &mut Replay,
+    ) -> Result<Replayed<D::File>, String> {
+        let OwnLog { generation, base, chain, listed } = log;
         let logs_len: u64 = chain.iter().map(|log| log.source.len).sum();
-        replay.progress.total.store(source.len + logs_len, Relaxed);
-        tracing::info!("loading {} and its log", base_path.display());
-        replay.rdb(&base_path, &mut source.reader(0, Some(replay.progress)), None)?;
+        replay.progress.total.store(base.len + logs_len, Relaxed);
+        tracing::info!("loading {} and its log", base.path.display());
+        replay.rdb(&base.path, &mut base.reader(0, Some(replay.progress)), None)?;
 
         let logs = replay_chain(chain, replay)?;
-        for &generation in found.logs.range(base..) {
-            if !logs.iter().any(|(log, _)| log.header.generation == generation) {
-                self.warn_ignored(generation);
+        for &later in listed.range(generation..) {
+            if !logs.iter().any(|(log, _)| log.header.generation == later) {
+                tracing::warn!("{}", self.ignored_log(later));
             }
         }
-        Ok(Some(Replayed { base, base_len: source.len, logs }))
-    }
-
-    fn warn_ignored(&self, generation: u64) {
-        let path = names::log(&self.logs, generation);
-        tracing::warn!(
-            "{} is ignored: it has no base, and continues no loaded log",
-            path.display()
-        );
+        Ok(Replayed { base: generation, base_len: base.len, logs })
     }
 
     /// Cuts off torn tails, and opens the last log for appending.
@@ -188,6 +177,14 @@ impl<D: Disk> Directory<D> {
             });
         }
     }
+}
+
+fn replay_snapshot(source: &Source<impl DiskFile>, replay: &mut Replay) -> Result<Summary, String> {
+    tracing::info!("loading {}", source.path.display());
+    replay.progress.total.store(source.len, Relaxed);
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let mut input = source.reader(0, Some(replay.progress));
+    replay.rdb(&source.path, &mut input, Some(now.as_millis() as i64))
 }
 
 fn replay_chain<F: DiskFile>(

@@ -3,6 +3,7 @@
 //! `docs/log-format.md` is the specification.
 
 mod chain;
+mod coverage;
 mod directory;
 mod disk;
 mod format;
@@ -14,11 +15,13 @@ mod reading;
 mod repair;
 mod scan;
 mod snapshot;
+mod survey;
 mod temporary;
 #[cfg(test)]
 mod tests;
 
 pub use directory::Directory;
+pub use load::Loaded;
 pub use log::Log;
 pub use reading::Progress;
 pub use repair::{check_file, repair_file};

@@ -7,6 +7,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::disk::Disk;
+pub(super) use crate::file_system::parent;
 
 const TEMPORARY: &str = ".pinion-tmp-";
 
@@ -20,6 +21,11 @@ pub fn log(directory: &Path, generation: u64) -> PathBuf {
 
 pub fn logs_lock(directory: &Path) -> PathBuf {
     directory.join("pinion.lock")
+}
+
+/// The record of the other files that the log covers.
+pub fn coverage(directory: &Path) -> PathBuf {
+    directory.join("pinion-covers.txt")
 }
 
 pub fn snapshot_lock(path: &Path) -> PathBuf {
@@ -37,18 +43,23 @@ pub fn target_of_temporary(name: &OsStr) -> Option<&[u8]> {
 
 /// An unused name for the bytes of `log` from `offset` on.
 pub fn side_file(disk: &impl Disk, log: &Path, offset: u64) -> io::Result<PathBuf> {
-    let taken = disk.list(parent(log))?;
-    let mut path = with_suffix(log, &format!(".cut-{offset}"));
-    let mut copies = 1;
-    while taken.iter().any(|name| Some(name.as_os_str()) == path.file_name()) {
-        copies += 1;
-        path = with_suffix(log, &format!(".cut-{offset}.{copies}"));
-    }
-    Ok(path)
+    unused(disk, &with_suffix(log, &format!(".cut-{offset}")))
 }
 
-pub fn parent(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+/// An unused name for a file that would otherwise be replaced or removed.
+pub fn kept(disk: &impl Disk, path: &Path) -> io::Result<PathBuf> {
+    unused(disk, &with_suffix(path, ".kept"))
+}
+
+/// `wanted`, with a number after it if that is taken.
+fn unused(disk: &impl Disk, wanted: &Path) -> io::Result<PathBuf> {
+    let taken = disk.list(parent(wanted))?;
+    let (mut path, mut copies) = (wanted.to_owned(), 1);
+    while taken.iter().any(|name| Some(name.as_os_str()) == path.file_name()) {
+        copies += 1;
+        path = with_suffix(wanted, &format!(".{copies}"));
+    }
+    Ok(path)
 }
 
 pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
@@ -84,6 +95,12 @@ impl Generations {
             };
         }
         Ok(found)
+    }
+
+    /// The bases and logs that are older than `generation`.
+    pub fn paths_before(&self, directory: &Path, generation: u64) -> impl Iterator<Item = PathBuf> {
+        let bases = self.bases.range(..generation).map(|&old| base(directory, old));
+        bases.chain(self.logs.range(..generation).map(|&old| log(directory, old)))
     }
 }
 

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::disk::{Disk, DiskFile};
-use super::names::about;
 
 /// How much is read, and handed on, at a time.
 pub const RUN_LEN: usize = 256 << 10;
@@ -21,21 +20,13 @@ pub struct Progress {
 pub struct Source<F> {
     pub path: PathBuf,
     pub len: u64,
-    file: F,
+    pub file: F,
 }
 
 impl<F: DiskFile> Source<F> {
     pub fn open(disk: &impl Disk<File = F>, path: &Path) -> io::Result<Self> {
         let file = disk.open(path)?;
         Ok(Self { path: path.to_owned(), len: file.size()?, file })
-    }
-
-    /// Returns `None` if there is no such file.
-    pub fn find(disk: &impl Disk<File = F>, path: &Path) -> Result<Option<Self>, String> {
-        match Self::open(disk, path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            opened => opened.map(Some).map_err(about(path)),
-        }
     }
 
     pub fn reader<'a>(&'a self, offset: u64, progress: Option<&'a Progress>) -> impl BufRead {

@@ -2,10 +2,13 @@
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
+use super::coverage::{Coverage, Fingerprint};
 use super::disk::{Disk, DiskFile, RealDisk};
 use super::names::{self, Generations};
 use super::temporary::{Temporary, discard};
+use crate::shared::lock;
 
 /// Syncing as the file grows keeps dirty pages few, and the log's syncs from queuing behind them.
 const SYNC_INTERVAL: u64 = 8 << 20;
@@ -21,13 +24,19 @@ pub enum Target {
     Anonymous,
 }
 
+enum Replaces {
+    Snapshot(PathBuf),
+    /// The bases and logs in this directory before this generation.
+    Generations(PathBuf, u64),
+}
+
 /// A snapshot that is being written. Dropping it unfinished leaves nothing behind.
 pub struct SnapshotFile<D: Disk = RealDisk> {
     disk: D,
     file: D::File,
     temporary: Option<Temporary<D>>,
-    /// The directory and generation of a base.
-    base: Option<(PathBuf, u64)>,
+    /// What it replaces, and what says whether that may go.
+    succession: Option<(Replaces, Arc<Mutex<Coverage>>)>,
     len: u64,
     synced: u64,
     /// A sync that follows a failed one can succeed although data was lost.
@@ -40,14 +49,24 @@ impl<D: Disk> SnapshotFile<D> {
         Ok(Self { temporary: Some(temporary), ..Self::anonymous(disk, file) })
     }
 
-    pub(super) fn base(disk: &D, directory: &Path, generation: u64) -> io::Result<Self> {
-        let named = Self::named(disk, &names::base(directory, generation))?;
-        Ok(Self { base: Some((directory.to_owned(), generation)), ..named })
+    pub(super) fn rdb(disk: &D, path: &Path, coverage: Arc<Mutex<Coverage>>) -> io::Result<Self> {
+        let succession = Some((Replaces::Snapshot(path.to_owned()), coverage));
+        Ok(Self { succession, ..Self::named(disk, path)? })
+    }
+
+    pub(super) fn base(
+        disk: &D,
+        directory: &Path,
+        generation: u64,
+        coverage: Arc<Mutex<Coverage>>,
+    ) -> io::Result<Self> {
+        let succession = Some((Replaces::Generations(directory.to_owned(), generation), coverage));
+        Ok(Self { succession, ..Self::named(disk, &names::base(directory, generation))? })
     }
 
     pub(super) fn anonymous(disk: &D, file: D::File) -> Self {
         let disk = disk.clone();
-        Self { disk, file, temporary: None, base: None, len: 0, synced: 0, failed: false }
+        Self { disk, file, temporary: None, succession: None, len: 0, synced: 0, failed: false }
     }
 
     /// Puts the file in place for good, and returns it positioned at its start.
@@ -55,13 +74,23 @@ impl<D: Disk> SnapshotFile<D> {
         if self.failed {
             return Err(io::Error::other("an earlier write to the snapshot failed"));
         }
-        if let Some(temporary) = self.temporary {
-            temporary.publish(&self.file)?;
+        let Self { disk, file, temporary, succession, .. } = self;
+        let publish = || temporary.map_or(Ok(()), |temporary| temporary.publish(&file));
+        match succession {
+            None => publish()?,
+            Some((Replaces::Snapshot(path), coverage)) => {
+                let new = Fingerprint::of_file(&file)?;
+                lock(&coverage).replace_snapshot(&disk, &path, new, publish)?;
+            }
+            Some((Replaces::Generations(directory, generation), coverage)) => {
+                let mut coverage = lock(&coverage);
+                coverage.keep_generations_before(&disk, &directory, generation)?;
+                publish()?;
+                remove_generations_before(&disk, &directory, generation);
+                coverage.record(&disk, &directory);
+            }
         }
-        if let Some((directory, generation)) = &self.base {
-            remove_generations_before(&self.disk, directory, *generation);
-        }
-        Ok(self.file)
+        Ok(file)
     }
 
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -90,10 +119,8 @@ impl<D: Disk> Write for SnapshotFile<D> {
 /// The base of `generation`, and its name, must be on disk.
 pub fn remove_generations_before(disk: &impl Disk, directory: &Path, generation: u64) {
     match Generations::list(disk, directory) {
-        Ok(Generations { bases, logs, .. }) => {
-            let bases = bases.range(..generation).map(|&old| names::base(directory, old));
-            let logs = logs.range(..generation).map(|&old| names::log(directory, old));
-            bases.chain(logs).for_each(|path| discard(disk, &path));
+        Ok(found) => {
+            found.paths_before(directory, generation).for_each(|path| discard(disk, &path))
         }
         Err(error) => tracing::warn!("cannot list {}: {error}", directory.display()),
     }

@@ -4,6 +4,7 @@ mod crashes;
 mod effects;
 mod faults;
 mod log;
+mod migration;
 mod snapshots;
 mod writer;
 

@@ -25,7 +25,7 @@ pub use data::{Contents, DataDir};
 pub use declarations::{Argument, Declaration, Form, declarations};
 pub use pinion_protocol::Protocol::{self, Resp2, Resp3, Respb};
 pub use pinion_protocol::Value;
-pub use process::{Process, pinion};
+pub use process::{Process, pinion, pinion_failing};
 pub use script::Script;
 pub use server::{Server, free_port};
 pub use value::{Inspect, show};

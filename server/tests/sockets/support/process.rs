@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 use tempfile::TempDir;
 
 use super::{eventually, words};
@@ -15,6 +16,21 @@ use super::{eventually, words};
 pub fn pinion(flags: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_pinion"));
     command.args(words(flags).iter().map(|word| std::ffi::OsStr::from_bytes(word)));
+    command
+}
+
+/// A server for which a system call always fails.
+#[allow(unsafe_code)]
+pub fn pinion_failing(call: i64, errno: i32, flags: &str) -> Command {
+    let (deny, arch) = (SeccompAction::Errno(errno as u32), std::env::consts::ARCH);
+    let rules = [(call, Vec::new())].into();
+    let filter = SeccompFilter::new(rules, SeccompAction::Allow, deny, arch.try_into().unwrap());
+    let filter = BpfProgram::try_from(filter.unwrap()).unwrap();
+    let install =
+        move || seccompiler::apply_filter(&filter).or(Err(std::io::ErrorKind::Other.into()));
+    let mut command = pinion(flags);
+    // SAFETY: the closure makes two system calls, and neither allocates nor takes a lock.
+    unsafe { command.pre_exec(install) };
     command
 }
 

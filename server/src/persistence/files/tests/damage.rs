@@ -165,7 +165,7 @@ fn the_disk_changes_only_after_everything_has_been_applied() {
     assert_eq!(runs.iter().position(|&len| len == 0), Some(runs.len() - 1));
     let total: usize = before.values().map(Vec::len).sum();
     assert_eq!([progress.total, progress.done].map(|it| it.into_inner()), [total as u64; 2]);
-    let log = log.unwrap().unwrap();
+    let log = log.unwrap().log.unwrap();
     let size = |name| fs::metadata(files.logs.join(name)).unwrap().len();
     assert_eq!((log.base_len(), log.len()), (size("pinion-1.rdb"), size("pinion-2.log")));
 }

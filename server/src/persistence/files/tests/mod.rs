@@ -64,7 +64,7 @@ impl<D: Disk> Loaded<D> {
                 frames = &frames[len..];
             }
         };
-        let log = directory.load(config, &mut emit, &Progress::default())?;
+        let log = directory.load(config, &mut emit, &Progress::default())?.log;
         Ok(Self { commands, log })
     }
 

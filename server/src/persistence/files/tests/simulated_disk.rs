@@ -172,6 +172,10 @@ impl Disk for SimulatedDisk {
         self.relink(to, Relink { remove: Some(from.into()), add })
     }
 
+    fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.relink(to, Relink { remove: None, add: Some((to.into(), self.find(from)?)) })
+    }
+
     fn remove(&self, path: &Path) -> io::Result<()> {
         self.relink(path, Relink { remove: Some(path.into()), add: None })
     }
