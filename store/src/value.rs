@@ -40,10 +40,13 @@ pub enum Kind {
 impl Kind {
     /// Those that can be packed, by discriminant.
     const ALL: [Self; 5] = [Self::String, Self::List, Self::Set, Self::Hash, Self::SortedSet];
+    /// By discriminant.
+    pub(crate) const NAMES: [&str; 8] =
+        ["string", "list", "set", "hash", "zset", "stream", "ReJSON-RL", "MBbloom--"];
 
     /// As `TYPE` reports it.
     pub(crate) fn name(self) -> &'static str {
-        ["string", "list", "set", "hash", "zset", "stream", "ReJSON-RL", "MBbloom--"][self as usize]
+        Self::NAMES[self as usize]
     }
 }
 

@@ -162,13 +162,7 @@ impl Permissions {
             return Err(Denial::Command);
         }
         for keys in command.spec.keys().iter().filter(|keys| keys.access != Access::NOT_KEY) {
-            let needed = keys.access.0.split(' ').fold(0, |needed, word| match word {
-                // `SET` reads only with its `GET` option.
-                "access"
-                    if command.spec.name == "set" && !args[3..].iter().any(|arg| arg.is("get")) =>
-                {
-                    needed
-                }
+            let needed = keys.access_of(args).flags().fold(0, |needed, flag| match flag {
                 "access" => needed | READ,
                 "insert" | "update" | "delete" => needed | WRITE,
                 _ => needed,

@@ -1,7 +1,9 @@
 //! `COMMAND`: the declarations, as clients ask for them.
 
 use pinion_protocol::{Arg, Reply};
-use pinion_store::command::{Args, Command, Error, Flags, Group, KeyPlaces, KeySpec, Result, Spec};
+use pinion_store::command::{
+    Access, Args, Command, Error, Flags, Group, KeyPlaces, KeySpec, Result, Spec,
+};
 use pinion_store::glob;
 
 use super::Handler::{self, Local};
@@ -88,7 +90,7 @@ fn key_range(spec: &Spec) -> [i64; 3] {
 fn describe_keys(keys: &KeySpec, reply: &mut Reply) {
     reply.map(3);
     reply.bulk(b"flags");
-    status_set(reply, keys.access.0.split(' '));
+    status_set(reply, keys.declared_flags());
     let mut search = |name: &str, kind: &str, numbers: &[(&str, i64)]| {
         reply.bulk(name.as_bytes());
         reply.map(2);
@@ -143,29 +145,39 @@ fn list(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn getkeys<const WITH_FLAGS: bool>(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
-    let call = args.rest(2);
-    let command = TABLE.named(call[0].bytes()).and_then(|command| match call.get(1) {
+/// The command or subcommand that a call names, whatever its length.
+pub(super) fn command_of(call: &[Arg]) -> Option<&'static Registered> {
+    let command = TABLE.named(call[0].bytes())?;
+    match call.get(1) {
         Some(name) if !command.subcommands.is_empty() => TABLE.subcommand(command, name.bytes()),
         _ => Some(command),
-    });
-    let spec = command.ok_or(Error::new("ERR Invalid command specified"))?.spec;
-    if spec.keys().is_empty() {
+    }
+}
+
+fn getkeys<const WITH_FLAGS: bool>(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    let call = args.rest(2);
+    let spec = command_of(call).ok_or(Error::new("ERR Invalid command specified"))?.spec;
+    if spec.keys().iter().all(|keys| keys.access == Access::NOT_KEY) {
         return Err(Error::new("ERR The command has no key arguments"));
     }
     if !spec.accepts(call.len()) {
         return Err(Error::new("ERR Invalid number of arguments specified for command"));
     }
+    if !spec.flags.has(Flags::NO_MANDATORY_KEYS)
+        && spec.keys().iter().any(|keys| keys.is_malformed(call))
+    {
+        return Err(Error::new("ERR Invalid arguments specified for command"));
+    }
     reply.array(spec.key_positions(call).count());
     for keys in spec.keys() {
+        let access = keys.access_of(call);
         for position in keys.positions(call) {
             if WITH_FLAGS {
                 reply.array(2);
             }
             reply.bulk(call[position].bytes());
             if WITH_FLAGS {
-                // Where options decide the flags, these are the widest.
-                status_set(reply, keys.access.0.split(' ').filter(|&f| f != "variable_flags"));
+                status_set(reply, access.flags());
             }
         }
     }

@@ -23,6 +23,10 @@ impl Access {
     /// A shard channel, which a cluster would route like a key.
     pub const NOT_KEY: Self = Self("not_key");
     pub const REMOVE: Self = Self("RM delete");
+
+    pub fn flags(self) -> impl Iterator<Item = &'static str> {
+        self.0.split(' ')
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -41,28 +45,56 @@ pub enum KeyPlaces {
 #[derive(Clone, Copy)]
 pub struct KeySpec {
     pub places: KeyPlaces,
+    /// The most that any call does with them.
     pub access: Access,
+    /// What one call does, if its options decide that.
+    access_by_options: Option<fn(&[Arg]) -> Access>,
 }
 
 impl KeySpec {
+    const fn new(places: KeyPlaces, access: Access) -> Self {
+        Self { places, access, access_by_options: None }
+    }
+
     pub const fn at(index: usize, access: Access) -> Self {
         Self::range(index, 0, 1, access)
     }
 
     pub const fn range(first: usize, last: isize, step: usize, access: Access) -> Self {
-        Self { places: KeyPlaces::Range { first, last, step }, access }
+        Self::new(KeyPlaces::Range { first, last, step }, access)
     }
 
     pub const fn counted(count_at: usize, access: Access) -> Self {
-        Self { places: KeyPlaces::Counted(count_at), access }
+        Self::new(KeyPlaces::Counted(count_at), access)
     }
 
     pub const fn streams(earliest: usize, access: Access) -> Self {
-        Self { places: KeyPlaces::Streams(earliest), access }
+        Self::new(KeyPlaces::Streams(earliest), access)
     }
 
     pub const fn found(find: fn(&[Arg]) -> Range<usize>, access: Access) -> Self {
-        Self { places: KeyPlaces::Found(find), access }
+        Self::new(KeyPlaces::Found(find), access)
+    }
+
+    /// Lets a call's options decide the access, for permissions and `COMMAND GETKEYSANDFLAGS`.
+    pub const fn varying(self, access: fn(&[Arg]) -> Access) -> Self {
+        Self { access_by_options: Some(access), ..self }
+    }
+
+    /// What this call does with the keys. It has a number of arguments that the command accepts.
+    pub fn access_of(&self, args: &[Arg]) -> Access {
+        self.access_by_options.map_or(self.access, |access| access(args))
+    }
+
+    /// The flags as `COMMAND INFO` declares them.
+    pub fn declared_flags(&self) -> impl Iterator<Item = &'static str> {
+        self.access.flags().chain(self.access_by_options.map(|_| "variable_flags"))
+    }
+
+    /// Whether the call announces these keys, by a count or a keyword, and fails to give them.
+    pub fn is_malformed(&self, args: &[Arg]) -> bool {
+        matches!(self.places, KeyPlaces::Counted(_) | KeyPlaces::Streams(_))
+            && self.positions(args).len() == 0
     }
 
     /// The key's index, if there is always exactly one.
@@ -98,8 +130,7 @@ fn stream_keys(args: &[Arg]) -> Range<usize> {
     while let Some(option) = args.get(at) {
         at += match option {
             _ if option.is("streams") => {
-                let left = args.len() - at - 1;
-                return at + 1..at + 1 + if left.is_multiple_of(2) { left / 2 } else { 0 };
+                return at + 1..at + 1 + (args.len() - at - 1) / 2;
             }
             _ if option.is("group") => 3,
             _ if option.is("noack") => 1,

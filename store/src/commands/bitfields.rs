@@ -6,13 +6,13 @@ use pinion_protocol::{Arg, Reply};
 use super::DataCommand;
 use super::bitmaps::{SETBIT, bit_offset, bitmap};
 use crate::bits;
-use crate::command::{Access, Args, Error, Flags, Result};
+use crate::command::{Access, Args, Error, Flags, KeySpec, Result};
 use crate::keyspace::Keyspace;
 use crate::value::Value;
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     bitmap("bitfield", -2, Flags::GROW, |keys, args, reply| bitfield(true, keys, args, reply))
-        .key(1, Access("RW access update variable_flags"))
+        .keys(KeySpec::at(1, Access::READ_UPDATE).varying(access))
         .doc(SYNTAX, "Reads, stores and adds to integers packed into a string."),
     bitmap("bitfield_ro", -2, Flags::FAST_READ, |keys, args, reply| {
         bitfield(false, keys, args, reply)
@@ -102,6 +102,19 @@ enum Operation {
     Get,
     Set(i64),
     Add(i64),
+}
+
+/// A call only reads if it has nothing but whole `GET` and `OVERFLOW` operations.
+fn access(args: &[Arg]) -> Access {
+    let mut operations = &args[2..];
+    loop {
+        operations = match operations {
+            [] => return Access::READ,
+            [name, _, _, rest @ ..] if name.is("get") => rest,
+            [name, _, rest @ ..] if name.is("overflow") => rest,
+            _ => return Access::READ_UPDATE,
+        };
+    }
 }
 
 /// Parses the operations, and hands each to `visit`.

@@ -9,8 +9,7 @@ use crate::database::has_expired;
 use crate::glob;
 use crate::keyspace::Keyspace;
 use crate::table::Cursor;
-
-const TYPE_NAMES: [&str; 6] = ["string", "list", "set", "zset", "hash", "stream"];
+use crate::value::Kind;
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     generic("scan", -2, Flags::READONLY, Reaching(scan, reach))
@@ -101,7 +100,9 @@ fn scan(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         ScanOptions::parse(args.rest(2), |options| match options {
             [option, name, rest @ ..] if option.is("type") => {
                 let unknown = || Error::quoting("ERR unknown type name '", name.bytes(), "'");
-                let known = TYPE_NAMES.into_iter().find(|known| name.is(known));
+                let known = Kind::NAMES
+                    .into_iter()
+                    .find(|known| name.bytes().eq_ignore_ascii_case(known.as_bytes()));
                 wanted_type = Some(known.ok_or_else(unknown)?);
                 Ok(Some(rest))
             }
@@ -184,6 +185,20 @@ mod tests {
              scan 0 MATCH => ERR syntax error
              scan 0 TYPE none => ERR unknown type name 'none'
              scan 0 NOVALUES => ERR NOVALUES option can only be used in HSCAN",
+        );
+    }
+
+    #[test]
+    fn the_types_of_modules_are_known_in_either_case() {
+        Harness::new().check(
+            "set text 1 => OK
+             json.set document $ 1 => OK
+             bf.reserve filter 0.01 10 => OK
+             scan 0 TYPE ReJSON-RL => ['0' ['document']]
+             scan 0 TYPE rejson-rl => ['0' ['document']]
+             scan 0 TYPE MBbloom-- => ['0' ['filter']]
+             scan 0 TYPE MBBLOOM-- => ['0' ['filter']]
+             scan 0 TYPE MBbloomCF => ERR unknown type name 'MBbloomCF'",
         );
     }
 

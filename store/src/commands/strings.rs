@@ -1,6 +1,6 @@
 //! Reading and writing whole strings.
 
-use pinion_protocol::{Protocol, Reply};
+use pinion_protocol::{Arg, Protocol, Reply};
 
 use super::expiry::{Time, expire_at};
 use super::{DataCommand, per_key, string};
@@ -19,7 +19,7 @@ pub(super) const COMMANDS: &[DataCommand] = &[
         .key(1, Access::READ)
         .doc("key", "Reads a string."),
     string("set", -3, Flags::GROW, Whole(set))
-        .key(1, Access("RW access update variable_flags"))
+        .keys(KeySpec::at(1, Access::READ_UPDATE).varying(set_access))
         .doc(SET_SYNTAX, "Stores a string in place of whatever the key holds."),
     string("getex", -2, Flags::FAST_WRITE, Whole(getex))
         .key(1, Access::READ_UPDATE)
@@ -157,6 +157,11 @@ fn leave_out(shared: &SharedString, reply: &mut Reply) -> SharedString {
         reply.raw(piece.as_bytes());
     }
     shared.clone()
+}
+
+/// `SET` reveals the old value only with its `GET` option.
+fn set_access(args: &[Arg]) -> Access {
+    if args[3..].iter().any(|arg| arg.is("get")) { Access::READ_UPDATE } else { Access::OVERWRITE }
 }
 
 fn set(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {

@@ -66,6 +66,11 @@ fn getkeys_finds_the_keys_of_a_call() {
         "COMMAND GETKEYS MSET a 1 b 2 => ['a' 'b']
          COMMAND GETKEYSANDFLAGS RENAME a b => [['a' ~[RW access delete]] ['b' ~[OW update]]]
          COMMAND GETKEYSANDFLAGS SET a 1 GET => [['a' ~[RW access update]]]
+         COMMAND GETKEYSANDFLAGS SET a 1 => [['a' ~[OW update]]]
+         COMMAND GETKEYSANDFLAGS BITFIELD a OVERFLOW SAT GET u4 0 => [['a' ~[RO access]]]
+         COMMAND GETKEYSANDFLAGS BITFIELD a GET u4 0 SET u4 0 1 => [['a' ~[RW access update]]]
+         COMMAND GETKEYS ZUNION 2 a => ERR Invalid arguments specified for command
+         COMMAND GETKEYS SPUBLISH a 1 => ERR The command has no key arguments
          COMMAND GETKEYS nope => ERR Invalid command specified
          COMMAND GETKEYS CONFIG nope => ERR Invalid command specified
          COMMAND GETKEYS CONFIG GET => ERR The command has no key arguments

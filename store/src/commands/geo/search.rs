@@ -1,8 +1,9 @@
 //! Finding the members in an area.
 
 use std::ops::Bound::{Excluded, Included};
+use std::ops::Range;
 
-use pinion_protocol::Reply;
+use pinion_protocol::{Arg, Reply};
 
 use super::numbers::{reply_distance, reply_point};
 use super::query::Form::{self, Radius, RadiusByMember, Search, SearchStore};
@@ -29,7 +30,10 @@ macro_rules! syntax {
     ($($phrase:tt)+) => { concat!($(syntax!(@ $phrase)),+) };
 }
 
-const MAYBE_OVERWRITE: Access = Access("OW update variable_flags");
+/// Valkey declares its flags variable, though the options decide only whether there is such a key.
+const fn destination(find: fn(&[Arg]) -> Range<usize>) -> KeySpec {
+    KeySpec::found(find, Access::OVERWRITE).varying(|_| Access::OVERWRITE)
+}
 
 pub(in crate::commands) const COMMANDS: &[DataCommand] = &[
     geo("geosearch", -7, Flags::READONLY, geosearch)
@@ -44,7 +48,7 @@ pub(in crate::commands) const COMMANDS: &[DataCommand] = &[
         ),
     geo("georadius", -6, Flags::GROW, georadius)
         .key(1, Access::READ)
-        .keys(KeySpec::found(|args| Radius.find_destination(args), MAYBE_OVERWRITE))
+        .keys(destination(|args| Radius.find_destination(args)))
         .doc(
             syntax!("key longitude latitude" radius order with store),
             "Finds or stores the members around a place.",
@@ -55,7 +59,7 @@ pub(in crate::commands) const COMMANDS: &[DataCommand] = &[
     ),
     geo("georadiusbymember", -5, Flags::GROW, georadiusbymember)
         .key(1, Access::READ)
-        .keys(KeySpec::found(|args| RadiusByMember.find_destination(args), MAYBE_OVERWRITE))
+        .keys(destination(|args| RadiusByMember.find_destination(args)))
         .doc(
             syntax!("key member" radius order with store),
             "Finds or stores the members around a member.",
