@@ -4,28 +4,32 @@ mod log;
 mod permissions;
 mod user;
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
 pub(crate) use log::{Entry, Log};
 pub(crate) use permissions::{CATEGORIES, Denial, Permissions};
+use rpds::RedBlackTreeMapSync;
 pub(crate) use user::User;
 
 pub(crate) const DEFAULT_USER: &str = "default";
 
-/// Always has the default user.
+/// Always has the default user. Every change is made to a copy, so the maps are of a kind whose
+/// copies share all that has not changed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Users {
-    by_name: Arc<BTreeMap<String, Arc<User>>>,
-    /// The `user` lines read so far, which [`Users::start`] turns into users.
-    declared: Vec<String>,
+    by_name: RedBlackTreeMapSync<String, Arc<User>>,
+    /// Also in `by_name`. Every connection asks for it, so it is not searched for.
+    default: Arc<User>,
+    /// The `user` lines read so far, by name, which [`Users::start`] turns into users.
+    declared: RedBlackTreeMapSync<String, String>,
 }
 
 impl Default for Users {
     fn default() -> Self {
-        let default = (DEFAULT_USER.to_owned(), Arc::new(User::unrestricted(DEFAULT_USER)));
-        Self { by_name: Arc::new([default].into()), declared: Vec::new() }
+        let default = Arc::new(User::unrestricted(DEFAULT_USER));
+        let by_name = [(DEFAULT_USER.to_owned(), default.clone())].into_iter().collect();
+        Self { by_name, default, declared: Default::default() }
     }
 }
 
@@ -35,7 +39,7 @@ impl Users {
     }
 
     pub(crate) fn default_user(&self) -> &Arc<User> {
-        &self.by_name[DEFAULT_USER]
+        &self.default
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<User>> {
@@ -48,15 +52,19 @@ impl Users {
     }
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.by_name, &other.by_name)
+        self.by_name.ptr_eq(&other.by_name)
     }
 
     pub(crate) fn put(&mut self, user: User) {
-        Arc::make_mut(&mut self.by_name).insert(user.name.clone(), Arc::new(user));
+        let user = Arc::new(user);
+        if user.name == DEFAULT_USER {
+            self.default = user.clone();
+        }
+        self.by_name.insert_mut(user.name.clone(), user);
     }
 
     pub(crate) fn remove(&mut self, name: &str) -> bool {
-        Arc::make_mut(&mut self.by_name).remove(name).is_some()
+        self.by_name.remove_mut(name)
     }
 
     /// Gives the default user this password alone; none if it is empty.
@@ -69,10 +77,10 @@ impl Users {
     /// Checks and notes a `user` line, without its first word.
     pub(crate) fn declare(&mut self, line: &str) -> Result<(), String> {
         let name = User::parse(line, false)?.name;
-        if self.declared.iter().any(|line| line.split_ascii_whitespace().next() == Some(&name)) {
+        if self.declared.contains_key(&name) {
             return Err(format!("user '{name}' is declared twice"));
         }
-        self.declared.push(line.to_owned());
+        self.declared.insert_mut(name, line.to_owned());
         Ok(())
     }
 
@@ -94,7 +102,7 @@ impl Users {
         };
         let mut users = Self::default();
         users.require_password(password);
-        for line in &from_file.as_ref().unwrap_or(self).declared {
+        for line in from_file.as_ref().unwrap_or(self).declared.values() {
             users.put(User::parse(line, all_channels)?);
         }
         Ok(users)

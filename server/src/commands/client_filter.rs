@@ -91,12 +91,24 @@ impl<'a> Filter<'a> {
 
     /// The clients that pass, oldest first.
     pub(super) fn select(&self, session: &Session) -> Vec<Arc<Card>> {
-        let (mut clients, now) = (session.shared.clients(), session.host.now());
+        let (mut clients, now) = (self.candidates(session), session.host.now());
         clients.retain(|card| {
             !(self.skips_caller && card.id == session.card.id)
                 && self.conditions.iter().all(|(test, wanted)| test.holds(card, now) == *wanted)
         });
         clients
+    }
+
+    /// Those named by ID, or else all. Oldest first.
+    fn candidates(&self, session: &Session) -> Vec<Arc<Card>> {
+        let named = self.conditions.iter().find_map(|condition| match condition {
+            (Condition::Id(ids), true) => Some(ids),
+            _ => None,
+        });
+        match named {
+            Some(ids) => ids.iter().filter_map(|&id| session.shared.client(id)).collect(),
+            None => session.shared.clients(),
+        }
     }
 }
 

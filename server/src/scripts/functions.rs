@@ -1,9 +1,10 @@
 //! A set of function libraries. A change is made to a copy, so one that fails leaves no trace.
+//! Copies share all that has not changed.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use pinion_store::command::Result;
+use rpds::RedBlackTreeMapSync;
 
 use super::confinement::library_is_confined;
 use super::{Code, Program};
@@ -18,9 +19,11 @@ pub(crate) enum Policy {
 
 #[derive(Clone, Default)]
 pub(crate) struct Functions {
-    libraries: BTreeMap<String, Arc<Library>>,
+    libraries: RedBlackTreeMapSync<String, Arc<Library>>,
     /// By name in lower case.
-    programs: BTreeMap<Vec<u8>, Program>,
+    programs: RedBlackTreeMapSync<Vec<u8>, Program>,
+    /// Whether it has all that the registry's set has, so that what shards have looked up stays true.
+    pub(super) extends_registered: bool,
 }
 
 impl Functions {
@@ -33,7 +36,7 @@ impl Functions {
     }
 
     pub(crate) fn function_count(&self) -> usize {
-        self.programs.len()
+        self.programs.size()
     }
 
     pub(super) fn find(&self, name: &[u8]) -> Option<&Program> {
@@ -46,9 +49,11 @@ impl Functions {
 
     /// Returns whether there was such a library.
     pub(crate) fn remove(&mut self, library: &str) -> bool {
-        let Some(library) = self.libraries.remove(library) else { return false };
+        let Some(library) = self.libraries.get(library).cloned() else { return false };
+        self.libraries.remove_mut(&library.name);
+        self.extends_registered = false;
         for function in &library.functions {
-            self.programs.remove(&function.name.as_bytes().to_ascii_lowercase());
+            self.programs.remove_mut(&function.name.as_bytes().to_ascii_lowercase());
         }
         true
     }
@@ -60,15 +65,13 @@ impl Functions {
         let (is_confined, library) = (library_is_confined(&library.source), Arc::new(library));
         for (index, function) in library.functions.iter().enumerate() {
             let program = Program { code: Code::Function(library.clone(), index), is_confined };
-            if self
-                .programs
-                .insert(function.name.as_bytes().to_ascii_lowercase(), program)
-                .is_some()
-            {
+            let name = function.name.as_bytes().to_ascii_lowercase();
+            if self.programs.contains_key(&name) {
                 return Err(format!("ERR Function {} already exists", function.name).into());
             }
+            self.programs.insert_mut(name, program);
         }
-        self.libraries.insert(library.name.clone(), library);
+        self.libraries.insert_mut(library.name.clone(), library);
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ mod confinement;
 mod functions;
 mod running;
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex};
@@ -98,9 +98,12 @@ impl Registry {
         lock(&self.functions).clone()
     }
 
-    pub(crate) fn set_functions(&self, functions: Functions) {
+    pub(crate) fn set_functions(&self, mut functions: Functions) {
+        let only_adds = std::mem::replace(&mut functions.extends_registered, true);
         *lock(&self.functions) = Arc::new(functions);
-        self.version.fetch_add(1, Release);
+        if !only_adds {
+            self.version.fetch_add(1, Release);
+        }
     }
 }
 
@@ -131,9 +134,9 @@ impl ShardScripts {
         if std::mem::replace(&mut self.version, version) != version {
             (self.scripts, self.functions) = Default::default();
             if let Some(interpreter) = &mut self.interpreter {
-                let functions = registry.functions();
+                let kept: HashSet<_> = registry.functions().libraries().map(|it| it.id).collect();
                 interpreter.forget_scripts();
-                interpreter.retain_libraries(|id| functions.libraries().any(|kept| kept.id == id));
+                interpreter.retain_libraries(|id| kept.contains(&id));
             }
         }
     }

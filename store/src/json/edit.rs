@@ -18,7 +18,7 @@ impl Document {
     pub(crate) fn edit(&mut self, trail: &[usize]) -> Editor<'_> {
         let node = trail.iter().fold(&mut self.root, |node, &position| match node {
             Node::Array(elements) => &mut elements[position],
-            Node::Object(members) => &mut members[position],
+            Node::Object(members) => members.at_mut(position),
             _ => unreachable!("a trail leads through containers"),
         });
         Editor { node, weight: &mut self.weight }
@@ -29,7 +29,7 @@ impl Document {
             Undo::Restore(trail, old) => drop(self.edit(&trail).replace(old)),
             Undo::RemoveLastMember(trail) => {
                 let mut object = self.edit(&trail);
-                let last = object.node().children().len() - 1;
+                let last = object.node().as_object().expect(CHECKED).end() - 1;
                 object.remove_children(&[last]);
             }
         }
@@ -102,22 +102,22 @@ impl Editor<'_> {
 
     /// The positions ascend. The other children keep their order.
     fn remove_children(&mut self, positions: &[usize]) {
-        let (mut doomed, mut all) = (positions.iter().copied().peekable(), 0..);
-        let mut stays = |weigh: &dyn Fn() -> usize| {
-            let position = all.next();
-            let goes = doomed.next_if(|&next| Some(next) == position).is_some();
-            *self.weight -= if goes { weigh() } else { 0 };
-            !goes
-        };
         match (&mut *self.node, positions) {
             (Node::Array(_), &[only]) => drop(self.take_element(only)),
-            (Node::Array(elements), _) => elements.retain(|element| stays(&|| element.weight())),
-            (Node::Object(members), &[only]) => {
-                let (name, value) = members.shift_remove_index(only).expect("a member's position");
-                *self.weight -= value.weight_as_member(&name);
+            (Node::Array(elements), _) => {
+                let (mut doomed, mut all) = (positions.iter().copied().peekable(), 0..);
+                elements.retain(|element| {
+                    let position = all.next();
+                    let goes = doomed.next_if(|&next| Some(next) == position).is_some();
+                    *self.weight -= if goes { element.weight() } else { 0 };
+                    !goes
+                });
             }
             (Node::Object(members), _) => {
-                members.retain(|name, value| stays(&|| value.weight_as_member(name)));
+                for &position in positions {
+                    let (name, value) = members.take(position);
+                    *self.weight -= value.weight_as_member(&name);
+                }
             }
             _ => unreachable!("{CHECKED}"),
         }
@@ -132,7 +132,7 @@ impl Editor<'_> {
     fn release_spare(&mut self) {
         match self.node {
             Node::Array(it) if it.len() < it.capacity() / 4 => it.shrink_to(it.len() * 2),
-            Node::Object(it) if it.len() < it.capacity() / 4 => it.shrink_to(it.len() * 2),
+            Node::Object(members) => members.tidy(),
             _ => {}
         }
     }

@@ -1,12 +1,14 @@
 //! JSON documents, and the paths that select parts of them.
 
 mod edit;
+mod members;
 mod node;
 mod path;
 mod print;
 mod search;
 
 pub(crate) use edit::{Editor, Undo};
+use members::Members;
 pub(crate) use node::Node;
 pub(crate) use path::{Path, Step};
 pub(crate) use print::{Layout, Printer};

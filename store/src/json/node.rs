@@ -2,11 +2,13 @@
 
 use std::fmt;
 
-use indexmap::IndexMap;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::Number;
 
-pub(crate) type Members = IndexMap<Box<str>, Node>;
+use super::Members;
+
+/// What an object weighs besides its members. Limits depend on it, so it does not follow the layout.
+const OBJECT_WEIGHT: usize = 72;
 
 /// Less than half the size of `serde_json::Value`, and a member can be reached by its position.
 #[derive(Clone)]
@@ -52,23 +54,28 @@ impl Node {
         matches!(self, Self::Array(_) | Self::Object(_))
     }
 
-    /// An array's elements, or the values of an object's members.
-    pub(crate) fn children(&self) -> impl ExactSizeIterator<Item = &Self> {
-        let count = match self {
+    pub(crate) fn child_count(&self) -> usize {
+        match self {
             Self::Array(elements) => elements.len(),
             Self::Object(members) => members.len(),
             _ => 0,
-        };
-        (0..count).map(|position| match self {
-            Self::Array(elements) => &elements[position],
-            Self::Object(members) => &members[position],
+        }
+    }
+
+    /// An array's elements, or the values of an object's members, each with its position.
+    pub(crate) fn children(&self) -> impl Iterator<Item = (usize, &Self)> {
+        let end = self.as_object().map_or(self.child_count(), Members::end);
+        (0..end).filter_map(move |position| match self {
+            Self::Array(elements) => Some((position, &elements[position])),
+            Self::Object(members) => Some((position, members.at(position)?)),
             _ => unreachable!("only containers have children"),
         })
     }
 
     /// The levels of arrays and objects in it.
     pub(crate) fn depth(&self) -> usize {
-        usize::from(self.is_container()) + self.children().map(Self::depth).max().unwrap_or(0)
+        let below = self.children().map(|(_, child)| child.depth()).max();
+        usize::from(self.is_container()) + below.unwrap_or(0)
     }
 
     /// About the bytes that it takes. Limits depend on it, and a replay must meet the same limits,
@@ -80,7 +87,7 @@ impl Node {
                 Self::Array(elements) => elements.iter().map(Self::weight).sum(),
                 Self::Object(members) => {
                     let each = members.iter().map(|(name, value)| value.weight_as_member(name));
-                    size_of::<Members>() + each.sum::<usize>()
+                    OBJECT_WEIGHT + each.sum::<usize>()
                 }
                 _ => 0,
             }
@@ -142,7 +149,7 @@ impl<'de> Visitor<'de> for Builder {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut source: A) -> Result<Node, A::Error> {
-        let mut members = Members::new();
+        let mut members = Members::default();
         while let Some((name, value)) = source.next_entry()? {
             members.insert(name, value);
         }

@@ -66,9 +66,7 @@ impl<'a> Printer<'a> {
             }
             Node::String(text) => self.string(text),
             Node::Array(elements) => self.array(elements),
-            Node::Object(members) => {
-                self.object(members.iter().map(|(name, value)| (&**name, value)), Self::node)
-            }
+            Node::Object(members) => self.object(members.iter(), Self::node),
         }
     }
 

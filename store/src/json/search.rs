@@ -87,7 +87,9 @@ impl<'d> Search<'d> {
             (Node::Object(left), Node::Object(right)) if left.len() == right.len() => {
                 self.all(left.iter(), |search, (name, left)| {
                     search.spend(name.len() / BYTES_PER_UNIT)?;
-                    right.get(name).map_or(Ok(false), |right| search.equal(left, right, strict))
+                    right
+                        .find(name)
+                        .map_or(Ok(false), |(_, right)| search.equal(left, right, strict))
                 })
             }
             _ => Ok(self.order(left, right)? == Some(Ordering::Equal)),
@@ -127,7 +129,7 @@ impl<'d> Search<'d> {
             [] => found(self, node),
             [Step::Descend, rest @ ..] => {
                 self.walk(node, rest, found)?;
-                node.children().enumerate().try_for_each(|child| self.enter(child, steps, found))
+                node.children().try_for_each(|child| self.enter(child, steps, found))
             }
             [step, rest @ ..] => self.select(node, step, rest, found),
         }
@@ -150,8 +152,7 @@ impl<'d> Search<'d> {
         match (step, node) {
             (Step::Name(name), Node::Object(members)) => {
                 self.spend(name.len() / BYTES_PER_UNIT)?;
-                let Some((position, _, child)) = members.get_full(&**name) else { return Ok(()) };
-                self.enter((position, child), rest, found)
+                members.find(name).map_or(Ok(()), |child| self.enter(child, rest, found))
             }
             (Step::Index(index), Node::Array(elements)) => {
                 let position = offset(*index, elements.len());
@@ -169,10 +170,10 @@ impl<'d> Search<'d> {
                     .try_for_each(|at| self.enter((at, &elements[at]), rest, found))
             }
             (Step::Children, _) => {
-                node.children().enumerate().try_for_each(|child| self.enter(child, rest, found))
+                node.children().try_for_each(|child| self.enter(child, rest, found))
             }
             (Step::Filter(filter), Node::Array(_) | Node::Object(_)) => {
-                for child in node.children().enumerate() {
+                for child in node.children() {
                     if self.passes(child.1, filter)? {
                         self.enter(child, rest, found)?;
                     }

@@ -74,7 +74,8 @@ impl Observers {
 
     pub(crate) fn changed(&mut self, database: usize, key: Key, order: u64) {
         let Some(interest) = self.interest(database, key) else { return };
-        interest.watches.iter().for_each(|watch| watch.break_off());
+        // A watch breaks only once, so later changes need not visit it.
+        interest.watches.drain(..).for_each(|watch| watch.break_off());
         if !interest.waiters.is_empty() && !interest.is_ready {
             self.wake(database, key, order);
         }

@@ -53,7 +53,7 @@ fn insert(
         check_depth(target.depth + 1 + depth).map(|()| Some(weight))
     };
     update(keys, args, Path(args.bytes(2)), event, check, |mut array| {
-        let len = array.node().children().len();
+        let len = array.node().child_count();
         array.insert_elements(index.map_or(len, |index| offset(index, len)), &new);
         len + new.len()
     })
@@ -89,7 +89,7 @@ fn arrpop(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         Ok(target.node.as_array().filter(|it| path.is_dotted() || !it.is_empty()).map(|_| 0))
     };
     let popped = update(keys, args, path, "json.arrpop", check, |mut array| {
-        let len = array.node().children().len();
+        let len = array.node().child_count();
         (len > 0).then(|| array.take_element(nearest(index, len)))
     })?;
     let mut printer = Printer::unlimited();
@@ -103,7 +103,7 @@ fn arrpop(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 fn arrtrim(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (path, start, stop) = (Path(args.bytes(2)), integer(args, 3)?, integer(args, 4)?);
     let trim = |mut array: Editor| {
-        let len = array.node().children().len();
+        let len = array.node().child_count();
         let end = len.min(nearest(stop, len) + 1);
         let start = offset(start, len).min(end);
         array.keep_elements(start..end);

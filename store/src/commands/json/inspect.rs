@@ -139,7 +139,7 @@ fn objkeys(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         Node::as_object,
         |search, reply, members| {
             reply.array(members.len());
-            for name in members.keys() {
+            for (name, _) in members.iter() {
                 search.spend(1 + name.len() / size_of::<Node>())?;
                 reply.bulk(name.as_bytes());
             }

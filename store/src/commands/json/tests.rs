@@ -58,6 +58,23 @@ fn members_keep_their_order() {
 }
 
 #[test]
+fn a_removed_member_leaves_no_trace() {
+    Harness::new().check(
+        r#"json.set k $ {"o":{"a":1,"b":2,"c":3,"d":4},"same":{"d":4,"c":3,"a":1}} => OK
+           json.del k o.b => 1
+           json.get k $.o.* => '[1,3,4]'
+           json.objlen k o => 3
+           json.objlen k $[?(@==$.same)] => [3 3]
+           json.mset k o.e 5 k o.e[0] 1 => ERR array index out of range
+           json.numincrby k $.o.* 1 => [2 4 5]
+           json.set k o.b 0 => OK
+           json.get k o => '{\"a\":2,\"c\":4,\"d\":5,\"b\":0}'
+           json.del k $.o.* => 4
+           json.get k o => '{}'"#,
+    );
+}
+
+#[test]
 fn a_command_that_fails_changes_nothing() {
     Harness::new().check(
         r#"json.mset a $ {"l":[[1],[]],"n":1} b $ [1,9223372036854775806,1e308] => OK

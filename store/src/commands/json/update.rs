@@ -44,7 +44,7 @@ pub(super) fn update<T>(
             if let Some(added) = check(Target { node, depth: trail.len(), times })? {
                 growth.spend(added.saturating_mul(times))?;
                 // Each repeat may shift a whole array.
-                search.spend((times - 1).saturating_mul(node.children().len()))?;
+                search.spend((times - 1).saturating_mul(node.child_count()))?;
                 passed.extend(repeats.iter().map(|(index, _)| (*index, trail.clone())));
             }
         }
