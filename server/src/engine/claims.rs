@@ -26,9 +26,6 @@ impl Engine {
         let (topics, notice) = self.claims.claim(topics, round);
         if !topics.is_empty() {
             self.announce(Notice { claimed: true, topics });
-            if self.shard_count() == 1 {
-                self.answer_notices(self.now);
-            }
         }
         let confirmed = self.claims.is_confirmed(notice);
         if !confirmed {
@@ -42,6 +39,9 @@ impl Engine {
         let notice = Arc::new(notice);
         for shard in 0..self.shard_count() {
             self.post(shard, Message::Notice(notice.clone()));
+        }
+        if self.shard_count() == 1 {
+            self.answer_notices(self.now);
         }
     }
 
@@ -77,9 +77,8 @@ impl Engine {
 
     pub(super) fn retract_lapsed_claims(&mut self) {
         let oldest = self.rounds.iter().map(|(_, round)| round.sequence).min().unwrap_or(u64::MAX);
-        let topics = self.claims.take_lapsed(oldest, self.last_sequence);
-        if !topics.is_empty() {
-            self.announce(Notice { claimed: false, topics });
+        for notice in self.claims.sweep(oldest, self.last_sequence) {
+            self.announce(notice);
         }
     }
 }

@@ -22,7 +22,7 @@ pub(crate) type Map<K, V> = std::collections::HashMap<K, V, rapidhash::fast::Ran
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Topic {
     Channel(KeyHash),
-    /// Some pattern.
+    /// Some pattern, or a rush of new channels.
     AnyChannel,
     /// Keyspace notifications.
     Keyspace,

@@ -34,5 +34,6 @@ mod service;
 mod signals;
 mod start_up;
 mod streams;
+mod subscription_rush;
 mod tls;
 mod transactions;
