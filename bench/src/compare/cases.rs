@@ -27,6 +27,7 @@ pub enum Suite {
     Growth,
     Latency,
     Footprint,
+    Tenfold,
 }
 
 impl Suite {
@@ -43,6 +44,7 @@ impl Suite {
             Self::Growth => "growth",
             Self::Latency => "latency",
             Self::Footprint => "footprint",
+            Self::Tenfold => "tenfold",
         }
     }
 
@@ -53,7 +55,7 @@ impl Suite {
     /// The suite's data, where the strings suite has `keys` keys.
     pub fn dataset(self, keys: u64) -> Result<Dataset> {
         let (percent, value_size) = match self {
-            Self::Strings | Self::Shapes | Self::Latency => (100, 256),
+            Self::Strings | Self::Shapes | Self::Latency | Self::Tenfold => (100, 256),
             Self::Growth => (1000, 8),
             Self::Footprint => (500, 8),
             Self::Respb => (25, 256),
@@ -319,6 +321,7 @@ pub fn choices() -> Vec<PossibleValue> {
         Suite::Growth,
         Suite::Latency,
         Suite::Footprint,
+        Suite::Tenfold,
     ]
     .map(|suite| (suite.name(), "The whole suite".to_owned()));
     let speed = CASES.iter().map(|case| {
@@ -332,7 +335,10 @@ pub fn choices() -> Vec<PossibleValue> {
     let idle = IDLE_CASES.iter().map(|case| (case.name, format!("memory: {}", case.items)));
     let shapes = shapes::SHAPES.iter().map(|case| (case.name, format!("shapes: {}", case.title)));
     let footprint = footprint::SHAPES.iter().map(|case| (case.name, format!("footprint: {case}")));
+    let tenfold = super::tenfold::CASES
+        .iter()
+        .map(|case| (case.name, format!("tenfold: from {} calls", case.count)));
     let all =
         suites.into_iter().chain(speed).chain(shapes).chain(footprint).chain(memory).chain(idle);
-    all.map(|(name, help)| PossibleValue::new(name).help(help)).collect()
+    all.chain(tenfold).map(|(name, help)| PossibleValue::new(name).help(help)).collect()
 }

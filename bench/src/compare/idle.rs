@@ -20,11 +20,15 @@ pub fn clients(keys: u64) -> u16 {
     keys.div_ceil(KEYS / CLIENTS).min(CLIENTS) as u16
 }
 
-/// The resident growth for `count` clients that have each sent one command.
-pub fn growth(server: &Server, case: &IdleCase, count: u16) -> Result<u64> {
+pub fn allow_many_sockets() {
     let files = getrlimit(Resource::Nofile);
     // If this is refused, connecting says what is lacking.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+}
+
+/// The resident growth for `count` clients that have each sent one command.
+pub fn growth(server: &Server, case: &IdleCase, count: u16) -> Result<u64> {
+    allow_many_sockets();
     let failed = |error| format!("cannot set up {count} {}: {error}", case.items);
     let settled = || {
         thread::sleep(SETTLING);

@@ -17,6 +17,7 @@ mod product;
 mod server;
 mod shapes;
 mod summary;
+mod tenfold;
 mod turns;
 
 use std::path::{Path, PathBuf};
@@ -72,6 +73,9 @@ const PINION: &str = "pinion";
 /// latency suite sends half of the first peer's top rate on a fixed schedule. The footprint suite
 /// reads resident bytes a key from half to five times the keys, on all servers at once: by default
 /// up to 4.5 GB each.
+///
+/// The tenfold suite, also only when named, makes n and then 10n users, subscriptions, functions,
+/// members or clients on fresh servers, and reports by what factor the cost of one call grows.
 ///
 /// Except with --quick, the strings suite also measures the null-server subcommand, as the limit.
 ///
@@ -189,6 +193,7 @@ pub fn run(args: Args) -> Result<()> {
     let wants_growth = args.includes(Suite::Growth, Suite::Growth.name());
     let growth = wants_growth.then(|| growth::run(&plan)).transpose()?;
     let footprint = footprint::run(&plan)?;
+    let tenfold = tenfold::run(&plan)?;
     let mut memory = Vec::new();
     for case in MEMORY_CASES.iter().filter(|case| args.includes(Suite::Memory, case.name)) {
         let dataset = Suite::Memory.dataset(args.keys)?;
@@ -234,6 +239,7 @@ pub fn run(args: Args) -> Result<()> {
         growth,
         latency,
         footprint,
+        tenfold,
     };
     let printed = report::print(&summary.to_string());
     if let Some(path) = &args.json {

@@ -13,6 +13,7 @@ use super::memory::MemorySummary;
 use super::persistence::PersistenceSummary;
 use super::placement::Placement;
 use super::shapes::ShapesSummary;
+use super::tenfold::TenfoldSummary;
 use super::turns::verdict;
 use crate::report::{Latency, SATURATED, grouped, percent};
 use crate::workload::Dataset;
@@ -212,6 +213,7 @@ pub struct Summary {
     pub growth: Option<GrowthSummary>,
     pub latency: Option<LatencySummary>,
     pub footprint: Vec<FootprintSummary>,
+    pub tenfold: Vec<TenfoldSummary>,
 }
 
 impl fmt::Display for Summary {
@@ -243,6 +245,7 @@ impl fmt::Display for Summary {
         self.growth.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.latency.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.footprint.iter().try_for_each(|case| write!(f, "\n{case}"))?;
+        self.tenfold.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         self.memory.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         self.eviction.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.persistence.iter().try_for_each(|suite| write!(f, "\n{suite}"))

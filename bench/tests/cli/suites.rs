@@ -85,3 +85,18 @@ fn a_footprint_sweep_stores_each_key_once() {
     let peer = peer.0.lock().unwrap();
     assert_eq!((peer.data.len(), peer.sets_with_ttl), (500, 500));
 }
+
+#[test]
+fn tenfold_gives_a_fresh_server_ten_times_the_calls() {
+    let (few, many) = (Mock::default(), Mock::default());
+    let case = &report("--only tenfold-strings", &[("own", &few), ("own", &many)])["tenfold"][0];
+    assert_eq!(case["servers"][0]["steps"][1]["command"], "GET key#");
+    assert_eq!([few, many].map(|mock| mock.0.lock().unwrap().data.len()), [1, 10]);
+}
+
+#[test]
+fn tenfold_does_not_time_errors() {
+    let (directory, run) = compare("--only tenfold-watches");
+    answer_for(&directory, "own", &Mock::default());
+    assert_fails(&run.wait_with_output().unwrap(), 1, "WATCH key#: ERR unknown");
+}
