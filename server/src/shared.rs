@@ -29,6 +29,7 @@ pub(crate) struct Shared {
     controls: Mutex<Controls>,
     /// Changes with the settings and with the controls.
     config_version: CachePadded<AtomicU64>,
+    pub(crate) freezes: CachePadded<Freezes>,
     pub(crate) slow_log: SlowLog,
     last_client_id: AtomicU64,
     /// For new connections to the TLS port.
@@ -48,6 +49,18 @@ pub(crate) struct Pause {
     pub(crate) until: Nanos,
     /// Or only writes.
     pub(crate) holds_all: bool,
+}
+
+/// The queue of commands that change the rules, each of which freezes decoding on all shards in turn.
+#[derive(Default)]
+pub(crate) struct Freezes {
+    /// How many have been asked for, and how many of those are over. The next has that number.
+    pub(crate) asked: AtomicU64,
+    pub(crate) ended: AtomicU64,
+    /// Every shard adds one for every freeze.
+    pub(crate) confirmations: AtomicU64,
+    /// The shard that asked for the current one.
+    pub(crate) holder: AtomicUsize,
 }
 
 pub(crate) struct ShardInfo {
@@ -83,6 +96,7 @@ impl Shared {
             config: Mutex::new(Arc::new(config)),
             controls: Mutex::default(),
             config_version: CachePadded::default(),
+            freezes: CachePadded::default(),
             slow_log: SlowLog::default(),
             last_client_id: AtomicU64::new(0),
             tls: Mutex::default(),

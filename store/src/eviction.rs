@@ -68,8 +68,6 @@ impl Store {
     }
 
     fn evict_from(&mut self, index: usize, wanted: usize) -> usize {
-        // These changes come before all those of the next round.
-        self.journal.order = 0;
         let (database, mut freed) = (&mut self.databases[index], 0);
         // A small table is passed over once at most, so that its keys cool no faster than others.
         for _ in 0..REGIONS_PER_STEP.min(1 << database.table.first_region().bits) {

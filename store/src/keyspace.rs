@@ -69,6 +69,13 @@ impl<'a> Keyspace<'a> {
         self.now == 1
     }
 
+    /// The Unix millisecond from which a time to live counts. A round that has waited behind a slow
+    /// command still judges expiry at its own time, but its keys get their whole lifetimes.
+    #[inline(always)]
+    pub(crate) fn lifetime_start(&mut self) -> i64 {
+        self.now.max(self.own_store().late_clock)
+    }
+
     pub(crate) fn shard_count(&self) -> usize {
         self.stores.len()
     }
@@ -79,7 +86,7 @@ impl<'a> Keyspace<'a> {
         self.stores.get_mut(shard)?.as_deref_mut()
     }
 
-    pub(crate) fn stores_at_hand(&mut self) -> impl Iterator<Item = &mut Store> {
+    pub fn stores_at_hand(&mut self) -> impl Iterator<Item = &mut Store> {
         self.stores.iter_mut().flatten().map(Box::as_mut)
     }
 

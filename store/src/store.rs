@@ -22,6 +22,9 @@ pub struct Store {
     pub(crate) warming: Warming,
     /// The longest string that a command may build.
     pub max_string_len: usize,
+    /// The Unix millisecond that it really is, if commands are running well after their round's
+    /// time; otherwise 0. See [`crate::Keyspace::lifetime_start`].
+    pub late_clock: i64,
     /// The database that background work has reached in this tick.
     upkeep: usize,
 }
@@ -45,6 +48,7 @@ impl Store {
             policy: Policy::default(),
             warming: Warming::default(),
             max_string_len: 512 << 20,
+            late_clock: 0,
             upkeep: databases,
         }
     }
@@ -76,6 +80,25 @@ impl Store {
         self.journal.notifications.recording = record;
     }
 
+    /// Runs expiry or eviction that comes just before the op with this number in its round, or
+    /// between rounds if that is 0. `notifies` says whether anybody listens to its events.
+    pub fn before_op<T>(
+        &mut self,
+        op: u32,
+        notifies: bool,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        let was_recording = std::mem::replace(&mut self.journal.notifications.recording, notifies);
+        self.journal.order = u64::from(op) << 32;
+        let result = work(self);
+        self.journal.notifications.recording = was_recording;
+        result
+    }
+
+    pub fn is_recording_notifications(&self) -> bool {
+        self.journal.notifications.recording
+    }
+
     pub fn has_notifications(&self) -> bool {
         self.journal.notifications.has_pending()
     }
@@ -104,8 +127,6 @@ impl Store {
 
     /// Does some tens of microseconds of the planned work. Returns whether more remains.
     pub fn step(&mut self, now: i64) -> bool {
-        // These changes come before all those of the next round.
-        self.journal.order = 0;
         while let Some(database) = self.databases.get_mut(self.upkeep) {
             let more = database.step(now, |entry| {
                 self.journal.changed(self.upkeep, Key::new(entry.key.bytes()), Event::EXPIRED);

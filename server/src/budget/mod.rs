@@ -14,6 +14,8 @@ use crate::mesh::ShardSet;
 pub(crate) struct Budget {
     pub(crate) shares: Box<[CachePadded<Share>]>,
     pub(crate) resident: Resident,
+    /// The bytes in use before any data was loaded.
+    pub(crate) empty: AtomicUsize,
     peak: CachePadded<AtomicUsize>,
 }
 
@@ -51,7 +53,12 @@ impl Share {
 impl Budget {
     pub(crate) fn new(shards: usize) -> Self {
         let shares = (0..shards).map(|_| CachePadded::default()).collect();
-        Self { shares, resident: Resident::default(), peak: CachePadded::default() }
+        Self {
+            shares,
+            resident: Resident::default(),
+            empty: AtomicUsize::new(0),
+            peak: CachePadded::default(),
+        }
     }
 
     /// Takes note of a reading of the memory in use, and returns the highest so far.

@@ -78,10 +78,18 @@ pub(crate) struct Labels {
     pub(crate) watched: usize,
     /// The commands and bytes of an open transaction.
     pub(crate) queued: Option<(usize, usize)>,
+    /// Its blocking command, from the moment when that is decoded.
     pub(crate) waiter: Option<Arc<pinion_store::Waiter>>,
+    /// Whether its shard holds it for that command, or for a pause.
+    pub(crate) is_held: bool,
 }
 
 impl Labels {
+    /// A waiter stops counting when it is served, which its own shard learns a little later.
+    pub(crate) fn is_blocked(&self) -> bool {
+        self.is_held && self.waiter.as_ref().is_none_or(|waiter| waiter.is_waiting())
+    }
+
     pub(crate) fn user_name(&self) -> &str {
         self.user.as_ref().map_or("", |user| &user.name)
     }

@@ -23,14 +23,22 @@ pub(crate) enum ReplyMode {
     Skipping,
 }
 
+/// A command that reads its client's state as it runs, such as `EXEC`, pins that state from when it
+/// joins a round until it has run. So a client that goes away meanwhile changes nothing about it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pin {
+    Free,
+    Pinned,
+    /// The channel closes once the command has run.
+    Closing,
+}
+
 pub(crate) struct Channel {
     pub(crate) connection: ConnectionId,
     /// None while the channel is closed. Its slot lasts until its replies are out.
     pub(crate) card: Option<Arc<Card>>,
     pub(crate) user: Arc<User>,
     pub(crate) logged_in: bool,
-    /// Whether its unanswered commands may write.
-    pub(crate) writes: bool,
     /// Whether its commands need checking against its user's rules.
     pub(crate) restricted: bool,
     pub(crate) framing: Framing,
@@ -45,6 +53,9 @@ pub(crate) struct Channel {
     pub(crate) open_runs: u32,
     /// Its last command may change how later ones are read, so they wait for its answer.
     pub(crate) held: bool,
+    /// Whether `CLIENT PAUSE` holds its next command.
+    pub(crate) paused: bool,
+    pub(crate) pin: Pin,
     /// Set while a late round is being answered, once one of its runs has proved incomplete.
     pub(crate) passed_over: bool,
     /// Whether it is in the shard's list of sources with something to decode.
@@ -64,7 +75,6 @@ impl Channel {
             card: None,
             user,
             logged_in: false,
-            writes: false,
             restricted: true,
             framing,
             database: 0,
@@ -73,6 +83,8 @@ impl Channel {
             round: 0,
             open_runs: 0,
             held: false,
+            paused: false,
+            pin: Pin::Free,
             passed_over: false,
             listed: false,
             activity: None,

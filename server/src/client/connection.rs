@@ -33,6 +33,23 @@ pub(crate) enum Phase {
     Forgotten,
 }
 
+/// The times up to which the log must have come for some output: for its replies to writes, and for
+/// the writes that its other replies may show. 0 asks for nothing.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct LogWait {
+    pub(crate) written: Nanos,
+    pub(crate) read: Nanos,
+    /// The scripts that may loop and were begun by this time must have run.
+    pub(crate) loops: Nanos,
+}
+
+/// Later output does not add to its wait, so a steady stream of messages cannot keep it back for ever.
+pub(crate) struct Parked {
+    pub(crate) wait: LogWait,
+    pub(crate) output: Vec<u8>,
+    pub(crate) splices: Splices,
+}
+
 pub(crate) struct Connection {
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) phase: Phase,
@@ -54,8 +71,10 @@ pub(crate) struct Connection {
     pub(crate) queued_output: usize,
     /// A busy channel whose backlog is full. No frame is decoded until that has gone down.
     pub(crate) overfull: Option<ChannelId>,
-    /// Its output waits until all writes before this time are on disk.
-    pub(crate) awaits_sync: Option<Nanos>,
+    /// What the log must hold before the output so far may be sent.
+    pub(crate) log_wait: Option<LogWait>,
+    /// Output that waits for the log in place of being sent. It counts as `sending`.
+    pub(crate) parked: Option<Parked>,
     /// The last thing to send, after all replies.
     pub(crate) farewell: Vec<u8>,
     /// By mux ID.
@@ -90,7 +109,8 @@ impl Connection {
             turns: VecDeque::new(),
             queued_output: 0,
             overfull: None,
-            awaits_sync: None,
+            log_wait: None,
+            parked: None,
             farewell: Vec::new(),
             channels: HashMap::default(),
             current: None,
@@ -156,7 +176,6 @@ impl Connection {
     pub(crate) fn is_congested(&self) -> bool {
         self.output.len() + self.splices.len() + self.sending >= OUTPUT_PAUSE
             || self.queued_output >= QUEUED_OUTPUT_PAUSE
-            || self.awaits_sync.is_some()
     }
 
     /// The input that only the client can bring down, by finishing a frame or reading its replies.
@@ -179,7 +198,7 @@ impl Connection {
 
     /// Whether decoding may be waiting for a client: for this one to read, or another to push.
     fn is_stuck(&self) -> bool {
-        self.is_congested() && self.awaits_sync.is_none()
+        self.is_congested() && self.parked.is_none()
             || self.queued_output >= OUTBOX_PAUSE
             || self.blocked_channels > 0 && self.channels.is_empty()
     }

@@ -10,8 +10,8 @@ mod splices;
 
 pub(crate) use activity::{Activity, Blocked, Stage, Transaction, Watching};
 pub(crate) use card::{Address, Card, Endpoints, Labels, Letters};
-pub(crate) use channel::{Channel, ChannelId, ReplyMode};
-pub(crate) use connection::{Connection, ConnectionId, Phase};
+pub(crate) use channel::{Channel, ChannelId, Pin, ReplyMode};
+pub(crate) use connection::{Connection, ConnectionId, LogWait, Parked, Phase};
 pub(crate) use input::Input;
 pub(crate) use outbox::Outbox;
 pub(crate) use splices::Splices;

@@ -9,7 +9,8 @@ use super::command::command_of;
 use super::docs::{HELP_SUMMARY, help};
 use super::server::server;
 use super::{
-    ADMIN, ANY_TIME, NOT_IN_SCRIPTS, Session, SessionCommand, TABLE, integer_entry, text_entry,
+    ADMIN, ANY_TIME, NOT_IN_SCRIPTS, SETS_RULES, Session, SessionCommand, TABLE, integer_entry,
+    text_entry,
 };
 use crate::acl::{CATEGORIES, DEFAULT_USER, Denial, Permissions, User, Users};
 use crate::config::Config;
@@ -20,9 +21,9 @@ const NO_FILE: Error = Error::new("ERR This instance is not configured to use an
 
 pub(super) const COMMANDS: &[SessionCommand] = &[
     server("acl", -2, Flags::NONE, Local(help)).doc("", "Manages users."),
-    server("acl|setuser", -3, ADMIN, Global(setuser))
+    server("acl|setuser", -3, SETS_RULES, Global(setuser))
         .doc("username [rule [rule ...]]", "Creates or changes a user: by all the rules, or none."),
-    server("acl|deluser", -3, ADMIN, Global(deluser))
+    server("acl|deluser", -3, SETS_RULES, Global(deluser))
         .doc("username [username ...]", "Removes users, and closes their clients."),
     server("acl|getuser", 3, ADMIN, Local(getuser)).doc("username", "Describes a user."),
     server("acl|list", 2, ADMIN, Local(list::<true>)).doc("", "Gives every user's rules."),
@@ -33,9 +34,10 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     server("acl|dryrun", -4, ADMIN, Local(dryrun))
         .doc("username command [argument [argument ...]]", "Says whether a user may make a call."),
     server("acl|genpass", -2, NOT_IN_SCRIPTS, Local(genpass)).doc("[bits]", "Makes up a password."),
-    server("acl|log", -2, ADMIN, Local(log))
+    server("acl|log", -2, ADMIN.and(Flags::AFTER_PIPELINE), Local(log))
         .doc("[count|RESET]", "Lists the latest refusals, or forgets them."),
-    server("acl|load", 2, ADMIN, Global(load)).doc("", "Replaces the users by those in aclfile."),
+    server("acl|load", 2, SETS_RULES, Global(load))
+        .doc("", "Replaces the users by those in aclfile."),
     server("acl|save", 2, ADMIN, Global(save)).doc("", "Writes the users to aclfile."),
     server("acl|help", 2, ANY_TIME, Local(help)).doc("", HELP_SUMMARY),
 ];

@@ -6,7 +6,10 @@ use pinion_store::command::{Args, Command, Error, Flags, Group, Result};
 use super::Handler::{self, Global, Local};
 use super::docs::{HELP_SUMMARY, help};
 use super::monitoring::{pause, unpause};
-use super::{ADMIN, ANY_TIME, NOT_IN_SCRIPTS, Session, SessionCommand, client_list, integer_entry};
+use super::{
+    ADMIN, ANY_TIME, NOT_IN_SCRIPTS, SETS_RULES, Session, SessionCommand, client_list,
+    integer_entry,
+};
 use crate::client::ReplyMode;
 use crate::shared::lock;
 
@@ -23,15 +26,15 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
         .doc("name", "Names this client. An empty name removes the old one."),
     client("client|setinfo", 4, OWN_STATE, Local(setinfo))
         .doc("LIB-NAME name|LIB-VER version", "Records which library this client uses."),
-    client("client|info", 2, NOT_IN_SCRIPTS, Local(client_list::info))
+    client("client|info", 2, NOT_IN_SCRIPTS.and(Flags::AFTER_PIPELINE), Local(client_list::info))
         .doc("", "Describes this client in one line."),
-    client("client|list", -2, ADMIN, Local(client_list::list)).doc(
+    client("client|list", -2, ADMIN, Global(client_list::list)).doc(
         FILTERS,
         "Describes the clients that pass every filter. NOT- inverts any but SKIPME, MAXAGE and IDLE.",
     ),
-    client("client|kill", -3, ADMIN, Global(client_list::kill))
+    client("client|kill", -3, SETS_RULES, Global(client_list::kill))
         .doc(FILTERS, "Closes the clients that pass every filter, or the one at a lone address."),
-    client("client|unblock", -3, ADMIN, Local(client_list::unblock))
+    client("client|unblock", -3, ADMIN, Global(client_list::unblock))
         .doc("id [TIMEOUT|ERROR]", "Ends another client's blocking command."),
     client("client|reply", 3, OWN_STATE.and(Flags::NO_MULTI), Local(choose_replies))
         .doc("ON|OFF|SKIP", "Turns this client's replies on or off, or drops the next one."),
@@ -48,9 +51,9 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     client("client|tracking", -3, NOT_IN_SCRIPTS, Local(tracking))
         .doc("ON|OFF", "Accepts only OFF: tracking is not supported."),
     client("client|caching", 3, OWN_STATE, Local(caching)).doc("YES|NO", "Not supported."),
-    client("client|pause", -3, ADMIN, Global(pause))
+    client("client|pause", -3, SETS_RULES, Global(pause))
         .doc("timeout [WRITE|ALL]", "Holds back all commands, or writes, for some milliseconds."),
-    client("client|unpause", 2, ADMIN, Global(unpause)).doc("", "Ends a pause early."),
+    client("client|unpause", 2, SETS_RULES, Global(unpause)).doc("", "Ends a pause early."),
     client("client|help", 2, ANY_TIME, Local(help)).doc("", HELP_SUMMARY),
 ];
 

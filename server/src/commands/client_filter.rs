@@ -200,7 +200,7 @@ pub(super) fn flags_of(card: &Card, labels: &Labels) -> Letters {
     let mut flags = labels.flags;
     flags.set(b'P', labels.subscriptions != [0; 3]);
     flags.set(b'x', labels.queued.is_some());
-    flags.set(b'b', labels.waiter.is_some());
+    flags.set(b'b', labels.is_blocked());
     flags.set(b'U', matches!(card.endpoints.peer, Address::Unix(_)));
     flags.set(b'N', flags == Letters::default());
     flags

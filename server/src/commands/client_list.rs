@@ -17,7 +17,12 @@ pub(super) fn info(session: &mut Session, _: Args, reply: &mut Reply) -> Result 
     Ok(())
 }
 
-pub(super) fn list(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+pub(super) fn list(
+    session: &mut Session,
+    _: &mut Keyspace,
+    args: Args,
+    reply: &mut Reply,
+) -> Result {
     let filter = Filter::parse(args.rest(2), session.config, false)?;
     let (clients, now) = (filter.select(session), session.host.now());
     reply.verbatim(clients.iter().map(|card| describe(card, now)).collect::<String>().as_bytes());
@@ -43,16 +48,32 @@ pub(super) fn kill(
         count => reply.integer(count as i64),
     }
     // The caller goes last: killing a connection's last channel would drop this reply with it.
-    let is_caller = |card: &Arc<Card>| card.id == session.card.id;
+    let caller = session.card.id;
+    let is_caller = |card: &Arc<Card>| card.id == caller;
     if victims.iter().any(is_caller) {
         session.requests.push(Request::Quit(session.card.channel));
     }
     let others = victims.into_iter().filter(|card| !is_caller(card));
-    session.requests.extend(others.map(Request::Kill));
+    others.for_each(|card| kill_client(session, card));
     Ok(())
 }
 
-pub(super) fn unblock(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+/// Its own shard closes the client a little later. From now on it is not listed, and takes no element.
+fn kill_client(session: &mut Session, card: Arc<Card>) {
+    let Session { shared, requests, .. } = session;
+    shared.unregister(&card);
+    let cancelled = lock(&card.labels).waiter.clone().filter(|waiter| waiter.cancel());
+    requests.extend(cancelled.map(|waiter| Request::Unblock(Served(waiter, None))));
+    // The last request is carried out first, so the client is closed before it could get that reply.
+    requests.push(Request::Kill(card));
+}
+
+pub(super) fn unblock(
+    session: &mut Session,
+    _: &mut Keyspace,
+    args: Args,
+    reply: &mut Reply,
+) -> Result {
     let with_error = match *args.rest(3) {
         [] => false,
         [reason] if reason.is("timeout") || reason.is("error") => reason.is("error"),
@@ -61,7 +82,7 @@ pub(super) fn unblock(session: &mut Session, args: Args, reply: &mut Reply) -> R
     };
     let card = session.shared.client(args.integer(2)? as u64);
     let waiter = card.and_then(|card| lock(&card.labels).waiter.clone());
-    let cancelled = waiter.filter(|waiter| waiter.cancel());
+    let cancelled = waiter.filter(|waiter| waiter.is_waiting() && waiter.cancel());
     reply.integer(cancelled.is_some().into());
     if let Some(waiter) = cancelled {
         let mut error = Vec::new();

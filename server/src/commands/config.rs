@@ -9,10 +9,10 @@ use pinion_store::{Counters, Keyspace, glob};
 use super::Handler::{Global, Local};
 use super::docs::{HELP_SUMMARY, help};
 use super::server::{server, store_of};
-use super::{ADMIN, ANY_TIME, Session, SessionCommand, configure_store};
+use super::{ADMIN, ANY_TIME, SETS_RULES, Session, SessionCommand, configure_store};
 use crate::io::load_tls;
 use crate::log;
-use crate::persistence::{Job, ToLogger, gate};
+use crate::persistence::{Job, ToLogger};
 use crate::runtime::room_for_clients;
 use crate::shared::lock;
 
@@ -20,9 +20,9 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     server("config", -2, Flags::NONE, Local(help)).doc("", "Reads and changes settings."),
     server("config|get", -3, ADMIN, Local(get))
         .doc("pattern [pattern ...]", "Reads the settings whose names fit any pattern."),
-    server("config|set", -4, ADMIN, Global(set))
+    server("config|set", -4, SETS_RULES, Global(set))
         .doc("name value [name value ...]", "Changes settings: all of them, or none."),
-    server("config|resetstat", 2, ADMIN, Global(resetstat))
+    server("config|resetstat", 2, SETS_RULES, Global(resetstat))
         .doc("", "Starts the totals in INFO again from zero."),
     server("config|rewrite", 2, ADMIN, Local(rewrite))
         .doc("", "Writes the running settings to the configuration file."),
@@ -56,7 +56,7 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
     // This shard's copy may predate a change that another has just made.
     let old = session.shared.config();
     let new = old.with_changes(&pairs, session.card.endpoints.peer.is_local())?;
-    if new.appendonly != old.appendonly && session.shared.disk.gate() & gate::LOADING != 0 {
+    if new.appendonly != old.appendonly && session.is_loading() {
         return Err(Error::new("LOADING appendonly cannot change while the data is being loaded"));
     }
     let shards = session.shared.shards.len();
@@ -79,7 +79,7 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
     }
     for (shard, share) in session.shared.budget.shares.iter().enumerate() {
         let store = store_of(keys, shard);
-        configure_store(store, &new);
+        configure_store(store, &new, session.is_loading());
         share.publish(store);
     }
     log::set_level(new.loglevel);

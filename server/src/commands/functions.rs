@@ -1,5 +1,7 @@
 //! `FUNCTION`. Libraries are data: they change in the order of rounds, and are logged and saved.
 
+use std::time::Duration;
+
 use pinion_protocol::Reply;
 use pinion_store::command::{Args, Command, Error, Flags, Group, Result};
 use pinion_store::{Keyspace, glob, rdb};
@@ -12,8 +14,11 @@ use crate::host::MILLISECOND;
 use crate::lua::Library;
 use crate::scripts::{Functions, Policy};
 
-const SHRINK: Flags = Flags::WRITE.and(Flags::NO_SCRIPT);
-const GROW: Flags = Flags::GROW.and(Flags::NO_SCRIPT);
+/// For a library's top level.
+const MAX_LOADING_TIME: Duration = Duration::from_millis(500);
+
+const SHRINK: Flags = Flags::WRITE.and(Flags::NO_SCRIPT).and(Flags::CHANGES_RULES);
+const GROW: Flags = SHRINK.and(Flags::GROW);
 
 pub(super) const COMMANDS: &[SessionCommand] = &[
     Command::new(Group::Server, "function", -2, Flags::NONE, Local(help))
@@ -22,9 +27,9 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     scripting("function|delete", 3, SHRINK, Global(delete)).doc("library", "Removes a library."),
     scripting("function|flush", -2, SHRINK, Global(flush))
         .doc("[ASYNC|SYNC]", "Removes all libraries."),
-    scripting("function|list", -2, Flags::NO_SCRIPT, Local(list))
+    scripting("function|list", -2, Flags::NO_SCRIPT, Global(list))
         .doc("[LIBRARYNAME pattern] [WITHCODE]", "Describes the libraries and their functions."),
-    scripting("function|dump", 2, Flags::NO_SCRIPT, Local(dump))
+    scripting("function|dump", 2, Flags::NO_SCRIPT, Global(dump))
         .doc("", "Encodes all libraries for FUNCTION RESTORE, here or in Redis or Valkey."),
     scripting("function|restore", -3, GROW, Global(restore)).doc(
         "payload [FLUSH|APPEND|REPLACE]",
@@ -48,6 +53,12 @@ fn commit(session: &Session, keys: &mut Keyspace, args: Args, functions: Functio
     keys.log_effect(&Vec::from_iter(args.iter().map(|arg| arg.bytes())));
 }
 
+/// A library in the data files has passed the time limit once, and a busy host must not fail it now.
+fn check_library(session: &mut Session, source: &[u8]) -> Result<Library> {
+    let limit = (!session.is_loading()).then_some(MAX_LOADING_TIME);
+    session.scripts.check_library(source, limit)
+}
+
 fn surplus(args: Args) -> Error {
     let before = "ERR unknown subcommand or wrong number of arguments for '";
     Error::quoting(before, args.bytes(1), "'. Try FUNCTION HELP.")
@@ -58,7 +69,7 @@ fn load(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Repl
     if let Some(unknown) = options.iter().find(|option| !option.is("replace")) {
         return Err(Error::quoting("ERR Unknown option given: ", unknown.bytes(), ""));
     }
-    let library = session.scripts.check_library(args.bytes(args.len() - 1))?;
+    let library = check_library(session, args.bytes(args.len() - 1))?;
     let (mut functions, name) = (current(session), library.name.clone());
     functions.add(library, if options.is_empty() { Policy::Append } else { Policy::Replace })?;
     commit(session, keys, args, functions);
@@ -88,7 +99,7 @@ fn flush(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Rep
     Ok(())
 }
 
-fn dump(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
+fn dump(session: &mut Session, _: &mut Keyspace, _: Args, reply: &mut Reply) -> Result {
     reply.bulk(&rdb::dump_libraries(session.shared.scripts.functions().sources()));
     Ok(())
 }
@@ -109,7 +120,7 @@ fn restore(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut R
     };
     let mut libraries = Vec::new();
     for source in rdb::restore_libraries(args.bytes(2))? {
-        let library = session.scripts.check_library(&source)?;
+        let library = check_library(session, &source)?;
         if functions.has(&library.name) && !replaces {
             return Err(format!("ERR Library {} already exists", library.name).into());
         }
@@ -123,7 +134,7 @@ fn restore(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut R
     Ok(())
 }
 
-fn list(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+fn list(session: &mut Session, _: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (mut with_code, mut pattern, mut options) = (false, None, args.rest(2).iter());
     while let Some(option) = options.next() {
         if option.is("withcode") && !with_code {

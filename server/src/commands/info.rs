@@ -126,7 +126,7 @@ fn clients(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     let (shards, cards) = (&session.shared.shards, session.shared.clients());
     let count =
         |holds: fn(&Labels) -> bool| cards.iter().filter(|c| holds(&lock(&c.labels))).count();
-    out.field("blocked_clients", shards.iter().map(|s| s.stats.blocked_clients.get()).sum::<u64>());
+    out.field("blocked_clients", count(Labels::is_blocked));
     out.zeros(&["tracking_clients"]);
     out.field("pubsub_clients", count(|labels| labels.subscriptions != [0; 3]));
     out.field("watching_clients", count(|labels| labels.watched > 0));

@@ -38,7 +38,8 @@ use crate::config::Config;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Handler {
-    /// Runs as soon as it is decoded, before the data commands ahead of it in the pipeline.
+    /// Runs as soon as it is decoded. That is before the data commands ahead of it in the pipeline,
+    /// unless it has [`Flags::AFTER_PIPELINE`].
     Local(fn(&mut Session, Args, &mut Reply) -> Result),
     /// Runs in the global order with every shard's store at hand. The client's next command waits.
     Global(fn(&mut Session, &mut Keyspace, Args, &mut Reply) -> Result),
@@ -57,12 +58,18 @@ const ANY_TIME: Flags = Flags::LOADING.and(Flags::STALE);
 const NOT_IN_SCRIPTS: Flags = ANY_TIME.and(Flags::NO_SCRIPT);
 const ADMIN: Flags = NOT_IN_SCRIPTS.and(Flags::ADMIN);
 
+const SETS_RULES: Flags = ADMIN.and(Flags::CHANGES_RULES);
+
 /// The Redis whose commands these are. Clients compare it with what they need.
 const REDIS_VERSION: &str = "7.2.4";
 
+/// The most that `proto-max-bulk-len` can allow.
+const LONGEST_STRING: usize = 512 << 20;
+
 /// Passes on the settings that commands on data follow.
-pub(crate) fn configure_store(store: &mut Store, config: &Config) {
-    store.max_string_len = config.proto_max_bulk_len;
+pub(crate) fn configure_store(store: &mut Store, config: &Config, is_loading: bool) {
+    // The files may have been written under a higher limit.
+    store.max_string_len = if is_loading { LONGEST_STRING } else { config.proto_max_bulk_len };
     store.set_policy(config.maxmemory_policy);
     if !config.appendonly {
         store.record_effects(false);

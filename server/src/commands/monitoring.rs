@@ -164,7 +164,6 @@ pub(super) fn unpause(
     reply: &mut Reply,
 ) -> Result {
     session.shared.change_controls(|controls| controls.pause = None);
-    (0..session.shared.shards.len()).for_each(|shard| session.host.wake(shard));
     reply.ok();
     Ok(())
 }

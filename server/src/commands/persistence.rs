@@ -7,7 +7,7 @@ use pinion_store::command::{Args, Error, Flags, Result};
 use super::Handler::{Global, Local};
 use super::server::server;
 use super::{ADMIN, ANY_TIME, Request, Session, SessionCommand};
-use crate::persistence::{Job, gate};
+use crate::persistence::Job;
 use crate::shared::lock;
 
 const SAVING: Flags = Flags::ADMIN.and(Flags::NO_SCRIPT);
@@ -111,7 +111,7 @@ fn shutdown(session: &mut Session, _: &mut Keyspace, args: Args, _: &mut Reply) 
     if has("failover") {
         return Err(Error::new("ERR SHUTDOWN FAILOVER is only supported in cluster mode."));
     }
-    if session.shared.disk.gate() & gate::LOADING != 0 {
+    if session.is_loading() {
         // Nothing has been written, and saving half of the data would lose the rest.
         session.requests.push(Request::Quit(session.card.channel));
         session.host.stop();

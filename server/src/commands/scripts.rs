@@ -1,9 +1,10 @@
 //! `SCRIPT`, and the declarations of the commands that run scripts, which the engine carries out.
 
 use pinion_protocol::Reply;
+use pinion_store::Keyspace;
 use pinion_store::command::{Access, Args, Command, Error, Flags, Group, KeySpec, Result};
 
-use super::Handler::{self, Local};
+use super::Handler::{self, Global, Local};
 use super::docs::{HELP_SUMMARY, help};
 use super::{ANY_TIME, Session, SessionCommand};
 use crate::scripts::{Code, NO_SCRIPT};
@@ -33,7 +34,8 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     scripting("script|exists", -3, CACHE, Local(exists))
         .doc("sha1 [sha1 ...]", "Tells which scripts the server has."),
     scripting("script|show", 3, CACHE, Local(show)).doc("sha1", "Gives a script's source."),
-    scripting("script|flush", -2, CACHE, Local(flush)).doc("[ASYNC|SYNC]", "Forgets all scripts."),
+    scripting("script|flush", -2, CACHE.and(Flags::CHANGES_RULES), Global(flush))
+        .doc("[ASYNC|SYNC]", "Forgets all scripts."),
     scripting("script|kill", 2, RESCUE, Local(kill::<false>))
         .doc("", "Ends a running script that has not written."),
     scripting("script|debug", -3, Flags::NO_SCRIPT, Local(debug))
@@ -90,7 +92,7 @@ fn show(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn flush(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
+fn flush(session: &mut Session, _: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     if args.len() > 3 || args.get(2).is_some_and(|mode| !mode.is("sync") && !mode.is("async")) {
         return Err(Error::new("ERR SCRIPT FLUSH only support SYNC|ASYNC option"));
     }

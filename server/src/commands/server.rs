@@ -11,7 +11,7 @@ use super::{ANY_TIME, Session, SessionCommand};
 pub(super) const COMMANDS: &[SessionCommand] = &[
     server("info", -1, ANY_TIME.and(Flags::DANGEROUS), Global(info))
         .doc("[section [section ...]]", "Reports the server's state and totals."),
-    server("time", 1, ANY_TIME.and(Flags::FAST), Local(time))
+    server("time", 1, ANY_TIME.and(Flags::FAST).and(Flags::AFTER_PIPELINE), Local(time))
         .doc("", "Reads the server's clock, in Unix seconds and microseconds."),
 ];
 

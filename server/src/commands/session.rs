@@ -23,6 +23,10 @@ pub(crate) struct Session<'a> {
 }
 
 impl Session<'_> {
+    pub(super) fn is_loading(&self) -> bool {
+        self.shared.disk.gate() & crate::persistence::gate::LOADING != 0
+    }
+
     pub(super) fn unix_micros(&self) -> i64 {
         (self.host.now() as i64 + self.host.wall_offset()) / MICROSECOND as i64
     }

@@ -21,6 +21,10 @@ pub(crate) struct Registered {
     /// Whether it can give a key what a blocked command waits for.
     pub(crate) may_wake: bool,
     pub(crate) may_write: bool,
+    /// Whether it is refused when memory is short.
+    pub(crate) grows: bool,
+    /// Whether it can take far more memory than its arguments do.
+    pub(crate) amplifies: bool,
     /// Whether it runs a script that may write.
     pub(crate) runs_writes: bool,
     /// Its place in [`Table::all`].
@@ -87,7 +91,18 @@ impl Registered {
         let may_wake = creates
             || runs_writes
             || spec.flags.has(Flags::WRITE) && matches!(spec.group, Group::Generic | Group::Stream);
+        let grows = spec.flags.has(Flags::DENY_OOM);
+        let copies_keys = only_key.is_none()
+            && !matches!(
+                implementation,
+                Implementation::Data(Command { action: Action::PerKey { .. }, .. })
+            );
+        let is_sized_by_numbers =
+            matches!(spec.group, Group::Bitmap | Group::Bloom | Group::HyperLogLog | Group::Json);
         Self {
+            grows,
+            amplifies: grows
+                && (copies_keys || is_sized_by_numbers || spec.flags.has(Flags::AMPLIFIES)),
             spec,
             implementation,
             only_key,

@@ -1,13 +1,15 @@
 //! Holding each channel to its user's permissions.
 
+use std::sync::Arc;
+
 use pinion_protocol::{Arg, Limits, Reply};
 use pinion_store::Served;
 use pinion_store::command::{Error, Flags, Result};
 use pinion_store::pubsub::Feed;
 
-use super::Engine;
+use super::{Engine, Message};
 use crate::acl::{Denial, Entry, User};
-use crate::client::{Card, ChannelId, ConnectionId, Phase};
+use crate::client::{Card, ChannelId, ConnectionId, Phase, Pin};
 use crate::commands::{Registered, describe_client};
 use crate::host::unix_millis;
 use crate::shared::lock;
@@ -69,8 +71,12 @@ impl Engine {
         }
         let channel = &self.channels[id];
         let Err(denial) = channel.user.check(command, args) else { return Ok(()) };
-        let queueing = channel.activity.as_ref().is_some_and(|a| a.transaction.is_some());
-        let context = if queueing { "multi" } else { "toplevel" };
+        // The log describes the client, which must show this command.
+        channel.publish(self.now, 0);
+        // Only `EXEC` checks commands while its channel is pinned.
+        let is_in_transaction = channel.pin != Pin::Free
+            || channel.activity.as_ref().is_some_and(|a| a.transaction.is_some());
+        let context = if is_in_transaction { "multi" } else { "toplevel" };
         Err(self.deny(denial, command, &channel.user, channel.card.as_deref(), context))
     }
 
@@ -110,6 +116,42 @@ impl Engine {
         self.channels[id].set_user(users.default_user().clone(), !users.need_login());
     }
 
+    /// A command may have changed the rules, with every store at hand. They hold
+    /// from the next command on, even in its transaction, so waits that they forbid end now.
+    pub(super) fn enforce_new_rules(&mut self) {
+        let old = self.config.clone();
+        self.follow_config();
+        if old.users.is_same(&self.config.users) {
+            return;
+        }
+        let config = self.config.clone();
+        for card in self.shared.clients() {
+            let labels = lock(&card.labels);
+            let waiter = labels.waiter.clone().filter(|waiter| waiter.is_waiting());
+            let user = config.users.get(labels.user_name().as_bytes());
+            drop(labels);
+            let Some(user) = user else {
+                let cancelled = waiter.filter(|waiter| waiter.cancel());
+                self.shared.unregister(&card);
+                // It is closed before it could get the reply.
+                self.post(card.shard, Message::CutOff(card));
+                cancelled.into_iter().for_each(|waiter| self.unblock(Served(waiter, None)));
+                continue;
+            };
+            let Some(waiter) = waiter else { continue };
+            let args = waiter.args();
+            if let Ok(command) = self.table.resolve(None, &args)
+                && let Err(denial) = user.check(command, &args)
+                && waiter.cancel()
+            {
+                let error = self.deny(denial, command, user, Some(&card), "toplevel");
+                let mut reply = Vec::new();
+                Reply::new(&mut reply, waiter.framing).error(error.text());
+                self.unblock(Served(waiter.clone(), Some(reply)));
+            }
+        }
+    }
+
     /// After users have changed: each client gets its user's new permissions, and loses what they forbid.
     pub(super) fn follow_users(&mut self) {
         let config = self.config.clone();
@@ -123,6 +165,9 @@ impl Engine {
                 self.cut_off(id);
                 continue;
             };
+            if Arc::ptr_eq(user, &channel.user) {
+                continue;
+            }
             channel.set_user(user.clone(), channel.logged_in);
             let Some(activity) = &channel.activity else { continue };
             let may_hear = |feed: Feed| {
@@ -131,22 +176,12 @@ impl Engine {
             };
             if !Feed::ALL.into_iter().all(may_hear) {
                 self.cut_off(id);
-            } else if let Some(waiter) =
-                activity.blocked.as_ref().map(|blocked| blocked.waiter.clone())
-                && let args = waiter.args()
-                && let Ok(command) = self.table.resolve(None, &args)
-                && let Err(error) = self.authorize(id, command, &args)
-                && waiter.cancel()
-            {
-                let mut reply = Vec::new();
-                Reply::new(&mut reply, waiter.framing).error(error.text());
-                self.unblock(Served(waiter.clone(), Some(reply)));
             }
         }
     }
 
     /// Ends a client, but lets it have the replies that it is owed.
-    fn cut_off(&mut self, id: ChannelId) {
+    pub(super) fn cut_off(&mut self, id: ChannelId) {
         let connection = self.channels[id].connection;
         if !self.connections[connection].channels.is_empty() {
             self.expel(id);

@@ -41,6 +41,9 @@ impl Engine {
         let (muted, stage) = (channel.reply_mode != ReplyMode::On, Stage::Trying(None, None));
         channel.activity().blocked = Some(Blocked { waiter: waiter.clone(), link, muted, stage });
         channel.held = true;
+        if let Some(card) = &channel.card {
+            lock(&card.labels).waiter = Some(waiter.clone());
+        }
         let runner = self.runner_among(needed);
         let op = round.push_borrowing(runner, needed, op, args, Attachment::Waiter(waiter));
         round.answers.push(Answer::Op(op));
@@ -66,7 +69,7 @@ impl Engine {
         let Some(blocked) = channel.blocked() else { return };
         let Stage::Trying(patience, served) = &mut blocked.stage else { return };
         let Some(patience) = *patience else { return drop(self.end_blocking(id)) };
-        let (served, waiter) = (served.take(), blocked.waiter.clone());
+        let served = served.take();
         let deadline = match patience {
             Patience::Forever => None,
             Patience::Millis(millis) => {
@@ -74,12 +77,9 @@ impl Engine {
             }
         };
         blocked.stage = Stage::Waiting(deadline);
-        if let Some(card) = &channel.card {
-            lock(&card.labels).waiter = Some(waiter);
-        }
         let connection = channel.connection;
         self.timeouts.extend(deadline.map(|deadline| (deadline, id)));
-        self.stats().blocked_clients.add(1);
+        self.count_as_blocked(id, true);
         self.connections[connection].blocked_channels += 1;
         self.hold(id);
         match served {
@@ -95,18 +95,26 @@ impl Engine {
         }
     }
 
+    pub(super) fn count_as_blocked(&self, id: ChannelId, is_blocked: bool) {
+        if let Some(card) = &self.channels[id].card {
+            lock(&card.labels).is_held = is_blocked;
+        }
+        let count = &self.stats().blocked_clients;
+        if is_blocked { count.add(1) } else { count.subtract(1) }
+    }
+
     /// Drops all traces of the channel's blocking command on this shard.
     fn end_blocking(&mut self, id: ChannelId) -> Option<Blocked> {
         let channel = &mut self.channels[id];
         let blocked = channel.activity.as_mut()?.blocked.take()?;
         blocked.link.iter().for_each(|link| self.claims.release(link));
+        if let Some(card) = &channel.card {
+            lock(&card.labels).waiter = None;
+        }
         if let Stage::Waiting(deadline) = blocked.stage {
-            if let Some(card) = &channel.card {
-                lock(&card.labels).waiter = None;
-            }
             self.connections[channel.connection].blocked_channels -= 1;
             self.timeouts.remove(&(deadline.unwrap_or(0), id));
-            self.stats().blocked_clients.subtract(1);
+            self.count_as_blocked(id, false);
         }
         Some(blocked)
     }
@@ -119,7 +127,10 @@ impl Engine {
             Some(&mut Blocked { muted, .. }) => {
                 self.end_blocking(id);
                 let Served(waiter, reply) = served;
-                self.await_sync(self.channels[id].connection);
+                self.meter.log_waiter(&waiter);
+                if reply.is_some() && self.replies_await_log() {
+                    self.await_log(self.channels[id].connection, Some(self.host.now()));
+                }
                 if let Some((name, error)) = waiter.failure()
                     && let Some(command) = self.table.named(name.as_bytes())
                 {
@@ -164,6 +175,9 @@ impl Engine {
 
     /// For a channel that is closing: its command gets no element and no reply.
     pub(super) fn cancel_blocking(&mut self, id: ChannelId) {
+        if self.channels[id].paused {
+            return self.leave_pause(id);
+        }
         let Some(Blocked { waiter, stage, .. }) = self.end_blocking(id) else { return };
         if waiter.cancel() {
             self.unblock(Served(waiter, None));
@@ -178,10 +192,16 @@ impl Engine {
         let connection = &self.connections[id];
         // Undecoded RESPB frames behind the blocked command must not start its channel afresh.
         let undecoded = !connection.channels.is_empty() && !connection.input.is_starved();
-        if connection.blocked_channels == 0 || undecoded && connection.phase == Phase::HalfClosed {
+        let may_wait = connection.blocked_channels > 0 || self.paused.holds_any();
+        if !may_wait || undecoded && connection.phase == Phase::HalfClosed {
             return;
         }
         for channel in self.channels_of(id) {
+            if self.channels[channel].paused {
+                self.drop_backlog(channel);
+                self.end_client(channel);
+                continue;
+            }
             let blocked = self.channels[channel].blocked();
             let waiting = blocked.filter(|blocked| matches!(blocked.stage, Stage::Waiting(_)));
             // One that is being served still gets its reply.

@@ -5,15 +5,19 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use pinion_protocol::Arg;
 use pinion_store::command::{Flags, Result};
 
 use super::execute::answer;
 use super::{COMMANDS_PER_TURN, Engine, Message};
+use crate::client::ChannelId;
 use crate::commands::{Handler, Implementation};
 use crate::persistence::gate;
 use crate::round::{Attachment, Op, Outcome, Part, Task};
+
+const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A shard's sockets.
 pub(crate) trait Pump {
@@ -38,11 +42,8 @@ impl Engine {
 
     /// The command's error, or whether it has to wait.
     pub(super) fn waits_while_busy(&self, op: &Op, args: &[Arg]) -> Result<bool> {
-        let activity = self.channels[op.channel as usize].activity.as_deref();
         let spec = op.command.spec;
         match op.command.implementation {
-            // Even its errors need a place among its messages.
-            _ if activity.is_some_and(|activity| activity.is_subscribed()) => Ok(true),
             _ if spec.name == "shutdown" && args.iter().any(|arg| arg.is("nosave")) => Ok(false),
             Implementation::Session(Handler::Watch) => Ok(true),
             Implementation::Session(Handler::Local(_)) if spec.flags.has(Flags::ALLOW_BUSY) => {
@@ -52,15 +53,34 @@ impl Engine {
         }
     }
 
-    /// The log holds only whole rounds, so nothing of the script is kept.
-    pub(super) fn abandon_script(&self) -> ! {
+    /// Ends the process once the log holds all that came before the script. It holds only whole
+    /// rounds, so nothing of the script is kept.
+    pub(super) fn abandon_script(&mut self, id: ChannelId) {
         tracing::warn!("stopping in the middle of a script");
-        std::process::exit(0)
+        let stamp = self.shared.scripts.stragglers.earliest_stamp().unwrap_or(self.now);
+        let flushed = self.shared.disk.flush_log(stamp - 1);
+        let stop = move || {
+            // A shard that never answers the logger must not keep the server from stopping.
+            let _ = flushed.recv_timeout(FLUSH_PATIENCE);
+            std::process::exit(0)
+        };
+        if std::thread::Builder::new().name("stop".into()).spawn(stop).is_err() {
+            std::process::exit(0);
+        }
+        self.hold(id);
+    }
+
+    /// Lets other threads have what was finished before the running script began.
+    pub(super) fn hand_over_during_script(&mut self) {
+        self.send_batch(self.running_stamp);
+        self.wake_sleepers();
     }
 
     pub(super) fn serve_while_busy(&mut self) {
         let Some(sockets) = self.sockets.clone() else { return };
         let timing = self.meter.timing();
+        // Those of a transaction that the script is in, which no other client's command may carry out.
+        let requests = std::mem::take(&mut self.requests);
         self.now = self.host.now();
         self.follow_config();
         self.follow_disk();
@@ -72,11 +92,16 @@ impl Engine {
             self.answer_late_rounds(self.now);
         }
         if let Some(round) = self.decode_round(COMMANDS_PER_TURN) {
+            assert!(
+                round.involved.is_empty(),
+                "no command reaches a store while a script is overdue"
+            );
             self.launch(round);
         }
-        self.send_batch(self.running_stamp);
-        self.wake_sleepers();
+        self.hand_over_during_script();
+        self.release_parked_output();
         sockets.borrow_mut().pump(self);
+        self.requests = requests;
         self.meter.restore(timing);
     }
 
@@ -89,6 +114,7 @@ impl Engine {
                 let verdict = answer(op, &mut part.replies, usize::MAX, |_| Err(error.clone()));
                 part.outcomes.push(Outcome { end: part.replies.len(), verdict });
             }
+            part.is_refused = true;
             let origin = part.origin;
             self.post(origin, Message::Finished(part));
         }

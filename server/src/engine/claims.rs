@@ -56,8 +56,7 @@ impl Engine {
     /// not enough: on a coarse clock, the claimant's round could get the same stamp and come first.
     pub(super) fn answer_notices(&mut self, horizon: Nanos) {
         while let Some(&(from, sequence)) = self.unanswered_notices.front() {
-            let mut earlier = self.rounds.iter().filter(|(_, round)| round.sequence <= sequence);
-            if earlier.any(|(_, round)| round.stamp.before(horizon).is_none()) {
+            if !self.has_stamped_up_to(sequence, horizon) {
                 return;
             }
             self.unanswered_notices.pop_front();
@@ -65,12 +64,16 @@ impl Engine {
         }
     }
 
+    /// Whether this shard's rounds up to that sequence number are all stamped before `horizon`.
+    pub(super) fn has_stamped_up_to(&self, sequence: u64, horizon: Nanos) -> bool {
+        let mut earlier = self.rounds.iter().filter(|(_, round)| round.sequence <= sequence);
+        earlier.all(|(_, round)| round.stamp.before(horizon).is_some())
+    }
+
     pub(super) fn notice_answered(&mut self, shard: usize) {
         self.claims.answered(shard);
-        while let Some(index) =
-            self.claimants.iter().position(|&(notice, _)| self.claims.is_confirmed(notice))
-        {
-            let (_, id) = self.claimants.remove(index);
+        let is_confirmed = |&mut (notice, _): &mut _| self.claims.is_confirmed(notice);
+        for (_, id) in Vec::from_iter(self.claimants.extract_if(.., is_confirmed)) {
             self.let_go(id);
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pinion_protocol::Reply;
 
 use super::{Engine, Message};
-use crate::client::{Card, ChannelId, Phase, ReplyMode};
+use crate::client::{Card, ChannelId, Phase, Pin, ReplyMode};
 
 pub(super) const ENDED: &str = "ERR channel was closed by the server";
 
@@ -23,6 +23,10 @@ impl Engine {
     pub(super) fn close_channel(&mut self, id: ChannelId) {
         let channel = &mut self.channels[id];
         channel.ended = false;
+        if channel.pin != Pin::Free {
+            channel.pin = Pin::Closing;
+            return;
+        }
         // Ending a wait lets the channel go, which must not free its slot under the caller.
         channel.open_runs += 1;
         self.reset_channel(id);
@@ -37,6 +41,16 @@ impl Engine {
         if let Some(card) = channel.card.take() {
             self.shared.unregister(&card);
             self.connections[channel.connection].open_channels -= 1;
+        }
+    }
+
+    /// The command that had pinned the channel has run.
+    pub(super) fn unpin(&mut self, id: ChannelId) {
+        let channel = &mut self.channels[id];
+        if std::mem::replace(&mut channel.pin, Pin::Free) == Pin::Closing {
+            let ended = channel.ended;
+            self.close_channel(id);
+            self.channels[id].ended = ended;
         }
     }
 
@@ -131,6 +145,12 @@ impl Engine {
         }
     }
 
+    /// Whether this shard's client is still there. Its slot may have gone to another.
+    pub(super) fn has_client(&self, card: &Card) -> bool {
+        let current = self.channels.get(card.channel).and_then(|channel| channel.card.as_ref());
+        current.is_some_and(|current| current.id == card.id)
+    }
+
     /// Closes a client of any shard: one RESPB channel of several, or else its connection.
     pub(super) fn kill(&mut self, card: Arc<Card>) {
         self.shared.unregister(&card);
@@ -138,11 +158,10 @@ impl Engine {
             self.send(card.shard, Message::Kill(card));
             return;
         }
-        let Some(channel) = self.channels.get(card.channel) else { return };
-        if channel.card.as_ref().is_none_or(|own| own.id != card.id) {
+        if !self.has_client(&card) {
             return;
         }
-        match channel.connection {
+        match self.channels[card.channel].connection {
             connection if self.connections[connection].open_channels == 1 => {
                 self.disconnect(connection)
             }

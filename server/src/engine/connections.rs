@@ -255,17 +255,13 @@ impl Engine {
             connection.flagged = false;
             connection.endpoints.input_queued.set(connection.undecoded() as u64);
             connection.endpoints.output_queued.set(connection.unsent() as u64);
-            let (close, mut send) = (connection.phase >= Phase::Dead, None);
-            let mut splices = Splices::default();
-            if connection.sending == 0 && connection.awaits_sync.is_none() || close {
-                splices = std::mem::take(&mut connection.splices);
-                match connection.take_output() {
-                    output if output.is_empty() || close => self.buffers.release_output(output),
-                    output => {
-                        (connection.sending, send) = (output.len() + splices.len(), Some(output))
-                    }
-                }
+            let close = connection.phase >= Phase::Dead;
+            if close {
+                (connection.splices, connection.parked) = Default::default();
+                self.buffers.release_output(connection.take_output());
             }
+            let (send, splices) = self.take_sendable(id).unzip();
+            let (connection, splices) = (&mut self.connections[id], splices.unwrap_or_default());
             if connection.phase != Phase::Forgotten {
                 let awaited = connection.phase != Phase::Open
                     || !connection.turns.is_empty()

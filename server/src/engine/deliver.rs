@@ -21,6 +21,9 @@ impl Engine {
         if round.away.is_empty() {
             self.incomplete.retain(|&other| other != slot);
             let round = self.rounds.remove(slot);
+            if round.may_stall_log {
+                self.retract_loop(round.began);
+            }
             self.answer_all(round);
         } else {
             self.note_incomplete(slot);
@@ -71,12 +74,7 @@ impl Engine {
                 continue;
             }
             let is_back = |op: &OpRef| !round.away.contains(op.shard as usize);
-            let finished = round.answers_of(index).iter().all(|answer| match answer {
-                Answer::Op(op) => is_back(op),
-                Answer::Text(_) => true,
-                Answer::Merged { pieces, .. } => round.pieces_in(pieces).iter().all(is_back),
-            });
-            if finished {
+            if round.ops_of(index).all(is_back) {
                 self.answer_run(round, index);
                 round.runs[index].answered = true;
             } else {
@@ -133,6 +131,13 @@ impl Engine {
             }
         }
         too_large |= output.len() > limit;
+        if self.replies_await_log() {
+            let ran = || round.ops_of(index).filter(|op| !round.part_of(op).is_refused);
+            if let Some(stamp) = ran().next().map(|op| round.part_of(op).time) {
+                let has_written = ran().any(|op| round.op(op).command.may_write);
+                self.await_log(run.connection, has_written.then_some(stamp));
+            }
+        }
         self.finish_run(run, round.commands_of(index), start, too_large);
     }
 
@@ -150,11 +155,6 @@ impl Engine {
             self.drop_for_output(run.connection);
         }
         self.wait_for_turn(run.channel, start);
-        let channel = &mut self.channels[run.channel];
-        if channel.writes {
-            channel.writes = channel.open_runs > 1;
-            self.await_sync(run.connection);
-        }
         let channel = &mut self.channels[run.channel];
         channel.publish(self.now, commands);
         if channel.activity.is_some() {

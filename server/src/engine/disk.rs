@@ -1,14 +1,14 @@
 //! A shard's side of persistence: cuts, snapshot steps, effects, and who waits for the disk.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use pinion_protocol::Arg;
 use pinion_store::command::{Error, Flags};
 use pinion_store::{SnapshotState, rdb};
 
 use super::Engine;
-use crate::client::{ChannelId, ConnectionId};
-use crate::config::Fsync;
+use crate::client::ChannelId;
+use crate::commands::configure_store;
 use crate::host::{Nanos, unix_millis};
 use crate::mesh::ShardSet;
 use crate::persistence::{
@@ -26,18 +26,8 @@ pub(super) struct DiskSide {
     /// As read when the turn began.
     pub(super) gate: u8,
     held: Vec<ChannelId>,
-    batch: Batch,
+    pub(super) batch: Batch,
     records: Vec<u8>,
-    /// Connections whose output waits for a sync.
-    unsynced: Vec<ConnectionId>,
-}
-
-impl DiskSide {
-    /// Whether writes are refused and no sync is coming, so that a refusal must not wait for one.
-    #[inline]
-    pub(super) fn log_is_stuck(&self) -> bool {
-        self.gate & (gate::LOG_FAILED | gate::BUSY) != 0
-    }
 }
 
 impl Engine {
@@ -53,8 +43,8 @@ impl Engine {
         if !self.disk.held.is_empty() && !self.holds_commands() {
             std::mem::take(&mut self.disk.held).into_iter().for_each(|id| self.let_go(id));
         }
-        if !self.disk.unsynced.is_empty() {
-            self.release_synced();
+        if self.is_busy() {
+            self.release_frozen_clients();
         }
     }
 
@@ -71,8 +61,7 @@ impl Engine {
         let waits = if self.is_busy() {
             self.waits_while_busy(op, args)?
         } else if self.is_loading() {
-            let passes = self.is_replay(self.channels[id].connection)
-                || op.command.spec.flags.has(Flags::LOADING);
+            let passes = op.command.spec.flags.has(Flags::LOADING);
             if !passes && self.disk.gate & gate::STARTING == 0 {
                 return Err(Error::new("LOADING Pinion is loading the dataset in memory"));
             }
@@ -126,7 +115,10 @@ impl Engine {
             (changes, was_logging) =
                 (changes + store.counters().changes, store.is_recording_effects());
             match cut {
-                Cut::Loaded => store.finish_loading(now),
+                Cut::Loaded => {
+                    store.finish_loading(now);
+                    configure_store(store, &self.shared.config(), false);
+                }
                 Cut::Snapshot | Cut::Base => store.begin_snapshot(self.config.rdbcompression),
             }
             if cut != Cut::Snapshot && !was_logging {
@@ -156,36 +148,10 @@ impl Engine {
             store.take_effects(batch);
             let range = start..batch.len();
             self.disk.batch.segments.push((place, range));
-        }
-    }
-
-    fn syncs_always(&self) -> bool {
-        self.config.appendonly && self.config.appendfsync == Fsync::Always
-    }
-
-    /// With `appendfsync always`, keeps the connection's output back until all so far is on disk.
-    #[inline]
-    pub(super) fn await_sync(&mut self, id: ConnectionId) {
-        if self.syncs_always() && !self.is_loading() {
-            self.disk.batch.awaited = self.host.now();
-            if self.connections[id].awaits_sync.replace(self.disk.batch.awaited).is_none() {
-                self.disk.unsynced.push(id);
+            if self.syncs_always() {
+                self.shared.disk.last_write.fetch_max(place.0, SeqCst);
             }
         }
-    }
-
-    fn release_synced(&mut self) {
-        let durable =
-            if self.syncs_always() { self.shared.disk.durable.load(Acquire) } else { Nanos::MAX };
-        let mut waiting = std::mem::take(&mut self.disk.unsynced);
-        waiting.retain(|&id| {
-            let Some(connection) = self.connections.get_mut(id) else { return false };
-            if connection.awaits_sync.take_if(|awaited| *awaited < durable).is_some() {
-                self.resume_after_output(id, true);
-            }
-            self.connections[id].awaits_sync.is_some()
-        });
-        self.disk.unsynced = waiting;
     }
 
     /// Ends a turn that ran parts up to `horizon`.
@@ -194,12 +160,7 @@ impl Engine {
         if self.sequencer.next_time().is_none() {
             self.collect_effects((horizon, 0, 0, 0));
         }
-        if let Some(store) = &mut self.stores[self.shard] {
-            self.shared.disk.shards[self.shard].changes.store(store.counters().changes, Relaxed);
-            if store.is_in_snapshot() {
-                self.step_snapshot(if work == 0 { 4 } else { 1 });
-            }
-        }
+        self.serve_snapshot(if work == 0 { 4 } else { 1 });
         // A lone shard has run all that has its time.
         let reached = horizon + Nanos::from(self.shard_count() == 1);
         self.send_batch(self.sequencer.next_time().unwrap_or(reached));
@@ -228,6 +189,18 @@ impl Engine {
         self.shared.disk.queued_records.load(Relaxed) < WALK_PAUSE
     }
 
+    /// Reports the changes that save points count, and walks on with a snapshot. Returns whether
+    /// there is more to walk just now.
+    #[inline]
+    pub(super) fn serve_snapshot(&mut self, steps: usize) -> bool {
+        let Some(store) = &mut self.stores[self.shard] else { return false };
+        self.shared.disk.shards[self.shard].changes.store(store.counters().changes, Relaxed);
+        if store.is_in_snapshot() {
+            self.step_snapshot(steps);
+        }
+        self.is_in_snapshot() && self.may_walk()
+    }
+
     fn step_snapshot(&mut self, steps: usize) {
         let steps = if self.may_walk() { steps } else { 0 };
         let (disk, records) = (&self.shared.disk, &mut self.disk.records);
@@ -248,7 +221,7 @@ impl Engine {
         }
     }
 
-    fn is_in_snapshot(&self) -> bool {
+    pub(super) fn is_in_snapshot(&self) -> bool {
         self.stores[self.shard].as_ref().is_some_and(|store| store.is_in_snapshot())
     }
 

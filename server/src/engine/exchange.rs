@@ -8,6 +8,7 @@ use pinion_store::{Served, Store};
 
 use super::{Chore, Engine};
 use crate::client::{Card, Endpoints};
+use crate::host::Nanos;
 use crate::round::{Part, Round};
 use crate::routes::Notice;
 use crate::stats::Stats;
@@ -21,8 +22,13 @@ pub(crate) enum Message {
     Loan(Box<Store>),
     /// The receiver's own store.
     Repayment(Box<Store>),
+    /// The receiver's own store, in a long series of loans: for its background work, and then to be
+    /// lent again. With the stamp of the round, and the number of the op that comes next.
+    Recess(Box<Store>, Nanos, u32),
     Connection(Box<Arrival>),
     Kill(Arc<Card>),
+    /// The user of this client has been removed.
+    CutOff(Arc<Card>),
     /// For a blocked client of the receiver.
     Served(Box<Served>),
     Chore(Box<Chore>),
@@ -94,6 +100,9 @@ impl Engine {
         }
         let (slot, wall_offset) = (self.rounds.vacant_key(), self.host.wall_offset());
         round.away = round.involved;
+        if round.may_stall_log {
+            self.announce_loop(round.began);
+        }
         for shard in round.involved.iter() {
             let part = self.detach(&mut round, slot, shard, wall_offset);
             let Stats { local_ops, remote_ops, .. } = self.stats();
@@ -147,18 +156,30 @@ impl Engine {
         count
     }
 
+    fn take_back(&mut self, store: Box<Store>) {
+        self.stores[self.shard] = Some(store);
+        // The borrower may have changed the settings, which hold for all that follows.
+        self.follow_config();
+        self.do_postponed_chores();
+        self.send_pushes();
+    }
+
     fn receive(&mut self, from: usize, message: Message) {
         match message {
             Message::Part(part) => self.sequencer.add(part),
             Message::Finished(part) => self.part_finished(from, part),
             Message::Loan(store) => self.borrowed[from] = Some(store),
-            Message::Repayment(store) => {
-                self.stores[self.shard] = Some(store);
-                self.do_postponed_chores();
-                self.send_pushes();
+            Message::Repayment(store) => self.take_back(store),
+            Message::Recess(store, time, op) => {
+                self.take_back(store);
+                self.share_with_background(time, op);
+                let store = self.stores[self.shard].take().expect("it has just come back");
+                self.send(from, Message::Loan(store));
             }
             Message::Connection(arrival) => self.arrivals.push(*arrival),
             Message::Kill(card) => self.kill(card),
+            Message::CutOff(card) if self.has_client(&card) => self.cut_off(card.channel),
+            Message::CutOff(_) => {}
             Message::Served(served) => self.take_served(*served),
             Message::Chore(chore) => self.do_chore(*chore),
             Message::Notice(notice) => self.take_notice(from, &notice),

@@ -1,16 +1,23 @@
 //! Running the ops of a part.
 
 use pinion_protocol::{Arg, Reply};
-use pinion_store::command::{Action, Args, Error, Result};
+use pinion_store::command::{Action, Args, Error, Flags, Result};
 use pinion_store::memory::{prefetch_beyond, prefetch_end};
 use pinion_store::{Keyspace, SharedString};
 
 use super::blocking::serve_waiters;
 use super::{Engine, Message};
 use crate::commands::{Handler, Implementation, Session};
-use crate::host::unix_millis;
+use crate::host::{MILLISECOND, Nanos, unix_millis};
+use crate::mesh::ShardSet;
+use crate::monitoring::Meter;
 use crate::persistence::Place;
-use crate::round::{Answer, Attachment, Loan, Op, Outcome, Part, Task, Verdict};
+use crate::round::{Answer, Attachment, Op, OpRef, Outcome, Part, Task, Verdict};
+
+/// Consecutive ops keep the stores that they have borrowed for about this long.
+const LONGEST_LOAN: Nanos = 10 * MILLISECOND;
+/// The keys of a part that runs this long after its stamp get their lifetimes from the real time.
+const LATE: Nanos = 10 * MILLISECOND;
 
 impl Engine {
     /// Runs parts in order until one has to wait for a store. Returns how many ops they held.
@@ -35,6 +42,9 @@ impl Engine {
 
     /// Runs the part and sends it home, or returns it if it has to wait for a store.
     pub(super) fn run_part(&mut self, part: Box<Part>) -> Option<Box<Part>> {
+        if part.outcomes.is_empty() {
+            self.share_with_background(part.time, 0);
+        }
         if let Some(store) = &mut self.stores[self.shard] {
             store.record_notifications(part.notifies);
         }
@@ -67,20 +77,28 @@ impl Engine {
                     if loan.lenders.iter().any(|lender| self.borrowed[lender].is_none()) {
                         return Some(part);
                     }
-                    let loan = Loan { attachment: std::mem::take(&mut loan.attachment), ..*loan };
-                    if let Attachment::Cut(cut) = loan.attachment {
-                        self.with_loan(&loan, |engine| engine.make_cut(cut, part.place_of(&op)));
+                    let attachment = std::mem::take(&mut loan.attachment);
+                    let (lenders, renewed) = (loan.lenders, loan.renewed);
+                    if !op.in_transaction {
+                        self.share_with_background(part.time, op.order);
+                    }
+                    for lender in lenders.iter() {
+                        self.stores[lender] = self.borrowed[lender].take();
+                    }
+                    if let Attachment::Cut(cut) = attachment {
+                        self.make_cut(cut, part.place_of(&op));
                         part.outcomes
                             .push(Outcome { end: part.replies.len(), verdict: Verdict::Done(0) });
                     } else {
-                        let stores = Loan { attachment: Attachment::None, ..loan };
-                        self.with_loan(&stores, |engine| {
-                            engine.run_borrowing(&op, loan.attachment, &mut part)
-                        });
+                        self.run_borrowing(&op, attachment, &mut part);
                         self.collect_effects(part.place_of(&op));
                     }
+                    self.repay(lenders, renewed, &op, part.time);
                 }
                 Task::Lend(runner) => {
+                    if !op.in_transaction {
+                        self.share_with_background(part.time, op.order);
+                    }
                     let store = self.stores[self.shard].take()?;
                     self.send(runner as usize, Message::Loan(store));
                     part.outcomes
@@ -105,6 +123,8 @@ impl Engine {
         // Where the running command began. The pieces of a split one are timed together.
         let mut began = 0;
         self.meter.resume();
+        keys.own_store().late_clock = part.late_clock(&self.meter);
+        let checks_growth = self.growth.is_on();
         let (mut channel, mut limit) = (u32::MAX, 0);
         let all_args = &part.args[..];
         let remote_args = (part.origin != self.shard).then_some(all_args);
@@ -122,6 +142,9 @@ impl Engine {
                 self.meter.start(op.command);
             }
             let verdict = answer(op, &mut part.replies, limit, |reply| {
+                if checks_growth && op.grows_alone() {
+                    self.growth.make_room(&mut keys, op.order)?;
+                }
                 run_data(&mut keys, op, &op.args(all_args), reply)
             });
             let end = part.replies.len();
@@ -150,6 +173,7 @@ impl Engine {
             {
                 if is_timed && let Some(nanos) = self.meter.stop(op.command) {
                     self.meter.log_ops(part, &ops[began..=index], nanos);
+                    keys.own_store().late_clock = part.late_clock(&self.meter);
                 }
                 began = index + 1;
             }
@@ -161,6 +185,10 @@ impl Engine {
         let mut round = self.rounds.remove(part.round);
         let (allowance, now) = (self.output_allowance(), part.unix_millis());
         self.meter.resume();
+        if let Some(store) = &mut self.stores[self.shard] {
+            store.late_clock = part.late_clock(&self.meter);
+        }
+        let (checks_growth, awaits_log) = (self.growth.is_on(), self.replies_await_log());
         let all_args = &part.args[..];
         for (index, run) in round.runs.iter().enumerate().filter(|(_, run)| !run.answered) {
             let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
@@ -177,9 +205,15 @@ impl Engine {
                         let op = &part.ops[at];
                         let (args, reply_start) = (op.args(all_args).rest(0), output.len());
                         self.meter.start(op.command);
-                        let verdict =
-                            answer(op, output, limit, |reply| run_data(keys, op, args, reply));
-                        self.meter.finish(self.shard, op, args);
+                        let verdict = answer(op, output, limit, |reply| {
+                            if checks_growth && op.grows_alone() {
+                                self.growth.make_room(keys, op.order)?;
+                            }
+                            run_data(keys, op, args, reply)
+                        });
+                        if self.meter.finish(self.shard, op, args) {
+                            keys.own_store().late_clock = part.late_clock(&self.meter);
+                        }
                         if !matches!(verdict, Verdict::Done(_)) {
                             std::hint::cold_path();
                             keys.shared_value = None;
@@ -200,6 +234,14 @@ impl Engine {
                     Answer::Merged { .. } => unreachable!("a merger makes a round complex"),
                 }
             }
+            if awaits_log && round.ops_of(index).next().is_some() {
+                self.collect_effects(part.place_of(&part.ops[0]));
+                let writes = |op: &OpRef| part.ops[op.index as usize].command.may_write;
+                self.await_log(
+                    run.connection,
+                    round.ops_of(index).any(writes).then_some(part.time),
+                );
+            }
             self.finish_run(run, round.commands_of(index), start, too_large);
         }
         self.collect_effects(part.place_of(&part.ops[0]));
@@ -210,18 +252,21 @@ impl Engine {
         self.recycle(round);
     }
 
-    /// Runs `work` with the lent stores at hand, and returns those that are not needed again.
-    fn with_loan(&mut self, loan: &Loan, work: impl FnOnce(&mut Self)) {
-        for lender in loan.lenders.iter() {
-            self.stores[lender] = self.borrowed[lender].take();
-        }
-        work(self);
-        for lender in loan.lenders.iter() {
-            match self.stores[lender].take() {
-                Some(store) if !loan.renewed.contains(lender) => {
-                    self.send(lender, Message::Repayment(store));
-                }
-                renewed => self.borrowed[lender] = renewed,
+    /// After a borrowing op: returns the stores that the next does not need. Those that have been
+    /// kept for long go home for a moment, so that their background work is not starved.
+    fn repay(&mut self, lenders: ShardSet, renewed: ShardSet, op: &Op, stamp: Nanos) {
+        let since = self.borrowing_since.take().unwrap_or(self.now);
+        self.now = self.now.max(self.host.now());
+        let takes_recess = self.now - since >= LONGEST_LOAN && !op.in_transaction;
+        self.borrowing_since = (!renewed.is_empty() && !takes_recess).then_some(since);
+        for lender in lenders.iter() {
+            let store = self.stores[lender].take().expect("the op has run with it");
+            if !renewed.contains(lender) {
+                self.send(lender, Message::Repayment(store));
+            } else if takes_recess {
+                self.send(lender, Message::Recess(store, stamp, op.order + 1));
+            } else {
+                self.borrowed[lender] = Some(store);
             }
         }
     }
@@ -235,12 +280,19 @@ impl Engine {
             || matches!(attachment, Attachment::Script(_));
         self.running_stamp = part.time;
         let start = part.replies.len();
+        self.meter.resume();
+        if let Some(store) = &mut self.stores[self.shard] {
+            store.late_clock = part.late_clock(&self.meter);
+        }
         if is_timed {
-            self.meter.resume();
             self.meter.start(op.command);
         }
+        let waiter = if let Attachment::Waiter(it) = &attachment { Some(it.clone()) } else { None };
         let verdict = self.run_at_hand(op, attachment, args, now, &mut part.replies, limit);
-        if is_timed {
+        if let (Some(waiter), Verdict::Blocked(_)) = (waiter, verdict) {
+            // It enters the slow log when its wait has ended.
+            self.meter.stop(op.command).map(|nanos| waiter.slow_attempt.set(nanos));
+        } else if is_timed {
             self.meter.finish(part.origin, op, &args);
         }
         if verdict == Verdict::Failed {
@@ -267,8 +319,9 @@ impl Engine {
             (Attachment::Mark, _) => self.reach_mark(id),
             (Attachment::Notify, _) => keys.publish_notifications(),
             (Attachment::Watch(watch), _) => keys.watch(args.key(0), &watch),
-            (Attachment::Script(invocation), _) => {
+            (Attachment::Script(mut invocation), _) => {
                 verdict = answer(op, out, limit, |reply| {
+                    self.make_room_for(&mut invocation, op, now)?;
                     self.run_script(&invocation, op, args, now, reply).map(|()| 0)
                 });
                 let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
@@ -292,13 +345,19 @@ impl Engine {
                         }
                         patience.map_or(verdict, Verdict::Blocked)
                     }
-                    _ => answer(op, out, limit, |reply| run_data(keys, op, &args, reply)),
+                    _ => answer(op, out, limit, |reply| {
+                        if op.grows_alone() {
+                            self.growth.make_room(keys, op.order)?;
+                        }
+                        run_data(keys, op, &args, reply)
+                    }),
                 };
                 if !op.in_transaction {
                     serve_waiters(keys, &*self.host, &mut self.served);
                 }
             }
             (_, Implementation::Session(handler)) => {
+                let holds_freeze = self.holds_freeze(op);
                 verdict = match handler {
                     Handler::Exec => self.run_exec(op, now, out, limit),
                     _ => answer(op, out, limit, |reply| {
@@ -307,6 +366,10 @@ impl Engine {
                 };
                 self.carry_out_requests(self.channels[id].connection, None);
                 self.follow_config();
+                self.unpin(id);
+                if holds_freeze {
+                    self.freeze.command_has_run();
+                }
             }
         }
         verdict
@@ -358,21 +421,42 @@ impl Engine {
         };
         self.meter.finish(self.shard, op, &args);
         self.note_call(op, &args);
+        if op.command.spec.flags.has(Flags::CHANGES_RULES) {
+            self.enforce_new_rules();
+        }
         result
     }
 
-    /// The most bytes that may wait to be sent to one client.
+    /// The most bytes that may wait to be sent to one client. Loading must meet no limit.
     pub(super) fn output_allowance(&self) -> usize {
         match self.config.client_output_buffer_limit.normal.hard {
+            _ if self.is_loading() => usize::MAX,
             0 => usize::MAX,
             limit => limit,
         }
     }
 }
 
+impl Op {
+    /// Whether it can take memory, and is a whole atomic step.
+    #[inline(always)]
+    fn grows_alone(&self) -> bool {
+        self.command.grows
+            && !self.in_transaction
+            && matches!(self.task, Task::Whole | Task::Borrow(_))
+    }
+}
+
 impl Part {
     fn unix_millis(&self) -> i64 {
         if self.is_replay { 1 } else { unix_millis(self.time, self.wall_offset) }
+    }
+
+    /// The value for [`pinion_store::Store::late_clock`].
+    #[inline]
+    fn late_clock(&self, meter: &Meter) -> i64 {
+        let is_late = meter.coarse_time() > self.time + LATE && !self.is_replay;
+        if is_late { unix_millis(meter.coarse_time(), self.wall_offset) } else { 0 }
     }
 
     fn place_of(&self, op: &Op) -> Place {

@@ -4,20 +4,24 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use pinion_store::Compaction;
 use pinion_store::command::Flags;
-use pinion_store::memory::{has_garbage, lasting_bytes, release_free_memory};
+use pinion_store::memory::{
+    MAX_UNREPORTED, exact_lasting_bytes, has_garbage, lasting_bytes, release_free_memory,
+};
 
 use super::Engine;
 use crate::client::ChannelId;
-use crate::commands::{Handler, Implementation, Registered};
 use crate::host::{MICROSECOND, Nanos};
 use crate::mesh::ShardSet;
 use crate::round::{Op, Round};
+use crate::shared::Shared;
 
 pub(super) const OUT_OF_MEMORY: &str = "OOM command not allowed when used memory > 'maxmemory'.";
-/// Eviction keeps a 64th of the limit free, so that writers seldom wait, but no more than this.
+/// Eviction keeps a 64th of the room for data free, so that writers seldom wait, but no more than this.
 const MAX_MARGIN_PER_SHARD: usize = 4 << 20;
 /// A levy reads every shard's share, so within the margin all shards together make about one in this time.
 const LEVY_PAUSE: Nanos = 10 * MICROSECOND;
+/// The main thread, the saver and the logger.
+const OTHER_THREADS: usize = 3;
 /// A turn does a few steps, and one more for so many commands.
 const MIN_STEPS: usize = 4;
 const WORK_PER_STEP: usize = 16;
@@ -43,11 +47,28 @@ pub(super) struct Pressure {
     next_levy: Nanos,
 }
 
+/// The bytes that count against `limit`.
+pub(super) fn memory_in_use(shared: &Shared, limit: usize) -> usize {
+    // The quick count is good enough while its error is less than the margin that eviction keeps.
+    let (rough, error) = (lasting_bytes(), (shared.shards.len() + OTHER_THREADS) * MAX_UNREPORTED);
+    let is_in_doubt = error > limit / 64 && rough.abs_diff(limit) < 2 * error;
+    let used = if is_in_doubt { exact_lasting_bytes() } else { rough };
+    shared.budget.peak(used);
+    // Evicting for what is on its way to the disk would only add to that.
+    used.saturating_sub(shared.disk.queued())
+}
+
 impl Engine {
+    /// 0 if there is none. Loading has none.
+    #[inline]
+    pub(super) fn memory_limit(&self) -> usize {
+        if self.is_loading() { 0 } else { self.config.maxmemory }
+    }
+
     /// Reads the memory in use, and has the shards evict any excess.
     #[inline]
     pub(super) fn gauge_memory(&mut self) {
-        match if self.is_loading() { 0 } else { self.config.maxmemory } {
+        match self.memory_limit() {
             0 => (self.pressure.writers, self.pressure.room) = (Writers::Run, Some(usize::MAX)),
             limit => self.gauge_against(limit),
         }
@@ -56,15 +77,13 @@ impl Engine {
     fn gauge_against(&mut self, limit: usize) {
         let (budget, shards) = (&self.shared.budget, self.shard_count());
         // In this order, garbage that is no longer pending is no longer counted.
-        let (freeing, mut used) = (has_garbage(), lasting_bytes());
-        budget.peak(used);
-        // Evicting for what is on its way to the disk would only add to that.
-        used = used.saturating_sub(self.shared.disk.queued());
+        let (freeing, mut used) = (has_garbage(), memory_in_use(&self.shared, limit));
         if budget.watch_resident(&*self.host, self.now, used, limit) {
             self.port.nudge(ShardSet::all(shards).without(self.shard));
         }
         let ceiling = budget.resident.ceiling(limit);
-        let margin = (ceiling / 64).min(shards * MAX_MARGIN_PER_SHARD);
+        let margin = (ceiling.saturating_sub(budget.empty.load(Relaxed)) / 64)
+            .min(shards * MAX_MARGIN_PER_SHARD);
         let target = ceiling - margin;
         if used > target {
             used = used.saturating_sub(self.buffers.trim(margin / shards));
@@ -85,26 +104,6 @@ impl Engine {
         self.wake_sleepers();
     }
 
-    /// Whether the command has this flag. `EXEC` has those of the commands that it would run.
-    pub(super) fn carries(&self, op: &Op, flag: Flags) -> bool {
-        self.runs_any(op, |command| command.spec.flags.has(flag))
-    }
-
-    /// The same, or whether it runs a script that could call such a command.
-    pub(super) fn may_carry(&self, op: &Op, flag: Flags) -> bool {
-        self.runs_any(op, |command| command.spec.flags.has(flag) || command.runs_writes)
-    }
-
-    fn runs_any(&self, op: &Op, holds: impl Fn(&Registered) -> bool) -> bool {
-        let activity = self.channels[op.channel as usize].activity.as_deref();
-        match (op.command.implementation, activity.and_then(|a| a.transaction.as_ref())) {
-            (Implementation::Session(Handler::Exec), Some(queued)) => {
-                queued.commands.iter().any(|(command, _)| holds(command))
-            }
-            _ => holds(op.command),
-        }
-    }
-
     /// While memory is short, holds a command that could take more if there may soon be room for it.
     #[cold]
     pub(super) fn must_wait_for_memory(&mut self, op: &Op, round: &Round) -> bool {
@@ -118,6 +117,8 @@ impl Engine {
         }
         // A delete that is ahead of it in the pipeline has not run yet.
         let waits = self.pressure.writers == Writers::Wait || self.pressure.freeing == place;
+        // Nothing is evicted while a script is overdue, or during a pause.
+        let waits = waits && !self.is_busy() && !self.paused.is_on();
         if waits {
             self.hold(id);
             self.pressure.held.push(id);
@@ -134,7 +135,7 @@ impl Engine {
     #[inline]
     pub(super) fn owes_memory(&self) -> bool {
         let share = &self.shared.budget.shares[self.shard];
-        share.debt() > 0 || share.compacting.load(Relaxed)
+        share.debt() > 0 && !self.paused.is_on() || share.compacting.load(Relaxed)
     }
 
     #[inline]
@@ -153,7 +154,7 @@ impl Engine {
             if owes {
                 self.gauge_memory();
             }
-            self.free_memory(MIN_STEPS + work / WORK_PER_STEP);
+            self.free_memory(MIN_STEPS + work / WORK_PER_STEP, 0);
         }
         self.publish_evictable_keys();
         if owes || ticked || !self.pressure.held.is_empty() {
@@ -168,21 +169,25 @@ impl Engine {
         acts && owes
     }
 
-    fn free_memory(&mut self, steps: usize) {
+    /// Evicts and compacts just before the op with this number in its round, or between rounds if 0.
+    pub(super) fn free_memory(&mut self, steps: usize, op: u32) {
         let (has_listeners, shards) = (self.has_listeners(), self.shard_count());
         let Some(store) = &mut self.stores[self.shard] else { return };
         let share = &self.shared.budget.shares[self.shard];
-        store.record_notifications(has_listeners);
         // A table leaves some room for buffers, or it would have to shrink again at once.
         let room = self.pressure.room.unwrap_or(0) / 4 * 3 / shards;
-        for _ in 0..steps {
-            match share.debt() {
-                0 if store.restrain_growth(room) => {}
-                0 => break,
-                debt if self.pressure.room.is_some() => share.pay(debt),
-                debt => share.pay(store.evict(debt).unwrap_or(debt)),
+        // A pause promises that the data stays as it is.
+        let evictions = if self.paused.is_on() { 0 } else { steps };
+        store.before_op(op, has_listeners, |store| {
+            for _ in 0..evictions {
+                match share.debt() {
+                    0 if store.restrain_growth(room) => {}
+                    0 => break,
+                    debt if self.pressure.room.is_some() => share.pay(debt),
+                    debt => share.pay(store.evict(debt).unwrap_or(debt)),
+                }
             }
-        }
+        });
         self.upkeep.needs_round |= store.has_notifications() | store.has_ready_keys();
         let pass = &mut self.pressure.compaction;
         if !share.compacting.load(Relaxed) {

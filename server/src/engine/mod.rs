@@ -4,6 +4,7 @@
 //! those that are due (`execute`), and hands the replies to their connections (`deliver`).
 
 mod access;
+mod admission;
 mod blocking;
 mod busy;
 mod channels;
@@ -15,7 +16,10 @@ mod deliver;
 mod disk;
 mod exchange;
 mod execute;
+mod freeze;
+mod growth;
 mod intake;
+mod log_waits;
 mod memory;
 mod monitors;
 mod pause;
@@ -36,6 +40,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeSet, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use busy::Pump;
 use chores::Chore;
@@ -54,6 +59,7 @@ use crate::config::Config;
 use crate::host::{Host, MICROSECOND, Nanos};
 use crate::mesh::{Port, ShardSet};
 use crate::monitoring::Meter;
+use crate::persistence::gate;
 use crate::round::{Round, Sequencer};
 use crate::routes::{Claims, Routes};
 use crate::scripts::ShardScripts;
@@ -135,6 +141,11 @@ pub(crate) struct Engine {
     monitors: monitors::Monitors,
     paused: pause::Paused,
     pressure: memory::Pressure,
+    growth: growth::GrowthCheck,
+    freeze: freeze::Freeze,
+    log_waits: log_waits::LogWaits,
+    /// Since when it has kept lent stores from one op to the next.
+    borrowing_since: Option<Nanos>,
 
     scripts: ShardScripts,
     /// The client of the commands about the server that scripts call.
@@ -157,12 +168,20 @@ impl Engine {
         let no_stores = || shared.shards.iter().map(|_| None).collect::<Box<[_]>>();
         let (mut stores, borrowed) = (no_stores(), no_stores());
         let mut store = Box::new(Store::new(config.databases));
-        crate::commands::configure_store(&mut store, &config);
+        crate::commands::configure_store(
+            &mut store,
+            &config,
+            shared.disk.gate() & gate::LOADING != 0,
+        );
         stores[shard] = Some(store);
         let mut engine = Self {
             claims: Claims::new(stores.len()),
             meter: Meter::new(shard, shared.clone(), host.clone()),
             scripts: ShardScripts::new(config.lua_memory_limit),
+            growth: growth::GrowthCheck::new(shared.clone(), host.clone()),
+            freeze: Default::default(),
+            log_waits: Default::default(),
+            borrowing_since: None,
             stand_in: None,
             running_stamp: 0,
             sockets: None,
@@ -246,6 +265,7 @@ impl Engine {
             let controls = self.shared.controls();
             self.monitors.shards = controls.monitoring;
             self.follow_pause(controls.pause);
+            self.growth.follow(self.memory_limit());
         }
     }
 
@@ -266,16 +286,20 @@ impl Engine {
         self.follow_config();
         self.stats().last_turn.set(self.now);
         self.follow_disk();
+        self.begin_upkeep();
         self.end_pause_if_due();
         self.time_out_waiters(self.now);
+        let ended_freezes = self.ended_freezes();
         let (work, horizon) = if self.shard_count() == 1 {
             (self.serve_alone(), self.now)
         } else {
             self.serve_in_order()
         };
+        self.follow_freezes(ended_freezes, horizon);
         self.feed_monitors();
         self.keep_up(horizon, work);
         self.serve_disk(horizon, work);
+        self.release_parked_output();
         if self.replay.is_some() || self.shard == 0 && self.is_loading() {
             self.feed_replay();
         }
@@ -313,6 +337,7 @@ impl Engine {
         work += self.drain_queues();
         self.answer_notices(horizon);
         self.sequencer.admit(horizon);
+        self.publish_watermark(self.sequencer.next_time().unwrap_or(horizon));
         work += self.run_due_parts();
         if self.is_busy() {
             self.refuse_waiting_parts();
@@ -335,6 +360,7 @@ impl Engine {
             || self.port.has_mail()
             || self.sequencer.has_stamped()
             || !self.unanswered_notices.is_empty() && !self.port.is_backed_up()
+            || self.has_freeze_work()
             || self.can_step()
             || self.upkeep.releasing
             || self.paused.has_due()
@@ -355,6 +381,7 @@ impl Engine {
             self.wake_up();
             return None;
         }
+        self.shared.disk.shards[self.shard].working_since.store(0, Relaxed);
         let timeout = self.timeouts.first().map_or(Nanos::MAX, |&(deadline, _)| deadline);
         let pause =
             self.upkeep.next_tick.min(timeout).min(self.paused.end()).saturating_sub(self.now);

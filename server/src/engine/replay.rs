@@ -4,15 +4,32 @@ use std::sync::Arc;
 
 use pinion_protocol::{Protocol, ReplyDecoder, Value, respb_reply_len};
 
+use pinion_store::command::{Group, Result, Spec};
+
 use super::Engine;
 use crate::acl::Users;
-use crate::client::{ConnectionId, Endpoints, Input};
+use crate::client::{ConnectionId, Endpoints, Input, Phase};
+use crate::commands::{Implementation, Registered};
 
 const ERROR_FRAME: [u8; 2] = [0x80, 0x01];
 
 pub(super) struct Replay {
     connection: ConnectionId,
     first_error: Option<String>,
+}
+
+/// No rule for clients applies to the files. But an imported one could hold a command that would
+/// make the rest go unapplied, such as `QUIT`.
+pub(super) fn admit(command: &Registered) -> Result {
+    let Spec { name, group, .. } = *command.spec;
+    let is_about_data = matches!(command.implementation, Implementation::Data(_))
+        || group == Group::Scripting
+        || matches!(name, "select" | "ping");
+    if is_about_data {
+        Ok(())
+    } else {
+        Err(format!("ERR '{name}' does not belong in a data file").into())
+    }
 }
 
 impl Engine {
@@ -84,5 +101,15 @@ impl Engine {
             self.fail_replay(String::from_utf8_lossy(&text).into());
         }
         self.buffers.release_output(replies);
+        let connection = &mut self.connections[id];
+        connection.splices = Default::default();
+        if connection.phase > Phase::Open || connection.open_channels == 0 {
+            connection.input.clear(&mut self.buffers);
+            self.fail_replay("a frame that is not valid".into());
+        } else if !connection.listed && connection.open_runs == 0 && !connection.input.is_starved()
+        {
+            // It had paused for its replies to be taken.
+            self.review(id);
+        }
     }
 }

@@ -2,14 +2,15 @@
 
 use std::ops::Range;
 
-use pinion_protocol::{Arg, Framing, Opcode, Protocol, Reply};
+use pinion_protocol::{Arg, Framing, Opcode, Reply};
 use pinion_store::KeyHash;
-use pinion_store::command::{Action, Args, Error, Flags, Merge, Reach};
+use pinion_store::command::{Action, Args, Merge, Reach};
 
 use super::Engine;
+use super::admission::Admission;
 use super::execute::answer;
-use super::memory::{OUT_OF_MEMORY, Writers};
-use crate::client::{Channel, ChannelId, ReplyMode};
+use super::memory::Writers;
+use crate::client::{Channel, ChannelId, Pin, ReplyMode};
 use crate::commands::{Handler, Implementation, Registered};
 use crate::mesh::ShardSet;
 use crate::round::{Answer, Attachment, Op, Round, Run, Task, Verdict};
@@ -73,11 +74,11 @@ impl Engine {
     pub(super) fn plain_op(&mut self, id: ChannelId, command: &'static Registered) -> Option<Op> {
         let channel = &mut self.channels[id];
         channel.last_command = command.index + 1;
-        channel.writes |= command.may_write & !self.disk.log_is_stuck();
         let unusual = channel.restricted
             | channel.activity.is_some()
             | (self.pressure.writers != Writers::Run)
             | self.paused.is_on()
+            | self.freeze.is_on()
             | (self.disk.gate != 0)
             | command.may_wake & self.routes.has_links();
         let hashed = command.only_key.filter(|_| !unusual)?;
@@ -93,53 +94,27 @@ impl Engine {
     #[inline(never)]
     fn route_general(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> Routed {
         let (id, command) = (op.channel as usize, op.command);
-        let activity = self.channels[id].activity.as_deref();
-        let queueing = activity.is_some_and(|activity| activity.transaction.is_some());
-        let subscribed = activity.is_some_and(|activity| activity.is_subscribed());
-        let name = command.spec.name;
-        let refusal = if queueing && command.spec.flags.has(Flags::NO_MULTI) {
-            Some(format!("ERR Command '{name}' not allowed inside a transaction"))
-        } else if subscribed
-            && op.framing.protocol() == Protocol::Resp2
-            && !suits_subscribers(command)
-        {
-            Some(format!(
-                "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / \
-                 RESET are allowed in this context"
-            ))
-        } else {
-            None
-        };
-        if refusal.is_none() && self.hold_if_paused(id, command) {
+        let admission = self.admit(&op, &round.args[args.clone()], round);
+        if admission == Ok(Admission::Wait) {
             return Routed::Deferred;
         }
-        let queued = queueing && !matches!(name, "exec" | "discard" | "quit" | "reset");
-        if self.pressure.writers != Writers::Run
-            && refusal.is_none()
-            && self.must_wait_for_memory(&op, round)
-        {
-            return Routed::Deferred;
-        }
-        let refusal = refusal.or_else(|| self.lacks_memory_for(&op).then(|| OUT_OF_MEMORY.into()));
-        let refusal = match refusal.map(Error::from) {
-            None if self.disk.gate != 0 => match self.pass_gate(&op, &round.args[args.clone()]) {
-                Ok(true) => return Routed::Deferred,
-                passed => passed.err(),
-            },
-            refusal => refusal,
-        };
-        if subscribed {
+        let subscribed = self.channels[id].activity.as_ref().is_some_and(|a| a.is_subscribed());
+        // While a script is overdue, no mark could be reached.
+        if subscribed && !self.is_busy() {
             self.push_mark(op, round);
         }
-        let refusal = self.authorize(id, command, &round.args[args.clone()]).err().or(refusal);
         let routed = match command.implementation {
-            _ if let Some(refusal) = refusal => {
+            _ if let Err(refusal) = admission => {
                 round.args.truncate(args.start);
-                self.refuse(id, name == "exec", refusal, round);
+                self.refuse(id, command.spec.name == "exec", refusal, round);
                 Routed::Plain
             }
-            _ if queued => self.queue(op, args, round),
-            Implementation::Data(data) if command.blocks(&round.args[args.clone()]) => {
+            _ if admission == Ok(Admission::Queue) => self.queue(op, args, round),
+            // A logged command has found what it waited for.
+            Implementation::Data(data)
+                if command.blocks(&round.args[args.clone()])
+                    && !self.is_replay(self.channels[id].connection) =>
+            {
                 self.route_blocking(data, op, args, round)
             }
             Implementation::Data(_) => {
@@ -168,7 +143,10 @@ impl Engine {
                 self.run_local(op, args, round)
             }
             // Only `SHUTDOWN NOSAVE` gets this far.
-            Handler::Global(_) if self.is_busy() => self.abandon_script(),
+            Handler::Global(_) if self.is_busy() => {
+                round.args.truncate(args.start);
+                self.abandon_script(id)
+            }
             Handler::Script(naming) => return self.route_script(naming, op, args, round),
             Handler::Watch => return self.route_watch(op, args, round),
             Handler::Exec => return self.route_exec(op, args, round),
@@ -193,6 +171,10 @@ impl Engine {
         round: &mut Round,
     ) {
         self.push_mark(op, round);
+        self.channels[op.channel as usize].pin = Pin::Pinned;
+        if self.freeze.is_on() && self.holds_freeze(&op) {
+            self.freeze.await_command();
+        }
         let op = round.push_borrowing(self.shard, needed, op, args, Attachment::None);
         round.answers.push(Answer::Op(op));
     }
@@ -328,12 +310,6 @@ impl Engine {
         self.stats().count_error(text);
         round.answer_now(framing, |reply| reply.error(text));
     }
-}
-
-/// In RESP2 a subscriber could not tell other replies from messages.
-fn suits_subscribers(command: &Registered) -> bool {
-    command.spec.name.ends_with("subscribe")
-        || matches!(command.spec.name, "ping" | "quit" | "reset")
 }
 
 /// Has `push_pieces` add a command's pieces, and answers with their merger.

@@ -32,6 +32,10 @@ pub(crate) struct Invocation {
     read_only: bool,
     /// Commands that can take memory fail, unless the script has written already.
     lacks_memory: bool,
+    /// It is refused as a whole if memory is short when its turn comes.
+    needs_memory: bool,
+    /// Whether it has declared flags, and so is refused as a whole or not at all.
+    has_flags: bool,
     /// Why writes fail.
     disk_fault: Option<Error>,
 }
@@ -52,6 +56,8 @@ impl Engine {
                     true => self.owners(op.command, given),
                     false => ShardSet::all(self.shard_count()),
                 };
+                round.may_stall_log |=
+                    invocation.program.may_loop && self.leaves_writers_out(needed);
                 let (runner, script) = (self.runner_among(needed), Attachment::Script(invocation));
                 let op = round.push_borrowing(runner, needed, op, args, script);
                 round.answers.push(Answer::Op(op));
@@ -64,6 +70,13 @@ impl Engine {
             }
         }
         Routed::Plain
+    }
+
+    /// Whether other shards would go on acknowledging logged writes while these run a script.
+    pub(super) fn leaves_writers_out(&self, needed: ShardSet) -> bool {
+        self.config.appendonly
+            && self.shard_count() > 1
+            && needed != ShardSet::all(self.shard_count())
     }
 
     /// For a transaction, whose scripts are looked up only as it runs.
@@ -114,8 +127,15 @@ impl Engine {
             (read_only, lacks_memory) = (flags.no_writes, false);
         }
         let channel = &self.channels[op.channel as usize];
+        if channel.restricted {
+            // A denial describes the client, which must show this command.
+            channel.publish(self.now, 0);
+        }
         let user = channel.restricted.then(|| channel.user.clone());
+        let flags = program.flags();
         Ok(Invocation {
+            needs_memory: flags.is_some_and(|flags| !flags.no_writes && !flags.allow_oom),
+            has_flags: flags.is_some(),
             program,
             key_count,
             origin: self.shard,
@@ -124,6 +144,32 @@ impl Engine {
             lacks_memory,
             disk_fault,
         })
+    }
+
+    /// Whether a write pause holds this call. A script may declare that it does not write.
+    pub(super) fn call_writes(&mut self, command: &Registered, args: &[Arg]) -> bool {
+        let Implementation::Session(Handler::Script(naming)) = command.implementation else {
+            return super::pause::writes(command);
+        };
+        let (registry, name) = (&self.shared.scripts, args[1].bytes());
+        let program = match naming {
+            _ if !command.runs_writes => return false,
+            Naming::Source => self.scripts.by_source(registry, name).ok(),
+            Naming::Sha => self.scripts.by_sha(registry, name),
+            Naming::Function => self.scripts.by_name(registry, name),
+        };
+        !program.and_then(|program| program.flags()).is_some_and(|flags| flags.no_writes)
+    }
+
+    /// Looks at the memory limit again, just before a script that is in no transaction runs.
+    pub(super) fn make_room_for(&mut self, script: &mut Invocation, op: &Op, now: i64) -> Result {
+        let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
+        match if script.read_only { Ok(()) } else { self.growth.make_room(keys, op.order) } {
+            Err(error) if script.needs_memory => return Err(error),
+            Err(_) if !script.has_flags => script.lacks_memory = true,
+            _ => {}
+        }
+        Ok(())
     }
 
     /// The stores that it needs are at hand. The caller serves any waiters afterwards.
@@ -241,10 +287,18 @@ impl Caller for Run<'_> {
         let (now, stragglers) = (engine.host.now(), &engine.shared.scripts.stragglers);
         let running = self.running.get_or_insert_with(|| {
             let is_function = matches!(self.invocation.program.code, Code::Function(..));
-            stragglers.add(is_function.then(|| OwnedArgs::new(&self.args)), now, self.has_written)
+            stragglers.add(
+                is_function.then(|| OwnedArgs::new(&self.args)),
+                (now, engine.running_stamp),
+                self.has_written,
+            )
         });
         let patience = (engine.config.busy_reply_threshold as Nanos).saturating_mul(MILLISECOND);
-        if !running.is_overdue() && (1..=now - running.began).contains(&patience) {
+        // An imported file may hold scripts, and its later commands must not be refused.
+        if !running.is_overdue()
+            && !engine.is_loading()
+            && (1..=now - running.began).contains(&patience)
+        {
             tracing::warn!(
                 "a script has run for over busy-reply-threshold, so other commands get BUSY"
             );
@@ -253,6 +307,8 @@ impl Caller for Run<'_> {
         }
         if running.is_overdue() {
             engine.serve_while_busy();
+        } else {
+            engine.hand_over_during_script();
         }
         running.go_on(false)
     }

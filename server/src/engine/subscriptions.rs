@@ -94,6 +94,9 @@ impl Engine {
                 0
             }
         };
+        if self.syncs_always() {
+            self.await_log_for_message(id);
+        }
         let unsent = self.connections[id].unsent() + held;
         if (1..=unsent).contains(&self.config.client_output_buffer_limit.pubsub.hard) {
             self.drop_for_output(id);

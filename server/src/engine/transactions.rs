@@ -15,9 +15,14 @@ use super::route::Routed;
 use super::{Chore, Engine, Message};
 use crate::buffers::Chunk;
 use crate::client::{ChannelId, Transaction, Watching};
-use crate::commands::{Implementation, Registered};
+use crate::commands::{Handler, Implementation, Registered};
 use crate::mesh::ShardSet;
 use crate::round::{Attachment, Op, Round, Task, Verdict};
+
+fn abort_error(cause: &Error) -> Error {
+    let reason = cause.text().strip_prefix(b"ERR ").unwrap_or(cause.text());
+    [b"EXECABORT Transaction discarded because of: ", reason].concat().into()
+}
 
 impl Engine {
     pub(super) fn route_watch(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> Routed {
@@ -77,9 +82,7 @@ impl Engine {
         if is_exec {
             transaction.map(Option::take);
             self.unwatch(id);
-            let reason = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
-            let text = [b"EXECABORT Transaction discarded because of: ", reason].concat();
-            return self.answer_error(framing, &text, round);
+            return self.answer_error(framing, abort_error(&error).text(), round);
         }
         if let Some(Some(transaction)) = transaction {
             transaction.spoilt = true;
@@ -106,7 +109,10 @@ impl Engine {
         let splits = !self.channels[id].restricted
             && self.channels[id].activity().watching.is_none()
             && transaction.commands.iter().all(|(command, _)| is_data(command));
-        if splits && !self.routes.has_links() {
+        // Only one op can be refused as a whole when it finds that memory has run short.
+        let may_pass_limit = self.growth.is_on()
+            && transaction.commands.iter().any(|(command, _)| command.amplifies);
+        if splits && !may_pass_limit && !self.routes.has_links() {
             self.route_pipelined(op, transaction, round);
             return Routed::Changed;
         }
@@ -116,6 +122,10 @@ impl Engine {
             needed = needed.union(self.needs(command, &all[range.clone()], round.notifies));
             Self::topics_of(command, &all[range.clone()], &mut topics);
         }
+        let has_script = transaction.commands.iter().any(|(command, _)| {
+            matches!(command.implementation, Implementation::Session(Handler::Script(_)))
+        });
+        round.may_stall_log |= has_script && self.leaves_writers_out(needed);
         let activity = self.channels[id].activity();
         let watched = activity.watching.iter().flat_map(|watching| &watching.keys);
         needed = needed.union(watched.map(|(_, key)| KeyHash::of(key).shard(shards)).collect());
@@ -178,19 +188,30 @@ impl Engine {
         let id = exec.channel as usize;
         let activity = self.channels[id].activity();
         let (transaction, watching) = (activity.transaction.take(), activity.watching.take());
-        // Without one, the client has gone.
-        let Some(transaction) = transaction else { return Verdict::Done(0) };
+        let transaction = transaction.expect("EXEC has pinned its client");
+        let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
+        let any =
+            |holds: fn(&Registered) -> bool| transaction.commands.iter().any(|it| holds(it.0));
+        let room = match any(|command| command.grows || command.runs_writes) {
+            true => self.growth.make_room(keys, exec.order),
+            false => Ok(()),
+        };
+        let mut is_broken = false;
         if let Some(Watching { watch, keys: watched }) = watching {
-            let keys = &mut Keyspace::new(&mut self.stores, self.shard, now);
             keys.begin(exec.order, 0);
             for (database, key) in &watched {
                 keys.settle_watch((*database).into(), Key::new(key), &watch);
             }
-            if watch.is_broken() {
-                self.note_exec(exec);
-                Reply::new(out, exec.framing).null_array();
-                return Verdict::Done(0);
-            }
+            is_broken = watch.is_broken();
+        }
+        let refusal = room.err().filter(|_| any(|command| command.grows));
+        if is_broken || refusal.is_some() {
+            serve_waiters(keys, &*self.host, &mut self.served);
+            self.note_exec(exec);
+            return answer(exec, out, limit, |reply| {
+                reply.null_array();
+                refusal.map_or(Ok(0), |error| Err(abort_error(&error)))
+            });
         }
         Reply::new(out, exec.framing).array(transaction.commands.len());
         let (all, mut verdict) = (transaction.args.to_vec(), Verdict::Done(0));

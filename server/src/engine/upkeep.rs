@@ -13,11 +13,20 @@ const IDLE_TICK: Nanos = SECOND;
 /// A step removes some hundred keys, so at this rate expiry outruns any writer.
 const WORK_PER_STEP: usize = 128;
 
+/// After commands have kept it from the store for this long, background work gets its share.
+const STARVED: Nanos = 2 * MILLISECOND;
+/// That share is a quarter of the time that it has waited, up to this.
+const MAX_SHARE: Nanos = 100 * MILLISECOND;
+
 pub(super) struct Upkeep {
     pub(super) next_tick: Nanos,
     /// Whether expiry or eviction has left keyspace events to publish, or waiters to serve.
     pub(super) needs_round: bool,
     last_tick: Nanos,
+    /// When the store's work was last planned, which a tick cannot do while the store is lent.
+    last_plan: Nanos,
+    /// When background work last had the store.
+    last_share: Nanos,
     stepping: bool,
     /// Whether empty pages are being given back, a step a turn.
     pub(super) releasing: bool,
@@ -35,6 +44,8 @@ impl Upkeep {
             next_tick: now + IDLE_TICK,
             needs_round: false,
             last_tick: now,
+            last_plan: now,
+            last_share: now,
             stepping: false,
             releasing: false,
             second_began: now,
@@ -65,31 +76,101 @@ impl Engine {
             self.tick(horizon);
         }
         self.upkeep.releasing = self.upkeep.releasing && memory::release_due_pages();
-        let (can_step, has_listeners) = (self.can_step(), self.has_listeners());
-        let Some(store) = &mut self.stores[self.shard] else { return };
-        if can_step {
-            let now = unix_millis(horizon, self.host.wall_offset());
-            store.record_notifications(has_listeners);
-            self.upkeep.stepping = (0..=work / WORK_PER_STEP).all(|_| store.step(now));
-            self.upkeep.needs_round |= store.has_notifications() | store.has_ready_keys();
-            self.upkeep.busy_this_second = true;
+        if self.can_step() {
+            self.step_store(horizon, 0, 1 + work / WORK_PER_STEP);
         }
-        while let Some(garbage) = store.take_garbage() {
-            self.host.dispose(garbage);
+        if work > 0 && self.is_caught_up() && self.has_background_work() {
+            self.now = self.now.max(self.host.now());
+            self.share_with_background(horizon, 0);
+        }
+        self.dispose_garbage();
+    }
+
+    fn has_background_work(&self) -> bool {
+        self.upkeep.stepping || self.owes_memory() || self.is_in_snapshot()
+    }
+
+    /// Begins a turn.
+    #[inline]
+    pub(super) fn begin_upkeep(&mut self) {
+        self.growth.follow(self.memory_limit());
+        if self.is_caught_up() {
+            self.upkeep.last_share = self.now;
+        }
+    }
+
+    /// Gives expiry, eviction and a snapshot their share if commands have starved them. The store is
+    /// at hand, outside any atomic step, just before op number `op` of the round stamped `time`.
+    #[inline]
+    pub(super) fn share_with_background(&mut self, time: Nanos, op: u32) {
+        let waited = self.now.saturating_sub(self.upkeep.last_share);
+        if waited >= STARVED && !self.is_loading() {
+            self.work_in_background(time, op, (waited / 4).min(MAX_SHARE));
         }
     }
 
     #[cold]
-    fn tick(&mut self, time: Nanos) {
-        let now = unix_millis(time, self.host.wall_offset());
-        let mut pause = MILLISECOND;
-        self.shared.budget.peak(memory::lasting_bytes());
-        if let Some(store) = &mut self.stores[self.shard] {
-            store.begin_tick(now);
-            let wait = store.next_work(now).map_or(i64::MAX, |due| due - now);
-            self.upkeep.stepping |= wait <= 0;
-            pause = (wait.max(0) as Nanos).saturating_mul(MILLISECOND).clamp(TICK, IDLE_TICK);
+    fn work_in_background(&mut self, time: Nanos, op: u32, share: Nanos) {
+        let end = self.host.now() + share;
+        if self.now.saturating_sub(self.upkeep.last_plan) >= TICK {
+            self.plan_store_work(time);
+            self.publish_store_figures();
         }
+        loop {
+            let (expires, frees) =
+                (self.upkeep.stepping && !self.paused.is_on(), self.owes_memory());
+            if expires {
+                self.step_store(time, op, 1);
+            }
+            if frees || self.memory_limit() > 0 {
+                self.gauge_memory();
+                self.free_memory(1, op);
+                self.publish_evictable_keys();
+            }
+            let walks = self.serve_snapshot(1);
+            self.dispose_garbage();
+            self.now = self.now.max(self.host.now());
+            if !(expires || frees || walks) || self.now >= end {
+                break;
+            }
+        }
+        self.upkeep.last_share = self.now;
+    }
+
+    /// Expires keys and finishes resizes.
+    fn step_store(&mut self, time: Nanos, op: u32, steps: usize) {
+        let (now, has_listeners) =
+            (unix_millis(time, self.host.wall_offset()), self.has_listeners());
+        let Some(store) = &mut self.stores[self.shard] else { return };
+        self.upkeep.stepping =
+            store.before_op(op, has_listeners, |store| (0..steps).all(|_| store.step(now)));
+        self.upkeep.needs_round |= store.has_notifications() | store.has_ready_keys();
+        self.upkeep.busy_this_second = true;
+    }
+
+    #[inline]
+    fn dispose_garbage(&mut self) {
+        while let Some(garbage) = self.stores[self.shard].as_mut().and_then(|it| it.take_garbage())
+        {
+            self.host.dispose(garbage);
+        }
+    }
+
+    /// Returns how long it may be until the next plan, or None if the store is lent.
+    fn plan_store_work(&mut self, time: Nanos) -> Option<Nanos> {
+        let now = unix_millis(time, self.host.wall_offset());
+        let store = self.stores[self.shard].as_mut()?;
+        store.begin_tick(now);
+        let wait = store.next_work(now).map_or(i64::MAX, |due| due - now);
+        self.upkeep.stepping |= wait <= 0;
+        self.upkeep.last_plan = self.now;
+        Some((wait.max(0) as Nanos).saturating_mul(MILLISECOND).clamp(TICK, IDLE_TICK))
+    }
+
+    #[cold]
+    fn tick(&mut self, time: Nanos) {
+        self.shared.budget.peak(memory::lasting_bytes());
+        let pause = self.plan_store_work(time).unwrap_or(MILLISECOND);
         (self.upkeep.last_tick, self.upkeep.next_tick) = (time, time + pause);
         if time - self.upkeep.second_began >= SECOND {
             self.measure_rates(time);
@@ -138,7 +219,10 @@ impl Engine {
         {
             return;
         }
-        let is_loading = self.is_loading();
+        // The replay is no client, and the others are not idle by choice.
+        if self.is_loading() {
+            return;
+        }
         let seconds_since = |then: Nanos| time.saturating_sub(then) / SECOND;
         let (mut idle, mut slow) = (Vec::new(), Vec::new());
         for (id, connection) in self.connections.iter_mut().filter(|(_, c)| c.phase < Phase::Dead) {
@@ -149,7 +233,7 @@ impl Engine {
             if since.is_some_and(|since| seconds_since(since) >= limit.soft_seconds) {
                 slow.push(id);
             } else if (1..=seconds_since(connection.last_active)).contains(&timeout)
-                && !is_loading
+                && connection.parked.is_none()
                 && connection.open_runs + connection.subscriptions == 0
             {
                 tracing::debug!("closing {}: it is idle", connection.endpoints.peer);

@@ -18,8 +18,6 @@ use super::source::{code_of, library_name, script_flags};
 use super::to_reply::{self, Tags};
 use super::{Caller, Function, Input, Library, Script, Sha, sha_of};
 
-const MAX_LOADING_TIME: Duration = Duration::from_millis(500);
-
 /// Compiled scripts count towards the memory limit, so they are dropped, to be compiled again, when
 /// they take more than this share of it. The same share is allowed for garbage.
 const SHARES_OF_MEMORY: usize = 16;
@@ -72,11 +70,15 @@ impl Interpreter {
         Ok(script)
     }
 
-    /// Runs the library's top level, for half a second at most.
-    pub(crate) fn check_library(&mut self, source: &[u8]) -> Result<Library> {
+    /// Runs the library's top level, within the time `limit` if there is one.
+    pub(crate) fn check_library(
+        &mut self,
+        source: &[u8],
+        limit: Option<Duration>,
+    ) -> Result<Library> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let name = library_name(source)?;
-        let loaded = self.load_library(source, &mut Deadline(Instant::now() + MAX_LOADING_TIME));
+        let loaded = self.load_library(source, &mut Deadline(limit.map(|it| Instant::now() + it)));
         let functions = loaded.map(|all| all.into_iter().map(|(function, _)| function).collect());
         self.lua.expire_registry_values();
         self.tidy();
@@ -273,7 +275,7 @@ impl mlua::IntoLua for Text<'_> {
 }
 
 /// The caller of a library's top level, which has no way to name a command.
-struct Deadline(Instant);
+struct Deadline(Option<Instant>);
 
 impl Caller for Deadline {
     fn call(&mut self, _: &[Arg], _: Protocol, out: &mut Vec<u8>) {
@@ -285,7 +287,7 @@ impl Caller for Deadline {
     }
 
     fn check_in(&mut self) -> Result {
-        if Instant::now() < self.0 {
+        if self.0.is_none_or(|deadline| Instant::now() < deadline) {
             return Ok(());
         }
         Err(Error::new("ERR Error registering functions: ERR FUNCTION LOAD timeout"))

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
-pub(crate) use shard_set::ShardSet;
 use shard_set::WORDS;
+pub(crate) use shard_set::{AtomicShardSet, ShardSet};
 
 pub(crate) struct Mesh<M> {
     inboxes: Box<[Inbox<M>]>,

@@ -1,5 +1,7 @@
 //! A set of shard numbers.
 
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
 use crate::config::MAX_SHARDS;
 
 pub(super) const WORDS: usize = MAX_SHARDS / 64;
@@ -60,6 +62,32 @@ impl ShardSet {
             self.0[index] &= self.0[index] - 1;
             Some(index * 64 + bit)
         })
+    }
+}
+
+/// A set that any thread may change.
+#[derive(Default)]
+pub(crate) struct AtomicShardSet([AtomicU64; WORDS]);
+
+impl AtomicShardSet {
+    pub(crate) fn insert(&self, shard: usize) {
+        if !self.get().contains(shard) {
+            self.0[shard / 64].fetch_or(1 << (shard % 64), SeqCst);
+        }
+    }
+
+    pub(crate) fn remove(&self, shard: usize) {
+        self.0[shard / 64].fetch_and(!(1 << (shard % 64)), SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn get(&self) -> ShardSet {
+        ShardSet(self.0.each_ref().map(|word| word.load(SeqCst)))
+    }
+
+    pub(crate) fn take(&self) -> ShardSet {
+        let take = |word: &AtomicU64| if word.load(SeqCst) == 0 { 0 } else { word.swap(0, SeqCst) };
+        ShardSet(self.0.each_ref().map(take))
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Mutex, OnceLock};
 
 use hdrhistogram::Histogram;
+use pinion_store::memory::uncounted;
 
 use crate::commands::{Registered, TABLE};
 use crate::host::{Nanos, SECOND};
@@ -21,6 +22,7 @@ pub(crate) struct CommandStats {
     /// How often this shard has run it or a share of it, whichever shard was called.
     pub(super) runs: Total,
     nanos: Total,
+    /// Left out of the memory in use, so that a command's first run on each shard evicts no key.
     latencies: Mutex<Option<Box<Histogram<u64>>>>,
 }
 
@@ -33,7 +35,8 @@ impl CommandStats {
     pub(super) fn record(&self, nanos: Nanos, weight: u64) {
         self.nanos.add(nanos.saturating_mul(weight) as usize);
         if let Ok(mut latencies) = self.latencies.try_lock() {
-            let histogram = latencies.get_or_insert_with(|| Box::new(new_histogram()));
+            let histogram =
+                latencies.get_or_insert_with(|| uncounted(|| Box::new(new_histogram())));
             histogram.saturating_record_n(nanos, weight);
         }
     }
@@ -57,7 +60,7 @@ impl CommandTable {
         for stats in &self.0 {
             let CommandStats { calls, rejected, failed, runs, nanos, latencies } = stats;
             [calls, rejected, failed, runs, nanos].into_iter().for_each(Total::reset);
-            *lock(latencies) = None;
+            uncounted(|| *lock(latencies) = None);
         }
     }
 }

@@ -8,6 +8,7 @@
 use std::sync::Arc;
 
 use pinion_protocol::{Arg, Protocol};
+use pinion_store::Waiter;
 use pinion_store::command::Action;
 
 use super::slow_log::{Entry, SplitId};
@@ -69,13 +70,17 @@ impl Meter {
         [self.exact, self.coarse, self.weight] = timing;
     }
 
+    /// The coarse clock, as read by [`Meter::resume`] or after a slow command.
+    #[inline]
+    pub(crate) fn coarse_time(&self) -> Nanos {
+        self.coarse
+    }
+
     /// Call before a series of commands that run back to back.
     #[inline]
     pub(crate) fn resume(&mut self) {
-        if self.slow.is_some()
-            && let coarse = self.host.coarse_now()
-            && coarse != self.coarse
-        {
+        let coarse = self.host.coarse_now();
+        if coarse != self.coarse {
             (self.coarse, self.exact) = (coarse, self.host.now());
         }
     }
@@ -117,11 +122,17 @@ impl Meter {
         self.slow.is_some_and(|slow| nanos >= slow).then_some(nanos)
     }
 
-    /// [`Meter::stop`] for a whole command of a client of shard `origin`.
+    /// [`Meter::stop`] for a whole command of a client of shard `origin`. Returns whether it was slow.
     #[inline(always)]
-    pub(crate) fn finish(&mut self, origin: usize, op: &Op, args: &[Arg]) {
-        if let Some(nanos) = self.stop(op.command) {
-            self.log(origin, op, args, nanos, None);
+    pub(crate) fn finish(&mut self, origin: usize, op: &Op, args: &[Arg]) -> bool {
+        let nanos = self.stop(op.command);
+        nanos.inspect(|&nanos| self.log(origin, op.channel, args, nanos, None)).is_some()
+    }
+
+    /// Logs a blocking command whose wait has ended, if its first attempt was slow.
+    pub(crate) fn log_waiter(&self, waiter: &Waiter) {
+        if let Some(&nanos) = waiter.slow_attempt.get() {
+            self.log(self.shard, waiter.address.channel as u32, &waiter.args(), nanos, None);
         }
     }
 
@@ -130,7 +141,7 @@ impl Meter {
     pub(crate) fn log_ops(&self, part: &Part, ops: &[Op], nanos: Nanos) {
         let op = &ops[0];
         let Task::Piece(first) = op.task else {
-            return self.log(part.origin, op, &op.args(&part.args), nanos, None);
+            return self.log(part.origin, op.channel, &op.args(&part.args), nanos, None);
         };
         let per_key = matches!(
             op.command.implementation,
@@ -140,13 +151,13 @@ impl Meter {
         let mut args = Vec::from_iter(per_key.then_some(Arg::Bytes(name.as_bytes())));
         args.extend(ops.iter().flat_map(|op| op.args(&part.args).rest(0)));
         let split = SplitId { origin: part.origin, round: part.sequence, first, per_key };
-        self.log(part.origin, op, &args, nanos, Some(split));
+        self.log(part.origin, op.channel, &args, nanos, Some(split));
     }
 
     #[cold]
-    fn log(&self, origin: usize, op: &Op, args: &[Arg], nanos: Nanos, split: Option<SplitId>) {
+    fn log(&self, origin: usize, channel: u32, args: &[Arg], nanos: Nanos, split: Option<SplitId>) {
         let time = (self.exact as i64 + self.host.wall_offset()) / SECOND as i64;
-        let card = self.shared.client_at(origin, op.channel as usize);
+        let card = self.shared.client_at(origin, channel as usize);
         let mut entry = Entry::new(time, nanos, card.as_deref(), split);
         entry.add_arguments(shown_arguments(args));
         self.shared.slow_log.add(entry, self.log_len);

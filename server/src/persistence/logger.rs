@@ -7,12 +7,12 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::mpsc::{RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use super::files::{Directory, Log};
-use super::{Batch, FRESH_START, Piece, Place, ToLogger, gate};
+use super::{Batch, FRESH_START, LogProgress, Piece, Place, ToLogger, gate};
 use crate::config::Fsync;
 use crate::host::{Host, Nanos, System};
 use crate::shared::{Shared, lock};
@@ -22,6 +22,7 @@ const SYNC_PAUSE: Duration = Duration::from_secs(1);
 /// While no reply waits, effects gather for this long, so that idle shards are seldom polled.
 const GATHERING: Duration = Duration::from_millis(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const MESSAGES_PER_PASS: usize = 100_000;
 
 /// A larger buffer is not kept for reuse.
 const MAX_SPARE: usize = 1 << 20;
@@ -76,9 +77,12 @@ impl Logger {
 
     pub(super) fn run(mut self) {
         let (messages, mut pending) = (self.shared.disk.logger.open(), VecDeque::new());
+        let mut published = Vec::new();
         loop {
             let patience = match self.unsynced_since {
                 _ if self.error.is_some() => RETRY_PAUSE,
+                // A shard that is in a slow command sets its watermark, but sends no message.
+                _ if !pending.is_empty() || !self.flushes.is_empty() => GATHERING,
                 Some(since) if self.shared.config().appendfsync != Fsync::No => {
                     SYNC_PAUSE.saturating_sub(since.elapsed())
                 }
@@ -90,10 +94,15 @@ impl Logger {
                 first => first.ok(),
             };
             while first.is_none() && self.shared.disk.spare_batches.pop().is_some() {}
-            for message in first.into_iter().chain(messages.try_iter().take(100_000)) {
+            // These hold once the batches that were sent before them have been taken.
+            published.clear();
+            published.extend(self.shared.disk.shards.iter().map(|it| it.watermark.load(Acquire)));
+            let mut taken = 0;
+            for message in first.into_iter().chain(messages.try_iter().take(MESSAGES_PER_PASS)) {
+                taken += 1;
                 match message {
                     ToLogger::Batch(batch) => self.take(batch, &mut pending),
-                    ToLogger::Flush(answer) => self.flushes.push((self.system.now(), answer)),
+                    ToLogger::Flush(time, answer) => self.flushes.push((time, answer)),
                     ToLogger::BaseSaved(len) => {
                         self.is_reachable = self.log.is_some();
                         lock(&self.shared.disk.status).base_len = len;
@@ -107,8 +116,13 @@ impl Logger {
                     ToLogger::Exit => return,
                 }
             }
+            if taken < MESSAGES_PER_PASS {
+                let pairs = self.watermarks.iter_mut().zip(&published);
+                pairs.for_each(|(known, &published)| *known = published.max(*known));
+            }
             let safe = self.poll_shards(&pending);
             self.write(&mut pending, safe);
+            self.announce(|logged| logged.written.swap(safe, SeqCst) != safe);
             self.settle(safe);
             if self.flushes.is_empty() && self.shared.config().appendfsync != Fsync::Always {
                 std::thread::sleep(GATHERING);
@@ -117,8 +131,12 @@ impl Logger {
     }
 
     fn take(&mut self, batch: Batch, pending: &mut VecDeque<Segment>) {
-        self.watermarks[batch.shard] = batch.watermark;
+        self.watermarks[batch.shard] = self.watermarks[batch.shard].max(batch.watermark);
         self.awaited[batch.shard] = self.awaited[batch.shard].max(batch.awaited);
+        // The log may have passed this time after the shard looked, with nobody known to wait for it.
+        if (1..self.shared.disk.logged.written.load(Relaxed)).contains(&batch.awaited) {
+            self.system.wake(batch.shard);
+        }
         let batch = Rc::new(batch);
         let segments = batch.segments.iter().cloned();
         pending.extend(segments.map(|(place, range)| (place, batch.clone(), range)));
@@ -223,6 +241,14 @@ impl Logger {
         }
     }
 
+    /// Wakes the shards whose replies wait, if `advance` says that it has changed anything.
+    fn announce(&self, advance: impl FnOnce(&LogProgress) -> bool) {
+        if advance(&self.shared.disk.logged) {
+            let waiting = self.awaited.iter().enumerate().filter(|(_, awaited)| **awaited > 0);
+            waiting.for_each(|(shard, _)| self.system.wake(shard));
+        }
+    }
+
     /// Syncs if it is time to, and tells the others how things stand.
     fn settle(&mut self, safe: Nanos) {
         let policy = self.shared.config().appendfsync;
@@ -235,12 +261,16 @@ impl Logger {
         if self.is_reachable && status.needs_base {
             self.error = None;
         }
-        if self.is_reachable && self.error.is_none() && self.unsynced_since.is_none() {
-            disk.durable.store(safe, Release);
-            for (shard, awaited) in self.awaited.iter_mut().enumerate().filter(|(_, at)| **at > 0) {
-                self.system.wake(shard);
-                *awaited = if *awaited < safe { 0 } else { *awaited };
-            }
+        let is_whole = self.is_reachable && self.error.is_none();
+        let is_synced = is_whole && self.unsynced_since.is_none();
+        self.announce(|logged| {
+            let durable = if is_synced { safe } else { logged.durable.load(Relaxed) };
+            let readable = if is_whole { durable } else { Nanos::MAX };
+            (logged.durable.swap(durable, SeqCst) != durable)
+                | (logged.readable.swap(readable, SeqCst) != readable)
+        });
+        if is_synced || policy != Fsync::Always {
+            self.awaited.iter_mut().filter(|awaited| **awaited < safe).for_each(|it| *it = 0);
         }
         if status.log_error.is_some() && self.error.is_none() {
             tracing::info!("the log can be written again");

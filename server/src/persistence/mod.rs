@@ -22,6 +22,7 @@ pub(crate) use loader::start;
 
 use crate::config::Config;
 use crate::host::Nanos;
+use crate::mesh::AtomicShardSet;
 
 /// Reasons why not every command may run, as bits.
 pub(crate) mod gate {
@@ -75,8 +76,8 @@ pub(crate) struct Batch {
 
 pub(crate) enum ToLogger {
     Batch(Batch),
-    /// Write and sync all that was stamped so far, and answer.
-    Flush(Sender<Result<(), String>>),
+    /// Write and sync all that was stamped up to this time, and answer.
+    Flush(Nanos, Sender<Result<(), String>>),
     /// The snapshot that the current log continues from is on disk, and has this length.
     BaseSaved(u64),
     Close,
@@ -141,7 +142,24 @@ pub(crate) struct Status {
 pub(crate) struct ShardDisk {
     /// The logger is waiting for this shard's watermark.
     pub(crate) is_polled: AtomicBool,
+    /// Like [`Batch::watermark`], but set before a turn runs its parts, one of which may be slow.
+    pub(crate) watermark: AtomicU64,
+    /// The stamp of the oldest work that the shard has not finished, or 0 while it sleeps.
+    pub(crate) working_since: AtomicU64,
+    /// When the oldest of its rounds with a [`Disk::looping`] script was begun.
+    pub(crate) looping_since: AtomicU64,
     pub(crate) changes: AtomicU64,
+}
+
+/// How far the log has come. Each time holds for all writes that were stamped before it.
+#[derive(Default)]
+pub(crate) struct LogProgress {
+    /// They have been handed to the kernel, unless there is no log that can take them.
+    pub(crate) written: AtomicU64,
+    /// They are on disk.
+    pub(crate) durable: AtomicU64,
+    /// Readers may see them: they are on disk, unless there is no whole log to wait for.
+    pub(crate) readable: AtomicU64,
 }
 
 pub(crate) struct Mailbox<T>(Sender<T>, Mutex<Option<Receiver<T>>>);
@@ -170,8 +188,13 @@ pub(crate) struct Disk {
     /// The bytes on their way to the saver and the logger.
     pub(crate) queued_records: CachePadded<AtomicUsize>,
     pub(crate) queued_effects: CachePadded<AtomicUsize>,
-    /// Every write stamped before this is on disk.
-    pub(crate) durable: CachePadded<AtomicU64>,
+    pub(crate) logged: CachePadded<LogProgress>,
+    /// With `appendfsync always`: the stamp of the latest write, set before anybody can see it.
+    pub(crate) last_write: CachePadded<AtomicU64>,
+    /// The origins of confined scripts that may loop, from before their stamps until they have run.
+    pub(crate) looping: CachePadded<AtomicShardSet>,
+    /// The shards to wake when such a script has run.
+    pub(crate) behind_loops: CachePadded<AtomicShardSet>,
     /// For shard 0 to make.
     pub(crate) cut: ArrayQueue<Cut>,
     pub(crate) snapshot_abandoned: AtomicBool,
@@ -194,7 +217,10 @@ impl Disk {
             gate: CachePadded::default(),
             queued_records: CachePadded::default(),
             queued_effects: CachePadded::default(),
-            durable: CachePadded::default(),
+            logged: CachePadded::default(),
+            last_write: CachePadded::default(),
+            looping: CachePadded::default(),
+            behind_loops: CachePadded::default(),
             cut: ArrayQueue::new(1),
             snapshot_abandoned: AtomicBool::new(false),
             shards: (0..shards).map(|_| CachePadded::default()).collect(),
@@ -233,6 +259,13 @@ impl Disk {
 
     fn changes(&self) -> u64 {
         self.shards.iter().map(|shard| shard.changes.load(Relaxed)).sum()
+    }
+
+    /// Asks the logger to write and sync all that was stamped up to `time`. Its answer comes here.
+    pub(crate) fn flush_log(&self, time: Nanos) -> Receiver<Result<(), String>> {
+        let (answer, answered) = channel();
+        self.logger.send(ToLogger::Flush(time, answer));
+        answered
     }
 
     /// Ends the two threads.

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use pinion_store::rdb::Writer;
@@ -107,9 +107,7 @@ impl Saver {
     }
 
     fn flush_log(&self) -> Result<(), String> {
-        let (answer, answered) = channel();
-        self.shared.disk.logger.send(ToLogger::Flush(answer));
-        answered.recv().unwrap_or(Ok(()))
+        self.shared.disk.flush_log(self.system.now()).recv().unwrap_or(Ok(()))
     }
 
     fn save(&mut self) -> Result<(), String> {

@@ -44,6 +44,8 @@ pub(crate) struct Round {
     /// Whether some reply is more than one whole op's.
     pub(crate) is_complex: bool,
     pub(crate) has_script: bool,
+    /// Whether a script may hold some shards for long while the others go on.
+    pub(crate) may_stall_log: bool,
     /// Whether anybody listens to its keyspace events, and after how many ops they were last published.
     pub(crate) notifies: bool,
     pub(crate) notified_up_to: u32,
@@ -138,6 +140,7 @@ impl Round {
             unqueued: 0,
             is_complex: false,
             has_script: false,
+            may_stall_log: false,
             notifies: false,
             notified_up_to: 0,
             op_count: 0,
@@ -273,20 +276,35 @@ impl Round {
         &self.pieces[range.start as usize..range.end as usize]
     }
 
+    /// The part of an op, which must be back.
+    #[inline]
+    pub(crate) fn part_of(&self, op: &OpRef) -> &Part {
+        self.parts[op.shard as usize].as_ref().expect("the part is back")
+    }
+
     /// An op whose part is back.
     pub(crate) fn op(&self, op: &OpRef) -> &Op {
-        &self.parts[op.shard as usize].as_ref().expect("the part is back").ops[op.index as usize]
+        &self.part_of(op).ops[op.index as usize]
+    }
+
+    /// The ops that a run's replies come from.
+    pub(crate) fn ops_of(&self, run: usize) -> impl Iterator<Item = &OpRef> {
+        self.answers_of(run).iter().flat_map(|answer| match answer {
+            Answer::Op(op) => std::slice::from_ref(op),
+            Answer::Text(_) => &[],
+            Answer::Merged { pieces, .. } => self.pieces_in(pieces),
+        })
     }
 
     /// The value of an op whose part is back with [`Verdict::Spliced`].
     pub(crate) fn value(&self, op: &OpRef, index: usize) -> SharedString {
-        self.parts[op.shard as usize].as_ref().expect("the part is back").values[index].clone()
+        self.part_of(op).values[index].clone()
     }
 
     /// The verdict and reply of an op whose part is back.
     #[inline]
     pub(crate) fn outcome(&self, op: &OpRef) -> (Verdict, &[u8]) {
-        self.parts[op.shard as usize].as_ref().expect("the part is back").outcome(op.index)
+        self.part_of(op).outcome(op.index)
     }
 
     /// Whether its ops can write straight to their connections, being all here and in reply order.
@@ -328,7 +346,7 @@ impl Round {
         trim(&mut self.text);
         trim(&mut self.long_frames);
         (self.is_complex, self.has_news, self.has_script) = (false, false, false);
-        (self.op_count, self.notified_up_to) = (0, 0);
+        (self.op_count, self.notified_up_to, self.may_stall_log) = (0, 0, false);
         self.stamp.reopen();
         self.leases.release(buffers);
     }

@@ -40,6 +40,8 @@ pub(crate) struct Part {
     pub(crate) notifies: bool,
     /// Loading runs at time 1, so that nothing expires.
     pub(crate) is_replay: bool,
+    /// Whether its ops were answered with `BUSY`, without running.
+    pub(crate) is_refused: bool,
     pub(crate) ops: Vec<Op>,
     pub(crate) args: SharedArgs,
     pub(crate) long_frames: Vec<Chunk>,
@@ -176,6 +178,7 @@ impl Part {
             wall_offset: 0,
             notifies: false,
             is_replay: false,
+            is_refused: false,
             ops: Vec::new(),
             args: SharedArgs::default(),
             long_frames: Vec::new(),
@@ -195,6 +198,7 @@ impl Part {
     }
 
     pub(super) fn clear(&mut self) {
+        self.is_refused = false;
         trim(&mut self.ops);
         self.args = SharedArgs::default();
         trim(&mut self.long_frames);

@@ -102,6 +102,7 @@ impl Server {
             started.map_err(|error| StartError::from_ring(error, count))?;
         }
         shared.budget.resident.baseline.store(server.system.resident_bytes().unwrap_or(0), Release);
+        shared.budget.empty.store(pinion_store::memory::allocated_bytes(), Release);
         persistence::start(directory, &shared, &server.system, || server.attend_while_loading())
             .map_err(StartError::Data)?;
         let addresses = server.addresses.iter().map(Address::name).collect::<Vec<_>>().join(", ");

@@ -64,7 +64,11 @@ impl Functions {
         }
         let (is_confined, library) = (library_is_confined(&library.source), Arc::new(library));
         for (index, function) in library.functions.iter().enumerate() {
-            let program = Program { code: Code::Function(library.clone(), index), is_confined };
+            let program = Program {
+                code: Code::Function(library.clone(), index),
+                is_confined,
+                may_loop: true,
+            };
             let name = function.name.as_bytes().to_ascii_lowercase();
             if self.programs.contains_key(&name) {
                 return Err(format!("ERR Function {} already exists", function.name).into());

@@ -11,6 +11,7 @@ use std::collections::{HashSet, VecDeque};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 pub(crate) use functions::{Functions, Policy};
 use pinion_store::command::{Error, Result};
@@ -30,6 +31,8 @@ pub(crate) struct Program {
     pub(crate) code: Code,
     /// Whether it touches only the keys that it is given.
     pub(crate) is_confined: bool,
+    /// Whether it can run for longer than its commands take.
+    pub(crate) may_loop: bool,
 }
 
 #[derive(Clone)]
@@ -191,7 +194,9 @@ impl ShardScripts {
     ) -> Result<(Sha, Program)> {
         let script = self.interpreter()?.check_script(source)?;
         let (sha, is_confined) = (script.sha, confinement::script_is_confined(source));
-        let program = Program { code: Code::Script(script), is_confined };
+        let has = |word: &str| memchr::memmem::find(source, word.as_bytes()).is_some();
+        let may_loop = ["while", "for", "repeat", "function"].into_iter().any(has);
+        let program = Program { code: Code::Script(script), is_confined, may_loop };
         registry.add(sha, program.clone(), lasts);
         Ok((sha, program))
     }
@@ -210,7 +215,11 @@ impl ShardScripts {
         Some(program)
     }
 
-    pub(crate) fn check_library(&mut self, source: &[u8]) -> Result<Library> {
-        self.interpreter()?.check_library(source)
+    pub(crate) fn check_library(
+        &mut self,
+        source: &[u8],
+        limit: Option<Duration>,
+    ) -> Result<Library> {
+        self.interpreter()?.check_library(source, limit)
     }
 }

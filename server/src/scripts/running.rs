@@ -24,6 +24,8 @@ pub(crate) struct Running {
     /// For a function: the command that called it.
     pub(crate) fcall: Option<OwnedArgs>,
     pub(crate) began: Nanos,
+    /// Its round's stamp.
+    stamp: Nanos,
     state: AtomicU8,
     is_overdue: AtomicBool,
 }
@@ -64,11 +66,12 @@ impl Stragglers {
     pub(crate) fn add(
         &self,
         fcall: Option<OwnedArgs>,
-        began: Nanos,
+        (began, stamp): (Nanos, Nanos),
         has_written: bool,
     ) -> Arc<Running> {
         let state = AtomicU8::new(if has_written { WRITING } else { READING });
-        let running = Arc::new(Running { fcall, began, state, is_overdue: AtomicBool::new(false) });
+        let running =
+            Arc::new(Running { fcall, began, stamp, state, is_overdue: AtomicBool::new(false) });
         lock(&self.0).push(running.clone());
         running
     }
@@ -84,6 +87,11 @@ impl Stragglers {
         let mut all = lock(&self.0);
         all.retain(|other| !Arc::ptr_eq(other, running));
         disk.set_gate(gate::BUSY, all.iter().any(|other| other.is_overdue()));
+    }
+
+    /// The log cannot pass this while they run.
+    pub(crate) fn earliest_stamp(&self) -> Option<Nanos> {
+        lock(&self.0).iter().map(|running| running.stamp).min()
     }
 
     pub(crate) fn oldest(&self) -> Option<Arc<Running>> {

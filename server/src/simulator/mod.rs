@@ -5,6 +5,7 @@
 //! commands one at a time in the order of their stamps. `SIMULATION_SCALE=50` tries 50 times the seeds.
 
 mod cluster;
+mod progress;
 mod routing;
 mod serial;
 mod traffic;

@@ -61,6 +61,8 @@ impl Workload {
                 12 => lines.push(format!("PUBLISH news{} {}", self.values % 3, self.values)),
                 13..15 if role == 0 => lines.push(self.blocking_command()),
                 13 if role == 1 => lines.extend(self.subscription()),
+                13 if role == 2 => lines.extend(self.change_of_rules()),
+                15 if self.random.bool() => lines.push(self.call()),
                 _ => lines.push(self.command()),
             }
         }
@@ -106,6 +108,29 @@ impl Workload {
         }
         lines.push(if self.random.u8(..10) == 0 { "DISCARD" } else { "EXEC" }.into());
         lines
+    }
+
+    /// Each changes what other clients' commands do, alone or with a look at the data.
+    fn change_of_rules(&mut self) -> Vec<String> {
+        self.values += 1;
+        let change = match self.random.u8(..5) {
+            0 => "ACL SETUSER default -incrby".into(),
+            1 => "ACL SETUSER default +@all".into(),
+            2 => format!("CLIENT UNBLOCK {}", self.random.u8(1..24)),
+            _ => format!(
+                "FUNCTION LOAD REPLACE #!lua\tname=marks\nredis.register_function('mark',\
+                 function(keys)return(redis.call('set',keys[1],{},'get'))end)",
+                self.values
+            ),
+        };
+        match self.random.bool() {
+            true => vec![self.list_command(), change],
+            false => vec!["MULTI".into(), change, self.command(), "EXEC".into()],
+        }
+    }
+
+    fn call(&mut self) -> String {
+        format!("FCALL mark 1 {}", self.random.choice(&self.loose).unwrap())
     }
 
     fn subscription(&mut self) -> Vec<String> {

@@ -109,6 +109,13 @@ impl Flags {
     /// Its handler records what it did with [`crate::Keyspace::log_effect`].
     pub const LOGS_ITSELF: Self = Self(1 << 20);
 
+    /// It changes what decides whether, and how, other clients' commands run.
+    pub const CHANGES_RULES: Self = Self(1 << 21);
+    /// It needs no data, but its reply must reflect the client's earlier commands.
+    pub const AFTER_PIPELINE: Self = Self(1 << 22);
+    /// It can take far more memory than its arguments do, though it has a single key.
+    pub const AMPLIFIES: Self = Self(1 << 23);
+
     /// A write that may need more memory.
     pub const GROW: Self = Self::WRITE.and(Self::DENY_OOM);
     pub const FAST_READ: Self = Self::READONLY.and(Self::FAST);

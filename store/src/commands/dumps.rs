@@ -13,7 +13,7 @@ pub(super) const COMMANDS: &[DataCommand] = &[
     generic("dump", 2, Flags::READONLY, Whole(dump))
         .key(1, Access::READ)
         .doc("key", "Encodes a key's value for RESTORE, here or in Redis or Valkey."),
-    generic("restore", -4, Flags::GROW.and(Flags::DANGEROUS), Whole(restore))
+    generic("restore", -4, Flags::GROW.and(Flags::DANGEROUS).and(Flags::AMPLIFIES), Whole(restore))
         .key(1, Access::OVERWRITE)
         .doc(
             "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
@@ -61,7 +61,7 @@ impl Options {
 }
 
 fn restore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let (options, now) = (Options::parse(args)?, keys.now);
+    let (options, now, start) = (Options::parse(args)?, keys.now, keys.lifetime_start());
     let mut slot = keys.slot(args.key(1));
     let exists = slot.value().is_some();
     if exists && !options.replace {
@@ -71,7 +71,7 @@ fn restore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         ..0 => return Err(Error::new("ERR Invalid TTL value, must be >= 0")),
         0 => None,
         time if options.absolute => Some(time),
-        time => Some(time.saturating_add(now)),
+        time => Some(time.saturating_add(start)),
     };
     let value = Payload::verify(args.bytes(3))
         .ok_or(Error::new("ERR DUMP payload version or checksum are wrong"))?

@@ -144,7 +144,10 @@ impl Conditions {
 
 fn expire(time: Time, name: &str, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (conditions, now) = (Conditions::parse(args.rest(3))?, keys.now);
-    let deadline = time.deadline(args.integer(2)?, now).ok_or_else(|| invalid_time(name))?;
+    let amount = args.integer(2)?;
+    // An amount below 1 removes the key, however late the command runs.
+    let start = if amount > 0 { keys.lifetime_start() } else { now };
+    let deadline = time.deadline(amount, start).ok_or_else(|| invalid_time(name))?;
     let mut slot = keys.slot(args.key(1));
     let allowed = slot.value().is_some() && conditions.allow(slot.deadline(), deadline);
     if allowed {
@@ -155,9 +158,9 @@ fn expire(time: Time, name: &str, keys: &mut Keyspace, args: Args, reply: &mut R
 }
 
 fn ttl(time: Time, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let (origin, unit) = time.origin_and_unit(keys.now);
+    let (origin, unit) = time.origin_and_unit(keys.lifetime_start());
     let slot = keys.slot(args.key(1)).counted();
-    reply.integer(match slot.deadline().map(|deadline| deadline - origin) {
+    reply.integer(match slot.deadline().map(|deadline| (deadline - origin).max(0)) {
         Some(millis) => millis / unit + i64::from(millis % unit * 2 >= unit),
         None if slot.value().is_some() => -1,
         None => -2,

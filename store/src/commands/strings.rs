@@ -193,7 +193,7 @@ fn set_with_options(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Resul
         index += 1;
     }
     let now = keys.now;
-    let deadline = lifetime.deadline(args, now, "set")?;
+    let deadline = lifetime.deadline(args, keys.lifetime_start(), "set")?;
     let mut slot = if get { get_for_update(keys, args, reply)? } else { keys.slot(args.key(1)) };
     let holds = condition.holds(slot.value())?;
     match deadline {
@@ -225,7 +225,7 @@ fn getex(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         index += lifetime.read(args, index, "persist")?;
     }
     let now = keys.now;
-    let deadline = lifetime.deadline(args, now, "getex")?;
+    let deadline = lifetime.deadline(args, keys.lifetime_start(), "getex")?;
     let mut slot = get_for_update(keys, args, reply)?;
     if let Some(deadline) = deadline {
         expire_at(&mut slot, deadline, now);
@@ -264,7 +264,7 @@ fn psetex(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn set_for(time: Time, name: &str, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let deadline = time.positive_deadline(args.integer(2)?, keys.now, name)?;
+    let deadline = time.positive_deadline(args.integer(2)?, keys.lifetime_start(), name)?;
     set_until(&mut keys.slot(args.key(1)), args.bytes(3), deadline);
     reply.ok();
     Ok(())

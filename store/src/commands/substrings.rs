@@ -24,7 +24,7 @@ pub(super) const COMMANDS: &[DataCommand] = &[
     string("append", 3, Flags::FAST_GROW, Whole(append))
         .key(1, Access::INSERT)
         .doc("key value", "Adds bytes at the end of a string."),
-    string("setrange", 4, Flags::GROW, Whole(setrange))
+    string("setrange", 4, Flags::GROW.and(Flags::AMPLIFIES), Whole(setrange))
         .key(1, Access::UPDATE)
         .doc("key offset value", "Writes bytes at an offset, and fills any gap with zeros."),
 ];

@@ -16,7 +16,7 @@ static COUNTERS_TAKEN: AtomicUsize = AtomicUsize::new(1);
 
 /// The sum of the counters, but for what each thread has not yet reported.
 static ROUGH_TOTAL: Counter = Counter(AtomicIsize::new(0));
-const MAX_UNREPORTED: usize = 32 << 10;
+pub const MAX_UNREPORTED: usize = 32 << 10;
 
 thread_local! {
     /// How much of its own counter is in the rough total.
@@ -52,6 +52,22 @@ pub fn allocated_bytes() -> usize {
 pub(super) fn rough_bytes() -> usize {
     let own = OWN_COUNTER.get().map_or(0, |own| own.0.load(Relaxed));
     (ROUGH_TOTAL.0.load(Relaxed) + own - REPORTED.get()).max(0) as usize
+}
+
+/// What this thread has allocated, less what it has freed. Only its changes mean anything.
+#[inline]
+pub fn thread_bytes() -> isize {
+    OWN_COUNTER.get().map_or(0, |own| own.0.load(Relaxed))
+}
+
+/// Runs `work`, and leaves what it allocates or frees out of all counts.
+pub fn uncounted<T>(work: impl FnOnce() -> T) -> T {
+    // A thread gets its counter when it first counts.
+    count(0);
+    let before = thread_bytes();
+    let result = work();
+    count(before - thread_bytes());
+    result
 }
 
 /// Returns this thread's unused pages to the system, with those that other threads emptied.

@@ -13,6 +13,11 @@ pub fn lasting_bytes() -> usize {
     super::allocator::rough_bytes().saturating_sub(DRAINING.load(Relaxed))
 }
 
+/// [`lasting_bytes`] without its error, at the cost of reading every thread's counter.
+pub fn exact_lasting_bytes() -> usize {
+    super::allocated_bytes().saturating_sub(DRAINING.load(Relaxed))
+}
+
 /// Whether any [`crate::Garbage`] has yet to be dropped.
 pub fn has_garbage() -> bool {
     UNFREED.load(Acquire) > 0

@@ -7,10 +7,13 @@ mod pages;
 mod prefetch;
 pub(crate) mod slab;
 
-pub use allocator::{Allocator, allocated_bytes, release_free_memory, release_general_memory};
+pub use allocator::{
+    Allocator, MAX_UNREPORTED, allocated_bytes, release_free_memory, release_general_memory,
+    thread_bytes, uncounted,
+};
 pub use evict::evict_from_caches;
 pub(crate) use leaving::Unfreed;
-pub use leaving::{has_garbage, lasting_bytes};
+pub use leaving::{exact_lasting_bytes, has_garbage, lasting_bytes};
 pub(crate) use pages::Pages;
 pub(crate) use prefetch::{Extent, prefetch};
 pub use prefetch::{prefetch_all, prefetch_beyond, prefetch_end, prefetch_near};

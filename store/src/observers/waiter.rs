@@ -4,8 +4,8 @@
 //! that changed is offered to its waiters, oldest first, by running their commands again. The caller
 //! has the stores of all their keys at hand, so this is part of the same atomic step.
 
-use std::sync::atomic::AtomicU8;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::sync::{Arc, OnceLock};
 
 use pinion_protocol::{Arg, Framing, Reply};
@@ -36,6 +36,10 @@ pub struct WaiterAddress {
 
 pub struct Waiter {
     state: AtomicU8,
+    /// Whether its first attempt has run, and found nothing.
+    is_queued: AtomicBool,
+    /// How many nanoseconds that attempt took, if it was slow enough for the server's slow log.
+    pub slow_attempt: OnceLock<u64>,
     command: &'static DataCommand,
     args: OwnedArgs,
     /// What it is tried again with, if its arguments refer to the moment when it began to wait.
@@ -62,6 +66,8 @@ impl Waiter {
         let (state, args) = (AtomicU8::new(0), OwnedArgs::new(args));
         Arc::new(Self {
             state,
+            is_queued: AtomicBool::new(false),
+            slow_attempt: OnceLock::new(),
             command,
             args,
             pinned: OnceLock::new(),
@@ -77,6 +83,11 @@ impl Waiter {
     /// someone else has cancelled it.
     pub fn cancel(&self) -> bool {
         self.state.fetch_or(CANCELLED, AcqRel) == 0
+    }
+
+    /// Whether its command has found nothing, and has been neither served nor cancelled since.
+    pub fn is_waiting(&self) -> bool {
+        self.is_queued.load(Acquire) && self.state.load(Acquire) == 0
     }
 
     /// Whether, though served, it is still in the queues of some shards.
@@ -140,6 +151,7 @@ impl Keyspace<'_> {
     /// Queues a waiter whose command has just found nothing.
     pub fn enqueue(&mut self, waiter: &Arc<Waiter>) {
         if waiter.state.load(Acquire) == 0 {
+            waiter.is_queued.store(true, Release);
             if waiter.awaits(Some(Kind::Stream))
                 && let Some(pinned) = streams::pin_positions(self, Args::new(&waiter.args()))
             {

@@ -22,7 +22,10 @@ fn libraries_load_in_a_narrower_sandbox() {
         ";
     check_with(cases, |lua, code| {
         shown(|reply| {
-            let library = lua.check_library(format!("#!lua name=l\n{code}").as_bytes())?;
+            let library = lua.check_library(
+                format!("#!lua name=l\n{code}").as_bytes(),
+                Some(std::time::Duration::from_millis(500)),
+            )?;
             lua.fcall(&library, 0, INPUT, &mut Mock::default(), reply)
         })
     });
@@ -34,7 +37,7 @@ fn another_interpreter_loads_a_library_once() {
         redis.register_function('other', function() end)
         redis.register_function{function_name = 'Next', description = 'Counts',
             flags = {'allow-stale', 'no-writes'}, callback = function() count = count + 1 return count end}";
-    let library = interpreter().check_library(source).unwrap();
+    let library = interpreter().check_library(source, None).unwrap();
     let function = &library.functions[1];
     assert_eq!((&*library.name, &*function.name), ("counter", "Next"));
     assert_eq!(function.description.as_deref(), Some(&b"Counts"[..]));

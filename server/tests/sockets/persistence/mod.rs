@@ -3,9 +3,11 @@
 mod crashes;
 mod effects;
 mod faults;
+mod loading;
 mod log;
 mod migration;
 mod snapshots;
+mod stalls;
 mod writer;
 
 use rustix::process::Signal;

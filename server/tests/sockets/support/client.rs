@@ -1,6 +1,7 @@
 //! A blocking client for all three protocols. Anything unexpected fails the test.
 
 use std::io::{ErrorKind, Read, Write};
+use std::mem::MaybeUninit;
 use std::net::Shutdown;
 use std::time::Duration;
 
@@ -158,6 +159,23 @@ impl Client {
             }
             assert!(self.receive(), "the server closed the connection");
         }
+    }
+
+    /// The next reply, if it begins to arrive within `patience`.
+    pub fn read_within(&mut self, patience: Duration) -> Option<Value> {
+        self.socket.set_read_timeout(Some(patience)).unwrap();
+        let arrives = self.consumed < self.input.len()
+            || self.socket.peek(&mut [MaybeUninit::uninit()]).is_ok();
+        self.socket.set_read_timeout(Some(DEADLINE)).unwrap();
+        arrives.then(|| self.read())
+    }
+
+    /// A number in `INFO`.
+    #[track_caller]
+    pub fn info_number(&mut self, field: &str) -> usize {
+        let info = self.call("INFO").text();
+        let value = info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.expect("the field is there").parse().unwrap()
     }
 
     /// The bytes of the reply that has just been read.

@@ -15,8 +15,10 @@ mod declarations;
 mod process;
 mod script;
 mod server;
+mod shards;
 mod value;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use certificates::Certificates;
@@ -28,6 +30,7 @@ pub use pinion_protocol::Value;
 pub use process::{Process, pinion, pinion_failing};
 pub use script::Script;
 pub use server::{Server, free_port};
+pub use shards::{spin_everywhere, spin_on};
 pub use value::{Inspect, show};
 
 /// How long anything may take. It is generous, since it only has to tell slow from stuck.
@@ -51,6 +54,29 @@ pub fn in_every_setting(flags: &str, test: impl Fn(&Server, Protocol, &mut Clien
             client.script("FLUSHALL => OK\nCONFIG RESETSTAT => OK");
         }
     }
+}
+
+/// Runs `test` while so many clients each send the pipeline again and again.
+pub fn under_load<T>(
+    server: &Server,
+    clients: usize,
+    pipeline: &[impl AsRef<str> + Sync],
+    test: impl FnOnce() -> T,
+) -> T {
+    let running = Arc::new(());
+    std::thread::scope(|scope| {
+        for mut client in (0..clients).map(|_| server.client()) {
+            let running = Arc::downgrade(&running);
+            scope.spawn(move || {
+                while running.strong_count() > 0 {
+                    client.pipeline(pipeline);
+                }
+            });
+        }
+        // Dropping this ends the load, also when the test fails.
+        let _running = running;
+        test()
+    })
 }
 
 /// Waits until `holds` returns true, and fails the test at the deadline.
