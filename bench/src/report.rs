@@ -29,6 +29,10 @@ impl Latency {
     }
 }
 
+/// A key that is always `null` in a JSON report. It stays for the programs that look it up.
+#[derive(Serialize)]
+pub struct Null;
+
 /// Rounds to a whole number and separates the thousands.
 pub fn grouped(number: f64) -> String {
     let mut text = format!("{number:.0}");

@@ -124,12 +124,10 @@ const THOUSAND_CLIENTS: [Link; 2] = [
 /// What a case compares.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Rivals {
-    /// Pinion and its peers. The goal is for one shard's requests per CPU second, as a multiple of
-    /// the best peer's.
-    Peers { target: f64 },
+    /// Pinion and its peers.
+    Peers,
     /// Two ways to reach Pinion.
-    /// The goal is for the first one's requests per CPU second, as a multiple of the second's.
-    Links { links: [Link; 2], target: Option<f64> },
+    Links([Link; 2]),
 }
 
 pub struct Case {
@@ -143,30 +141,26 @@ pub struct Case {
 const LISTS: Data = Data::Changing { add: &LPUSH, remove: &LPOP };
 
 pub const CASES: &[Case] = &[
-    Case::strings("get-1", &GET, 1, 1.35),
-    Case::strings("get-30", &GET, 30, 4.5),
-    Case::strings("set-30", &SET, 30, 5.0),
-    Case::strings("get-500", &GET, 500, 8.0),
-    Case::collection("hset-30", &HSET, Data::Changing { add: &HSET, remove: &HDEL }),
-    Case::collection("hget-30", &HGET, Data::Fixed { add: &HSET }),
-    Case::collection("lpush-30", &LPUSH, LISTS),
-    Case::collection("lpop-30", &LPOP, LISTS),
-    Case::collection("sadd-30", &SADD, Data::Changing { add: &SADD, remove: &SREM }),
-    Case::collection("zadd-30", &ZADD, Data::Changing { add: &ZADD, remove: &ZREM }),
-    Case::collection("zrange-30", &ZRANGE, Data::Fixed { add: &ZADD }),
-    Case::application("xadd", &XADD, Data::Streams, 2.0),
-    Case::application("evalsha", &EVALSHA, Data::Counters, 1.0),
+    Case::strings("get-1", &GET, 1),
+    Case::strings("get-30", &GET, 30),
+    Case::strings("set-30", &SET, 30),
+    Case::strings("get-500", &GET, 500),
+    Case::pipelined("hset-30", &HSET, Data::Changing { add: &HSET, remove: &HDEL }),
+    Case::pipelined("hget-30", &HGET, Data::Fixed { add: &HSET }),
+    Case::pipelined("lpush-30", &LPUSH, LISTS),
+    Case::pipelined("lpop-30", &LPOP, LISTS),
+    Case::pipelined("sadd-30", &SADD, Data::Changing { add: &SADD, remove: &SREM }),
+    Case::pipelined("zadd-30", &ZADD, Data::Changing { add: &ZADD, remove: &ZREM }),
+    Case::pipelined("zrange-30", &ZRANGE, Data::Fixed { add: &ZADD }),
+    Case::pipelined("xadd", &XADD, Data::Streams),
+    Case::pipelined("evalsha", &EVALSHA, Data::Counters),
     Case::respb("respb-1", 1, PROTOCOLS),
     Case::respb("respb-10", 10, PROTOCOLS),
     Case::respb("respb-50", 50, PROTOCOLS),
     Case::respb("respb-100", 100, PROTOCOLS),
     Case::respb("respb-200", 200, PROTOCOLS),
     Case::respb("respb-channels", 1, THOUSAND_CLIENTS),
-    Case {
-        data: Data::Sized(8),
-        rivals: Rivals::Links { links: PROTOCOLS, target: Some(1.15) },
-        ..Case::respb("respb-small", 200, PROTOCOLS)
-    },
+    Case { data: Data::Sized(8), ..Case::respb("respb-small", 200, PROTOCOLS) },
     Case::large("get-16k", &GET, 16 << 10, 8),
     Case::large("set-16k", &SET, 16 << 10, 8),
     Case::large("get-1m", &GET, 1 << 20, 1),
@@ -174,21 +168,16 @@ pub const CASES: &[Case] = &[
 ];
 
 /// The load of the persistence suite.
-pub const LOGGED_SET: Case = Case::strings("persistence", &SET, 30, 3.0);
+pub const LOGGED_SET: Case = Case::strings("persistence", &SET, 30);
 
 impl Case {
-    const fn strings(
-        name: &'static str,
-        command: &'static Command,
-        depth: usize,
-        target: f64,
-    ) -> Self {
-        Self { name, command, data: Data::Strings, depth, rivals: Rivals::Peers { target } }
+    const fn strings(name: &'static str, command: &'static Command, depth: usize) -> Self {
+        Self { name, command, data: Data::Strings, depth, rivals: Rivals::Peers }
     }
 
     /// A load on strings, for a suite that has its own report.
     pub const fn load(command: &'static Command, depth: usize) -> Self {
-        Self::strings(command.name, command, depth, 1.0)
+        Self::strings(command.name, command, depth)
     }
 
     const fn large(
@@ -197,30 +186,15 @@ impl Case {
         size: usize,
         depth: usize,
     ) -> Self {
-        Self { data: Data::Sized(size), ..Self::strings(name, command, depth, 1.0) }
+        Self { data: Data::Sized(size), ..Self::strings(name, command, depth) }
     }
 
     const fn respb(name: &'static str, depth: usize, links: [Link; 2]) -> Self {
-        Self {
-            name,
-            command: &GET,
-            data: Data::Strings,
-            depth,
-            rivals: Rivals::Links { links, target: None },
-        }
+        Self { name, command: &GET, data: Data::Strings, depth, rivals: Rivals::Links(links) }
     }
 
-    const fn collection(name: &'static str, command: &'static Command, data: Data) -> Self {
-        Self { name, command, data, depth: 30, rivals: Rivals::Peers { target: 2.0 } }
-    }
-
-    const fn application(
-        name: &'static str,
-        command: &'static Command,
-        data: Data,
-        target: f64,
-    ) -> Self {
-        Self { name, command, data, depth: 30, rivals: Rivals::Peers { target } }
+    const fn pipelined(name: &'static str, command: &'static Command, data: Data) -> Self {
+        Self { name, command, data, depth: 30, rivals: Rivals::Peers }
     }
 
     /// The case's data, where the strings suite has `keys` keys.
@@ -240,7 +214,7 @@ impl Case {
 
     pub fn suite(&self) -> Suite {
         match (self.rivals, self.data) {
-            (Rivals::Links { .. }, _) => Suite::Respb,
+            (Rivals::Links(_), _) => Suite::Respb,
             (_, Data::Sized(_)) => Suite::Shapes,
             (_, Data::Strings) => Suite::Strings,
             (_, Data::Fixed { .. } | Data::Changing { .. }) => Suite::Collections,
@@ -250,10 +224,7 @@ impl Case {
 
     /// Whether `next` can run on the same servers, connections and data.
     pub fn shares_servers_with(&self, next: &Self) -> bool {
-        let same_rivals = match (self.rivals, next.rivals) {
-            (Rivals::Peers { .. }, Rivals::Peers { .. }) => true,
-            (own, theirs) => own == theirs,
-        };
+        let same_rivals = self.rivals == next.rivals;
         match (self.data, next.data) {
             (Data::Strings, Data::Strings) => same_rivals,
             (Data::Sized(own), Data::Sized(theirs)) => same_rivals && own == theirs,
@@ -270,7 +241,6 @@ impl Case {
     }
 }
 
-/// The goal is to grow by no more than any peer.
 pub struct MemoryCase {
     pub name: &'static str,
     /// What the command, sent once for each key, stores.
@@ -288,22 +258,14 @@ pub struct IdleCase {
     pub name: &'static str,
     pub items: &'static str,
     pub protocol: Protocol,
-    /// The goal is to grow by fewer bytes than this for each.
-    pub ceiling: u64,
 }
 
 pub const IDLE_CASES: &[IdleCase] = &[
-    IdleCase {
-        name: "idle-connections",
-        items: "idle connections",
-        protocol: Protocol::Resp2,
-        ceiling: 4096,
-    },
+    IdleCase { name: "idle-connections", items: "idle connections", protocol: Protocol::Resp2 },
     IdleCase {
         name: "idle-channels",
         items: "idle channels on one connection",
         protocol: Protocol::Respb,
-        ceiling: 512,
     },
 ];
 
@@ -325,11 +287,13 @@ pub fn choices() -> Vec<PossibleValue> {
     ]
     .map(|suite| (suite.name(), "The whole suite".to_owned()));
     let speed = CASES.iter().map(|case| {
-        let aim = match case.rivals {
-            Rivals::Peers { target } => format!("target {target}"),
-            Rivals::Links { links, .. } => links.map(Link::name).join(" beside "),
-        };
-        (case.name, format!("{}: {}; {aim}", case.suite().name(), case.title()))
+        let help = format!("{}: {}", case.suite().name(), case.title());
+        match case.rivals {
+            Rivals::Peers => (case.name, help),
+            Rivals::Links(links) => {
+                (case.name, format!("{help}; {}", links.map(Link::name).join(" beside ")))
+            }
+        }
     });
     let memory = MEMORY_CASES.iter().map(|case| (case.name, format!("memory: {}", case.items)));
     let idle = IDLE_CASES.iter().map(|case| (case.name, format!("memory: {}", case.items)));

@@ -9,13 +9,12 @@ use super::cases::{Link, Suite};
 use super::contender::Contender;
 use super::placement::Placement;
 use super::server::Server;
-use super::turns::{Plan, verdict};
+use super::turns::Plan;
 use super::{server_names, start_server};
-use crate::report::grouped;
+use crate::report::{Null, grouped};
 use crate::workload::{Dataset, SET, SET_EX};
 use crate::{Result, interrupt};
 
-const TARGET: f64 = 0.97;
 const STEP_PERCENT: u64 = 6;
 /// The last count over the first.
 const SPAN: u64 = 10;
@@ -71,8 +70,7 @@ pub struct FootprintSummary {
     shape: Shape,
     counts: Vec<u64>,
     worst: Option<Worst>,
-    /// The highest multiple that meets the goal.
-    target: Option<f64>,
+    target: Null,
     servers: Vec<Sweep>,
 }
 
@@ -103,9 +101,8 @@ fn measure(plan: &Plan, shape: Shape) -> Result<FootprintSummary> {
             threads.into_iter().map(|thread| thread.join().map_err(|_| "a fill panicked")?),
         )
     })?;
-    let has_target = plan.standard && shape.key_size == Dataset::DEFAULT_KEY_SIZE;
-    let (worst, target) = (worst(&counts, &servers), has_target.then_some(TARGET));
-    Ok(FootprintSummary { shape, counts, worst, target, servers })
+    let worst = worst(&counts, &servers);
+    Ok(FootprintSummary { shape, counts, worst, target: Null, servers })
 }
 
 fn counts(last: u64) -> Vec<u64> {
@@ -166,11 +163,7 @@ impl fmt::Display for FootprintSummary {
         }
         let Some(Worst { keys, peer, multiple }) = &self.worst else { return Ok(()) };
         let keys = grouped(*keys as f64);
-        write!(f, "  Pinion at its worst: {multiple:.3} times {peer}'s, at {keys} keys")?;
-        if let Some(target) = self.target {
-            write!(f, " (target at most {target}: {})", verdict(*multiple <= target))?;
-        }
-        writeln!(f)
+        writeln!(f, "  Pinion at its worst: {multiple:.3} times {peer}'s, at {keys} keys")
     }
 }
 

@@ -7,16 +7,14 @@ use serde::Serialize;
 
 use super::cases::{Case, Link, Suite};
 use super::contender::{Contender, REPLY_TIMEOUT};
-use super::pair::{Bound, PairSummary};
+use super::pair::PairSummary;
 use super::start_pinion;
-use super::turns::{Plan, verdict};
+use super::turns::Plan;
 use crate::Result;
-use crate::report::grouped;
+use crate::report::{Null, grouped};
 use crate::workload::{Dataset, GET, SET};
 
 const TURN_FIELD: &str = "longest_turn_cpu_usec";
-const TURN_CEILING_US: u64 = 2000;
-const COST_TARGET: Bound = Bound::Under(1.3);
 /// Of the fill as well, since a turn's length depends on how much is waiting.
 const DEPTH: usize = 30;
 
@@ -26,8 +24,7 @@ pub struct GrowthSummary {
     dataset: Dataset,
     /// The most CPU time that one turn of a shard's loop took during the fill.
     longest_turn_cpu_us: u64,
-    /// The goal is to stay under this.
-    ceiling_us: Option<u64>,
+    ceiling_us: Null,
     get: PairSummary,
 }
 
@@ -49,12 +46,12 @@ pub fn run(plan: &Plan) -> Result<GrowthSummary> {
     let name = Suite::Growth.name();
     let rows = plan.take_turns(name, &names, |row| plan.sample(&mut contenders[row], &case))?;
     let title = "GET at depth 30 with ten times the keys";
-    let (rows, target) = ([rows[0].clone(), rows[1].clone()], plan.standard.then_some(COST_TARGET));
+    let rows = [rows[0].clone(), rows[1].clone()];
     Ok(GrowthSummary {
         dataset,
         longest_turn_cpu_us,
-        ceiling_us: plan.standard.then_some(TURN_CEILING_US),
-        get: PairSummary::new(name, title, 1.0, target, rows),
+        ceiling_us: Null,
+        get: PairSummary::new(name, title, 1.0, rows),
     })
 }
 
@@ -94,9 +91,6 @@ impl fmt::Display for GrowthSummary {
         writeln!(f, "Suite growth: from empty to {keys} keys, {size}-byte values, depth {DEPTH}.")?;
         let turn = self.longest_turn_cpu_us;
         write!(f, "  Longest turn of a shard: {} us of CPU", grouped(turn as f64))?;
-        if let Some(ceiling) = self.ceiling_us {
-            write!(f, " (target under {}: {})", grouped(ceiling as f64), verdict(turn < ceiling))?;
-        }
         write!(f, "\n\n{}", self.get)
     }
 }

@@ -7,9 +7,9 @@ use serde::Serialize;
 use super::cases::{Case, Suite};
 use super::contender::Contender;
 use super::summary::{Figure, ServerSummary};
-use super::turns::{Plan, verdict};
+use super::turns::Plan;
 use crate::Result;
-use crate::report::grouped;
+use crate::report::{Null, grouped};
 use crate::workload::GET;
 
 /// The scheduled rate, as a share of the first peer's top rate.
@@ -20,8 +20,7 @@ pub struct LatencySummary {
     /// The first peer's, for `GET` at depth 1.
     top_requests_per_second: f64,
     scheduled_requests_per_second: f64,
-    /// The highest multiple of the first peer's p99 and p99.9 that meets the goal.
-    target: Option<f64>,
+    target: Null,
     servers: Vec<Row>,
 }
 
@@ -51,7 +50,7 @@ pub fn run(plan: &Plan, contenders: &mut [Contender]) -> Result<LatencySummary> 
     Ok(LatencySummary {
         top_requests_per_second: top,
         scheduled_requests_per_second: rate,
-        target: plan.standard.then_some(1.0),
+        target: Null,
         servers: rows.collect(),
     })
 }
@@ -72,11 +71,7 @@ impl fmt::Display for LatencySummary {
             [("p99", &own.p99_us, &peer.p99_us), ("p99.9", &own.p999_us, &peer.p999_us)]
         {
             let ratio = own.median / theirs.median;
-            write!(f, "  Pinion's {quantile}: {ratio:.2} times {name}'s")?;
-            if let Some(target) = self.target {
-                write!(f, " (target at most {target}: {})", verdict(ratio <= target))?;
-            }
-            writeln!(f)?;
+            writeln!(f, "  Pinion's {quantile}: {ratio:.2} times {name}'s")?;
         }
         Ok(())
     }

@@ -81,9 +81,8 @@ const PINION: &str = "pinion";
 ///
 /// The report gives medians of requests a second, of the server's CPU time per request (all its
 /// threads, user and system), and of how busy server and generator were. With peers it gives
-/// Pinion's requests per CPU second as a multiple of the best peer's. The targets are for one shard
-/// and the default --keys, against Valkey 9.1 and Redis 8.2; missing one does not change the exit
-/// status. Progress goes to standard error.
+/// Pinion's requests per CPU second as a multiple of the best peer's. Progress goes to standard
+/// error.
 #[derive(clap::Args)]
 pub struct Args {
     /// Take fewer and shorter samples, by default of the strings suite: about a minute with two peers
@@ -153,8 +152,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     warn_of_distortions(&placement, args.shards);
 
-    let standard = args.shards == 1 && args.keys == KEYS;
-    let plan = Plan { args: &args, placement: &placement, repeats, duration, standard };
+    let plan = Plan { args: &args, placement: &placement, repeats, duration };
     let wants_latency = args.includes(Suite::Latency, Suite::Latency.name());
     if wants_latency && args.peers.is_empty() {
         return Err("the latency suite takes its rate from a peer: give --peer".to_owned());
@@ -165,8 +163,8 @@ pub fn run(args: Args) -> Result<()> {
     for group in chosen.chunk_by(|case, next| case.shares_servers_with(next)) {
         let dataset = group[0].dataset(args.keys)?;
         let mut contenders = match group[0].rivals {
-            Rivals::Peers { .. } => start_contenders(&args, dataset, &placement)?,
-            Rivals::Links { links, .. } => Result::from_iter(links.map(|link| {
+            Rivals::Peers => start_contenders(&args, dataset, &placement)?,
+            Rivals::Links(links) => Result::from_iter(links.map(|link| {
                 let server = start_pinion(&link.name(), &args, &[], &placement)?;
                 Contender::connect(server, link, dataset, &placement)
             }))?,
@@ -204,10 +202,10 @@ pub fn run(args: Args) -> Result<()> {
             let resident_bytes = contender.attempt(|contender| contender.growth(case))?;
             servers.push(Growth { name, resident_bytes });
         }
-        memory.push(MemorySummary::new(case, dataset.keys, standard, servers));
+        memory.push(MemorySummary::new(case.name, case.items, dataset.keys, servers));
     }
     for case in IDLE_CASES.iter().filter(|case| args.includes(Suite::Memory, case.name)) {
-        memory.push(measure_idle(case, &args, standard, &placement)?);
+        memory.push(measure_idle(case, &args, &placement)?);
     }
     let mut eviction = None;
     if args.includes(Suite::Eviction, Suite::Eviction.name()) {
@@ -221,6 +219,7 @@ pub fn run(args: Args) -> Result<()> {
             (Suite::Persistence.dataset(args.keys)?, server_names(&args)?.len());
         let start =
             |index, options: &[String], cpus: &Placement| start_server(index, &args, options, cpus);
+        let standard = args.shards == 1 && args.keys == KEYS;
         persistence =
             Some(persistence::run(dataset, standard, duration, &placement, servers, &start)?);
     }
@@ -251,7 +250,6 @@ pub fn run(args: Args) -> Result<()> {
 fn measure_idle(
     case: &cases::IdleCase,
     args: &Args,
-    standard: bool,
     placement: &Placement,
 ) -> Result<MemorySummary> {
     let count = idle::clients(args.keys);
@@ -266,7 +264,7 @@ fn measure_idle(
     for (name, path) in args.peers.iter().filter(|_| case.protocol != Protocol::Respb) {
         servers.push(measure(Server::start(name, path, &room, &placement.server_cpus)?)?);
     }
-    Ok(MemorySummary::idle(case, count.into(), standard, servers))
+    Ok(MemorySummary::new(case.name, case.items, count.into(), servers))
 }
 
 fn unwritable(path: &Path, error: &std::io::Error) -> String {

@@ -30,7 +30,7 @@ type Start<'a> = &'a dyn Fn(usize, &[String], &Placement) -> Result<Server>;
 pub struct PersistenceSummary {
     #[serde(flatten)]
     dataset: Dataset,
-    /// Whether the targets hold for this setup.
+    /// Whether the run had one shard and the default number of keys.
     standard: bool,
     servers: Vec<Figures>,
 }
@@ -241,33 +241,20 @@ impl fmt::Display for PersistenceSummary {
             writeln!(f)?;
         }
         writeln!(f)?;
-        let mut judge = |what: &str, figure: f64, target: &str, met: bool| {
-            write!(f, "  {what}: {figure:.2}")?;
-            if self.standard {
-                write!(f, " (target {target}: {})", if met { "met" } else { "missed" })?;
-            }
-            writeln!(f)
-        };
         let own = &self.servers[0];
         let (added, p99) = (own.added_memory_percent(), own.snapshot_p99_us / own.usual_p99_us);
-        judge(
-            "Memory that Pinion's snapshot adds, in percent",
-            added,
-            "at most 10",
-            added <= 10.0,
-        )?;
-        judge("Its p99 then, over the usual", p99, "at most 2", p99 <= 2.0)?;
+        writeln!(f, "  Memory that Pinion's snapshot adds, in percent: {added:.2}")?;
+        writeln!(f, "  Its p99 then, over the usual: {p99:.2}")?;
         let lead = |cost: fn(&Figures) -> f64| {
             Some(self.servers[1..].iter().map(cost).min_by(f64::total_cmp)? / cost(own))
         };
-        for (what, lead, target) in [
-            ("speed of saving", lead(|it| it.save_seconds), 1.0),
-            ("speed of loading", lead(|it| it.load_seconds), 1.0),
-            ("logged SETs per CPU second", lead(|it| it.logged_cpu_ns_per_request), 3.0),
+        for (what, lead) in [
+            ("speed of saving", lead(|it| it.save_seconds)),
+            ("speed of loading", lead(|it| it.load_seconds)),
+            ("logged SETs per CPU second", lead(|it| it.logged_cpu_ns_per_request)),
         ] {
             if let Some(lead) = lead {
-                let what = format!("Its {what}, over the best peer's");
-                judge(&what, lead, &target.to_string(), lead >= target)?;
+                writeln!(f, "  Its {what}, over the best peer's: {lead:.2}")?;
             }
         }
         Ok(())
@@ -279,7 +266,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_figure_is_judged_against_its_target() {
+    fn each_lead_is_over_the_peer_that_is_best_at_it() {
         let figures = |cost: f64, load_seconds| Figures {
             usual_bytes: 100,
             snapshot_peak_bytes: 105,
@@ -293,14 +280,8 @@ mod tests {
         let dataset = Dataset { keys: 1, key_size: 15, value_size: 256 };
         let servers = vec![figures(1.0, 2.0), figures(2.0, 9.0), figures(4.0, 1.0)];
         let report = PersistenceSummary { dataset, standard: true, servers }.to_string();
-        let verdicts = report.lines().filter_map(|line| Some(line.split_once(": ")?.1)).skip(1);
-        let expected = [
-            "5.00 (target at most 10: met)",
-            "2.50 (target at most 2: missed)",
-            "2.00 (target 1: met)",
-            "0.50 (target 1: missed)",
-            "2.00 (target 3: missed)",
-        ];
-        assert_eq!(Vec::from_iter(verdicts), expected);
+        let ratios = report.lines().filter_map(|line| Some(line.split_once(": ")?.1)).skip(1);
+        let expected = ["5.00", "2.50", "2.00", "0.50", "2.00"];
+        assert_eq!(Vec::from_iter(ratios), expected);
     }
 }

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::cases::{Case, Link, Suite};
 use super::contender::Contender;
-use super::pair::{Bound, PairSummary};
+use super::pair::PairSummary;
 use super::placement::Placement;
 use super::start_sharded;
 use super::turns::Plan;
@@ -43,7 +43,6 @@ pub struct Shape {
     pub name: &'static str,
     pub title: &'static str,
     rows: [Row; 2],
-    target: Bound,
 }
 
 pub const SHAPES: &[Shape] = &[
@@ -51,13 +50,11 @@ pub const SHAPES: &[Shape] = &[
         name: "get-ttl",
         title: "GET of keys with a TTL against keys without",
         rows: [row("GET with TTL", Host::Expiring, &GET), PLAIN_GET],
-        target: Bound::AtMost(1.15),
     },
     Shape {
         name: "get-two-shards",
         title: "GET on two shards against one",
         rows: [SHARDED_GET, PLAIN_GET],
-        target: Bound::AtMost(1.35),
     },
     Shape {
         name: "mget",
@@ -66,19 +63,16 @@ pub const SHAPES: &[Shape] = &[
             Row { keys_a_request: MGET_KEYS, ..row("MGET, 2 shards", Host::TwoShards, &MGET) },
             SHARDED_GET,
         ],
-        target: Bound::Under(1.0),
     },
     Shape {
         name: "set-ex",
         title: "SET with EX against SET",
         rows: [row("SET EX", Host::Expiring, &SET_EX), PLAIN_SET],
-        target: Bound::AtMost(1.15),
     },
     Shape {
         name: "set-two-shards",
         title: "SET on two shards against one",
         rows: [row("SET, 2 shards", Host::TwoShards, &SET), PLAIN_SET],
-        target: Bound::AtMost(1.35),
     },
 ];
 
@@ -132,9 +126,9 @@ pub fn run(plan: &Plan) -> Result<Option<ShapesSummary>> {
     let summary = |row: &Row| {
         measured[names.iter().position(|name| name == row.name).expect("it was measured")].clone()
     };
-    let cases = shapes.iter().map(|Shape { name, title, rows, target }| {
-        let (worth, target) = (rows[0].keys_a_request as f64, plan.standard.then_some(*target));
-        PairSummary::new(name, title, worth, target, rows.each_ref().map(summary))
+    let cases = shapes.iter().map(|Shape { name, title, rows }| {
+        let worth = rows[0].keys_a_request as f64;
+        PairSummary::new(name, title, worth, rows.each_ref().map(summary))
     });
     Ok(Some(ShapesSummary { dataset, two_shard_cpus, cases: cases.collect() }))
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::cases::{Case, Rivals, Suite};
+use super::cases::{Case, Suite};
 use super::eviction::EvictionSummary;
 use super::footprint::FootprintSummary;
 use super::growth::GrowthSummary;
@@ -14,8 +14,7 @@ use super::persistence::PersistenceSummary;
 use super::placement::Placement;
 use super::shapes::ShapesSummary;
 use super::tenfold::TenfoldSummary;
-use super::turns::verdict;
-use crate::report::{Latency, SATURATED, grouped, percent};
+use crate::report::{Latency, Null, SATURATED, grouped, percent};
 use crate::workload::Dataset;
 
 /// One server's run of one case.
@@ -108,14 +107,14 @@ pub struct CaseSummary {
     best_peer: Option<String>,
     /// Pinion's requests per CPU second over the best peer's.
     multiple: Option<f64>,
-    target: Option<f64>,
+    target: Null,
     servers: Vec<ServerSummary>,
     limit: Option<Limit>,
 }
 
 impl CaseSummary {
-    /// `servers` starts with Pinion. The case's target holds for the `standard` setup only.
-    pub fn new(case: &Case, dataset: Dataset, standard: bool, servers: Vec<ServerSummary>) -> Self {
+    /// `servers` starts with Pinion.
+    pub fn new(case: &Case, dataset: Dataset, servers: Vec<ServerSummary>) -> Self {
         let cost = ServerSummary::cost;
         let best = servers[1..].iter().min_by(|a, b| cost(a).total_cmp(&cost(b)));
         Self {
@@ -125,11 +124,7 @@ impl CaseSummary {
             dataset,
             best_peer: best.map(|peer| peer.name.clone()),
             multiple: best.map(|peer| cost(peer) / cost(&servers[0])),
-            target: match case.rivals {
-                Rivals::Peers { target } if standard => Some(target),
-                Rivals::Links { target, .. } if standard => target,
-                _ => None,
-            },
+            target: Null,
             servers,
             limit: None,
         }
@@ -178,11 +173,7 @@ impl fmt::Display for CaseSummary {
         write_rows(f, &self.title, &rows)?;
         if let (Some(peer), Some(multiple)) = (&self.best_peer, self.multiple) {
             let own = if self.suite == Suite::Respb.name() { "RESPB" } else { "Pinion" };
-            write!(f, "  {own}'s requests per CPU second: {multiple:.2} times {peer}'s")?;
-            if let Some(target) = self.target {
-                write!(f, " (target {target}: {})", verdict(multiple >= target))?;
-            }
-            writeln!(f)?;
+            writeln!(f, "  {own}'s requests per CPU second: {multiple:.2} times {peer}'s")?;
         }
         if let Some(Limit { multiple, distance, .. }) = &self.limit {
             if let (Some(peer), Some(multiple)) = (&self.best_peer, multiple) {
@@ -273,16 +264,15 @@ pub mod tests {
         ];
         assert_eq!(servers[0].cpu_ns_per_request.spread(), 1.0);
         let limit = Some(server("null server", &[125.0]));
-        let table =
-            CaseSummary::new(&CASES[1], DATASET, true, servers).with_limit(limit).to_string();
+        let table = CaseSummary::new(&CASES[1], DATASET, servers).with_limit(limit).to_string();
         assert!(table.contains("null server's: 10.00 times cheap's"), "{table}");
         assert!(table.contains("takes 4.00 times the null server's CPU"), "{table}");
-        assert!(table.contains("2.50 times cheap's (target 4.5: missed)"), "{table}");
+        assert!(table.contains("2.50 times cheap's\n"), "{table}");
     }
 
     #[test]
     fn without_peers_there_is_no_multiple() {
-        let summary = CaseSummary::new(&CASES[0], DATASET, true, vec![server("pinion", &[1.0])]);
+        let summary = CaseSummary::new(&CASES[0], DATASET, vec![server("pinion", &[1.0])]);
         assert_eq!(summary.multiple, None);
     }
 }

@@ -19,8 +19,6 @@ pub struct Plan<'a> {
     pub placement: &'a Placement,
     pub repeats: usize,
     pub duration: Duration,
-    /// Whether the setup is the one that the targets are for.
-    pub standard: bool,
 }
 
 impl Plan<'_> {
@@ -74,7 +72,7 @@ impl Plan<'_> {
             self.sample(contender, case)
         })?;
         let limit = if has_limit { servers.pop() } else { None };
-        Ok(CaseSummary::new(case, dataset, self.standard, servers).with_limit(limit))
+        Ok(CaseSummary::new(case, dataset, servers).with_limit(limit))
     }
 
     fn start_null_server(&self, case: &Case, dataset: Dataset) -> Result<Contender> {
@@ -88,8 +86,4 @@ impl Plan<'_> {
         let server = Server::start("null server", &own, &options, &self.placement.server_cpus)?;
         Contender::connect(server, Link::USUAL, dataset, self.placement)
     }
-}
-
-pub fn verdict(met: bool) -> &'static str {
-    if met { "met" } else { "missed" }
 }

@@ -79,7 +79,7 @@ fn servers_are_started_filled_measured_in_turn_and_stopped() {
     let [get, set] = &report["cases"].as_array().unwrap()[..] else { panic!("{report}") };
     assert_eq!((&get["name"], &set["name"]), (&"get-1".into(), &"set-30".into()));
     assert_eq!(set["best_peer"], "peer");
-    assert_eq!(set["target"], Value::Null, "no target is set for 100 keys");
+    assert_eq!(set.get("target"), Some(&Value::Null), "readers of the JSON may look it up");
     assert_eq!(set["servers"][1]["samples"].as_array().unwrap().len(), 2);
     assert_eq!(get["limit"]["name"], "null server");
     assert_stopped(own_pid);

@@ -9,7 +9,6 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::plan::{Workload, counted};
 use super::results::{CaseResult, LIMIT_WARNING, Results, Sample};
-use crate::report::grouped;
 
 const SIZE: (u32, u32) = (800, 460);
 const FONT: &str = "sans-serif";
@@ -87,6 +86,7 @@ impl Chart<'_> {
 
         let servers = self.cases.iter().flat_map(|case| &case.servers);
         let top = servers.map(|server| (self.measure.of)(&server.median)).fold(1.0, f64::max);
+        let unit = Unit::of(top);
         let mut plot = ChartBuilder::on(&page)
             .margin(20)
             .margin_top(90)
@@ -100,7 +100,7 @@ impl Chart<'_> {
             .y_labels(6)
             .max_light_lines(0)
             .bold_line_style(RGBColor(225, 225, 225))
-            .y_label_formatter(&|&value| short(value))
+            .y_label_formatter(&|&value| unit.tick(value))
             .label_style((FONT, 15))
             .x_desc(across)
             .y_desc(self.measure.axis)
@@ -114,7 +114,7 @@ impl Chart<'_> {
             page.draw_text(&label, &centred(15), (x, y + 22))?;
         }
         (0..self.results.servers.len())
-            .try_for_each(|server| self.draw_server(&mut plot, server))?;
+            .try_for_each(|server| self.draw_server(&mut plot, server, unit))?;
         Ok(page.present()?)
     }
 
@@ -138,7 +138,7 @@ impl Chart<'_> {
         Ok(())
     }
 
-    fn draw_server(&self, plot: &mut Plot, index: usize) -> Drawn {
+    fn draw_server(&self, plot: &mut Plot, index: usize, unit: Unit) -> Drawn {
         let width = GROUP_WIDTH / self.results.servers.len() as f64;
         let mut line = Vec::new();
         for (place, case) in self.cases.iter().enumerate() {
@@ -151,7 +151,7 @@ impl Chart<'_> {
                 Shape::Bars => {
                     let left = middle - GROUP_WIDTH / 2.0 + width * index as f64;
                     area.draw(&Rectangle::new([(left, 0.0), (left + width * 0.92, y)], paint))?;
-                    let label = Text::new(short(y) + server.mark(), (0, -3), centred(14));
+                    let label = Text::new(unit.figure(y) + server.mark(), (0, -3), centred(14));
                     area.draw(&(EmptyElement::at((left + width * 0.46, y)) + label))?;
                 }
                 Shape::Lines => {
@@ -179,12 +179,52 @@ fn centred(size: u32) -> TextStyle<'static> {
     TextStyle::from((FONT, size)).pos(Pos::new(HPos::Center, VPos::Bottom))
 }
 
-fn short(value: f64) -> String {
-    match value {
-        9_995_000.0.. => format!("{:.1}M", value / 1e6),
-        999_500.0.. => format!("{:.2}M", value / 1e6),
-        99_950.0.. => format!("{:.0}k", value / 1e3),
-        10_000.0.. => format!("{:.1}k", value / 1e3),
-        _ => grouped(value),
+/// The multiple in which a chart gives all of its numbers.
+#[derive(Clone, Copy)]
+struct Unit {
+    size: f64,
+    suffix: &'static str,
+}
+
+impl Unit {
+    /// The unit of a chart whose highest value is `top`.
+    fn of(top: f64) -> Self {
+        match top {
+            1e6.. => Self { size: 1e6, suffix: "M" },
+            1e3.. => Self { size: 1e3, suffix: "k" },
+            _ => Self { size: 1.0, suffix: "" },
+        }
+    }
+
+    /// A label of the axis, without trailing zeros.
+    fn tick(self, value: f64) -> String {
+        let multiple = (value / self.size * 100.0).round() / 100.0;
+        if multiple == 0.0 { "0".to_owned() } else { format!("{multiple}{}", self.suffix) }
+    }
+
+    /// A label of a bar, with three digits.
+    fn figure(self, value: f64) -> String {
+        let multiple = value / self.size;
+        let decimals = match multiple {
+            99.95.. => 0,
+            9.995.. => 1,
+            _ => 2,
+        };
+        format!("{multiple:.decimals$}{}", self.suffix)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn all_numbers_of_a_chart_have_one_unit() {
+        let unit = Unit::of(16_900.0);
+        assert_eq!([0.0, 5e3, 1e4].map(|value| unit.tick(value)), ["0", "5k", "10k"]);
+        assert_eq!([868.0, 16_900.0].map(|value| unit.figure(value)), ["0.87k", "16.9k"]);
+        let unit = Unit::of(1.4e6);
+        assert_eq!([5e5, 1e6, 1.5e6].map(|value| unit.tick(value)), ["0.5M", "1M", "1.5M"]);
+        assert_eq!(Unit::of(631e3).figure(631e3), "631k");
     }
 }

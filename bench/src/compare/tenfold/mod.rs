@@ -1,5 +1,6 @@
 //! Whether a call costs more when there are ten times as many users, subscriptions, members or
 //! clients. Work in proportion to all of them shows as a factor that approaches ten.
+//! Caches and noise alone can give a factor of two.
 
 mod cases;
 mod trial;
@@ -12,13 +13,11 @@ pub use self::cases::CASES;
 use self::cases::{Case, Step};
 use self::trial::Trial;
 use super::cases::{KEYS, Suite};
-use super::turns::{Plan, verdict};
+use super::turns::Plan;
 use super::{idle, server_names, start_server};
 use crate::Result;
 use crate::report::grouped;
 
-/// Caches and noise alone can double the cost of a call.
-const FACTOR_CEILING: f64 = 3.0;
 const TITLE_WIDTH: usize = 40;
 
 #[derive(Serialize)]
@@ -116,19 +115,15 @@ impl fmt::Display for TenfoldSummary {
             }
         }
         let worst = self.servers[0].steps.iter().map(StepCost::factor).fold(0.0, f64::max);
-        let verdict = verdict(worst < FACTOR_CEILING);
-        writeln!(
-            f,
-            "\n  Pinion's largest factor: {worst:.1} (target under {FACTOR_CEILING}: {verdict})"
-        )
+        writeln!(f, "\n  Pinion's largest factor: {worst:.1}")
     }
 }
 
 #[test]
-fn the_worst_step_decides_the_verdict() {
+fn the_largest_factor_is_that_of_the_worst_step() {
     let step = |cpu_us_per_call| StepCost { command: "PING", cpu_us_per_call };
     let own =
         ServerCosts { name: "pinion".into(), steps: vec![step([9.0, 9.0]), step([1.0, 8.0])] };
     let table = TenfoldSummary { name: "case", counts: [1, 10], servers: vec![own] }.to_string();
-    assert!(table.contains("largest factor: 8.0 (target under 3: missed)"), "{table}");
+    assert!(table.ends_with("largest factor: 8.0\n"), "{table}");
 }
