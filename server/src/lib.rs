@@ -3,35 +3,31 @@
 //! This library serves the `pinion` binary, its tests and the benchmarks, and promises no stable API.
 
 mod acl;
-mod budget;
-mod buffers;
+mod base;
+#[doc(hidden)]
+pub mod bench_api;
+mod claims;
 mod client;
 mod commands;
 mod config;
 mod engine;
-mod file_system;
-mod host;
-mod host_check;
 mod io;
-mod log;
+mod logging;
 mod lua;
+mod machine;
 mod mesh;
-mod monitoring;
+mod meter;
+mod metrics;
 mod persistence;
-mod placement;
-#[doc(hidden)]
-pub mod probe;
 mod round;
-mod routes;
 mod runtime;
 mod scripts;
 mod shared;
 #[cfg(test)]
 mod simulator;
-mod stats;
 
 pub use config::{Config, ConfigError, Invocation, from_args};
-pub use host_check::check_host;
-pub use log::init as init_log;
+pub use logging::init as init_log;
+pub use machine::host_check::check_host;
 pub use persistence::files::{check_file, repair_file};
 pub use runtime::{Server, StartError, abort_on_panic, check_config, serve};

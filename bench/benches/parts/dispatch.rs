@@ -8,7 +8,7 @@ use std::hint::black_box;
 use criterion::measurement::WallTime;
 use criterion::{BenchmarkGroup, Criterion, Throughput};
 use pinion_protocol::{Arg, Opcode};
-use pinion_server::probe::Commands;
+use pinion_server::bench_api::Commands;
 
 const LINES: [&str; 8] = [
     "GET k",

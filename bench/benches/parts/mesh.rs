@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use criterion::measurement::WallTime;
 use criterion::{BenchmarkGroup, BenchmarkId, Criterion, Throughput};
 use crossbeam_queue::ArrayQueue;
-use pinion_server::probe::{Port, QUEUE_CAPACITY};
+use pinion_server::bench_api::{Port, QUEUE_CAPACITY};
 
 const PORTS: usize = 64;
 

@@ -111,7 +111,7 @@ impl Users {
     fn read(path: &Path) -> Result<Self, String> {
         let (name, mut users) = (path.display(), Self::default());
         let text =
-            crate::config::read_text(path).map_err(|e| format!("cannot read '{name}': {e}"))?;
+            crate::base::text::read_text(path).map_err(|e| format!("cannot read '{name}': {e}"))?;
         for (line, number) in text.lines().map(str::trim_ascii).zip(1..) {
             match line.split_once([' ', '\t']) {
                 _ if line.is_empty() || line.starts_with('#') => Ok(()),

@@ -7,7 +7,7 @@ use pinion_store::command::{Access, Action, Flags, Reach};
 use pinion_store::glob;
 use pinion_store::pubsub::Feed;
 
-use crate::commands::{Handler, Implementation, Registered, TABLE};
+use crate::commands::table::{Handler, Implementation, Registered, TABLE};
 
 pub(super) const SYNTAX: &str = "Syntax error";
 const UNKNOWN: &str = "Unknown command or category name in ACL";

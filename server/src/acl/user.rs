@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::permissions::{Denial, Permissions, SYNTAX};
-use crate::commands::Registered;
+use crate::commands::table::Registered;
 
 type Hash = [u8; 32];
 

@@ -8,9 +8,9 @@ use pinion_protocol::Arg;
 use pinion_store::command::{OwnedArgs, Patience};
 use pinion_store::{Served, Waiter, Watch};
 
-use crate::commands::Registered;
-use crate::host::Nanos;
-use crate::routes::Topic;
+use crate::base::host::Nanos;
+use crate::claims::Topic;
+use crate::commands::table::Registered;
 
 #[derive(Default)]
 pub(crate) struct Activity {

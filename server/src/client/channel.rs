@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use pinion_protocol::{Framing, Protocol};
 
-use super::{Activity, Blocked, Card, ConnectionId, Input, Outbox, Stage};
+use super::{Activity, Blocked, ClientInfo, ConnectionId, Input, Outbox, Stage};
 use crate::acl::User;
-use crate::host::Nanos;
+use crate::base::host::Nanos;
 
 pub(crate) type ChannelId = usize;
 
@@ -36,7 +36,7 @@ pub(crate) enum Pin {
 pub(crate) struct Channel {
     pub(crate) connection: ConnectionId,
     /// None while the channel is closed. Its slot lasts until its replies are out.
-    pub(crate) card: Option<Arc<Card>>,
+    pub(crate) info: Option<Arc<ClientInfo>>,
     pub(crate) user: Arc<User>,
     pub(crate) logged_in: bool,
     /// Whether its commands need checking against its user's rules.
@@ -72,7 +72,7 @@ impl Channel {
     pub(crate) fn closed(connection: ConnectionId, framing: Framing, user: Arc<User>) -> Self {
         Self {
             connection,
-            card: None,
+            info: None,
             user,
             logged_in: false,
             restricted: true,
@@ -112,8 +112,8 @@ impl Channel {
     }
 
     pub(crate) fn set_user(&mut self, user: Arc<User>, logged_in: bool) {
-        if let Some(card) = &self.card {
-            crate::shared::lock(&card.labels).user = Some(user.clone());
+        if let Some(info) = &self.info {
+            crate::base::lock(&info.labels).user = Some(user.clone());
         }
         (self.restricted, self.logged_in) = (!(logged_in && user.is_unrestricted()), logged_in);
         self.user = user;
@@ -127,10 +127,10 @@ impl Channel {
         self.activity.as_mut()?.blocked.as_mut()
     }
 
-    /// Shows on the card what the client is in the middle of, and forgets an activity that is over.
+    /// Shows on the info what the client is in the middle of, and forgets an activity that is over.
     pub(crate) fn publish_activity(&mut self) {
-        if let (Some(card), Some(activity)) = (&self.card, &self.activity) {
-            let mut labels = crate::shared::lock(&card.labels);
+        if let (Some(info), Some(activity)) = (&self.info, &self.activity) {
+            let mut labels = crate::base::lock(&info.labels);
             labels.subscriptions = activity.subscriptions.each_ref().map(|names| names.len());
             labels.watched = activity.watching.as_ref().map_or(0, |watching| watching.keys.len());
             labels.queued =
@@ -148,18 +148,18 @@ impl Channel {
         shifts
     }
 
-    /// Brings the card up to date.
+    /// Brings the info up to date.
     #[inline]
     pub(crate) fn publish(&self, now: Nanos, new_commands: usize) {
-        let Some(card) = &self.card else { return };
-        card.last_active.set(now);
-        card.last_command.set(self.last_command.into());
-        card.commands.add(new_commands);
-        card.database.set(self.database.into());
-        card.protocol.set(match self.framing.protocol() {
+        let Some(info) = &self.info else { return };
+        info.last_active.set(now);
+        info.last_command.set(self.last_command.into());
+        info.commands.add(new_commands);
+        info.database.set(self.database.into());
+        info.protocol.set(match self.framing.protocol() {
             Protocol::Resp2 => 2,
             Protocol::Resp3 => 3,
-            Protocol::Respb => Card::RESPB + u64::from(self.framing.mux()),
+            Protocol::Respb => ClientInfo::RESPB + u64::from(self.framing.mux()),
         });
     }
 }

@@ -4,9 +4,10 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use super::channel::OUTBOX_PAUSE;
-use super::{ChannelId, Endpoints, Input, Splices};
-use crate::buffers::Buffers;
-use crate::host::Nanos;
+use super::{ChannelId, Endpoints, Input};
+use crate::base::Splices;
+use crate::base::buffers::Buffers;
+use crate::base::host::Nanos;
 
 pub(crate) type ConnectionId = usize;
 

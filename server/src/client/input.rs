@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use pinion_protocol::RequestDecoder;
 
-use crate::buffers::{Buffers, CHUNK_SIZE, Chunk, LONG_FRAME};
+use crate::base::buffers::{Buffers, CHUNK_SIZE, Chunk, LONG_FRAME};
 
 /// At least this much is gathered at a time. What the frame turns out not to need is left in place.
 const MIN_GATHER: usize = 512;

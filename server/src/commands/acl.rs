@@ -13,9 +13,9 @@ use super::{
     text_entry,
 };
 use crate::acl::{CATEGORIES, DEFAULT_USER, Denial, Permissions, User, Users};
+use crate::base::file_system::replace_file;
+use crate::base::lock;
 use crate::config::Config;
-use crate::file_system::replace_file;
-use crate::shared::lock;
 
 const NO_FILE: Error = Error::new("ERR This instance is not configured to use an ACL file.");
 

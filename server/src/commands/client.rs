@@ -10,8 +10,8 @@ use super::{
     ADMIN, ANY_TIME, NOT_IN_SCRIPTS, SETS_RULES, Session, SessionCommand, client_list,
     integer_entry,
 };
+use crate::base::lock;
 use crate::client::ReplyMode;
-use crate::shared::lock;
 
 const OWN_STATE: Flags = NOT_IN_SCRIPTS.and(Flags::ALLOW_BUSY);
 const FILTERS: &str = "[ID id [id ...]] [TYPE type] [USER username] [ADDR address] \
@@ -78,18 +78,18 @@ pub(super) fn switch(arg: Arg, yes: &str, no: &str) -> Result<bool> {
 }
 
 fn id(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    reply.integer(session.card.id as i64);
+    reply.integer(session.info.id as i64);
     Ok(())
 }
 
 fn getname(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    let name = &lock(&session.card.labels).name;
+    let name = &lock(&session.info.labels).name;
     reply.bulk_or_null((!name.is_empty()).then_some(name.as_bytes()));
     Ok(())
 }
 
 fn setname(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
-    lock(&session.card.labels).name = client_name(args.bytes(2))?;
+    lock(&session.info.labels).name = client_name(args.bytes(2))?;
     reply.ok();
     Ok(())
 }
@@ -99,7 +99,7 @@ fn setinfo(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
         .map_err(|_| Error::quoting("ERR Unrecognized option '", args.bytes(2), "'"))?;
     let value =
         label(args.bytes(3)).ok_or_else(|| Error::quoting("ERR ", args.bytes(2), NOT_A_LABEL))?;
-    let labels = &mut *lock(&session.card.labels);
+    let labels = &mut *lock(&session.info.labels);
     *(if is_name { &mut labels.library_name } else { &mut labels.library_version }) = value;
     reply.ok();
     Ok(())
@@ -118,7 +118,7 @@ fn choose_replies(session: &mut Session, args: Args, reply: &mut Reply) -> Resul
 }
 
 fn set_flag<const LETTER: u8>(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
-    lock(&session.card.labels).flags.set(LETTER, switch(args[2], "on", "off")?);
+    lock(&session.info.labels).flags.set(LETTER, switch(args[2], "on", "off")?);
     reply.ok();
     Ok(())
 }
@@ -126,7 +126,7 @@ fn set_flag<const LETTER: u8>(session: &mut Session, args: Args, reply: &mut Rep
 /// An unknown capability is no error, so that a newer client can name all that it has.
 fn capa(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     if args.rest(2).iter().any(|capability| capability.is("redirect")) {
-        lock(&session.card.labels).capabilities.set(b'r', true);
+        lock(&session.info.labels).capabilities.set(b'r', true);
     }
     reply.ok();
     Ok(())

@@ -9,11 +9,11 @@ use pinion_store::command::{Error, Result};
 
 use super::Session;
 use super::client::switch;
-use crate::client::{Address, Card, Labels, Letters};
+use crate::base::host::{Nanos, SECOND};
+use crate::base::lock;
+use crate::base::text::escape_controls;
+use crate::client::{Address, ClientInfo, Labels, Letters};
 use crate::config::Config;
-use crate::host::{Nanos, SECOND};
-use crate::log::escape_controls;
-use crate::shared::lock;
 
 /// Valkey's flags. A filter may name one that no client here ever has.
 const FLAGS: &str = "bcdeirtuxABEIMNOPRSTU";
@@ -90,17 +90,17 @@ impl<'a> Filter<'a> {
     }
 
     /// The clients that pass, oldest first.
-    pub(super) fn select(&self, session: &Session) -> Vec<Arc<Card>> {
+    pub(super) fn select(&self, session: &Session) -> Vec<Arc<ClientInfo>> {
         let (mut clients, now) = (self.candidates(session), session.host.now());
-        clients.retain(|card| {
-            !(self.skips_caller && card.id == session.card.id)
-                && self.conditions.iter().all(|(test, wanted)| test.holds(card, now) == *wanted)
+        clients.retain(|info| {
+            !(self.skips_caller && info.id == session.info.id)
+                && self.conditions.iter().all(|(test, wanted)| test.holds(info, now) == *wanted)
         });
         clients
     }
 
     /// Those named by ID, or else all. Oldest first.
-    fn candidates(&self, session: &Session) -> Vec<Arc<Card>> {
+    fn candidates(&self, session: &Session) -> Vec<Arc<ClientInfo>> {
         let named = self.conditions.iter().find_map(|condition| match condition {
             (Condition::Id(ids), true) => Some(ids),
             _ => None,
@@ -151,11 +151,11 @@ impl<'a> Condition<'a> {
         })
     }
 
-    fn holds(&self, card: &Card, now: Nanos) -> bool {
-        let (socket, labels) = (&card.endpoints, lock(&card.labels));
+    fn holds(&self, info: &ClientInfo, now: Nanos) -> bool {
+        let (socket, labels) = (&info.endpoints, lock(&info.labels));
         let is_label = |label: &str, text: &[u8]| !label.is_empty() && label.as_bytes() == text;
         match *self {
-            Self::Id(ref ids) => ids.contains(&card.id),
+            Self::Id(ref ids) => ids.contains(&info.id),
             Self::Type(name) => {
                 name.is(if labels.subscriptions == [0; 3] { "normal" } else { "pubsub" })
             }
@@ -168,11 +168,11 @@ impl<'a> Condition<'a> {
             Self::Name(text) => is_label(&labels.name, text),
             Self::LibraryName(text) => is_label(&labels.library_name, text),
             Self::LibraryVersion(text) => is_label(&labels.library_version, text),
-            Self::Database(index) => card.database.get() == index,
-            Self::Flags(letters) => flags_of(card, &labels).includes(letters),
+            Self::Database(index) => info.database.get() == index,
+            Self::Flags(letters) => flags_of(info, &labels).includes(letters),
             Self::Capabilities(letters) => labels.capabilities.includes(letters),
-            Self::LeastAge(seconds) => seconds_between(card.created, now) >= seconds,
-            Self::LeastIdle(seconds) => seconds_between(card.last_active.get(), now) >= seconds,
+            Self::LeastAge(seconds) => seconds_between(info.created, now) >= seconds,
+            Self::LeastIdle(seconds) => seconds_between(info.last_active.get(), now) >= seconds,
         }
     }
 }
@@ -196,12 +196,12 @@ pub(super) fn seconds_between(then: Nanos, now: Nanos) -> u64 {
 }
 
 /// With those that follow from its state, and `N` if there is no other.
-pub(super) fn flags_of(card: &Card, labels: &Labels) -> Letters {
+pub(super) fn flags_of(info: &ClientInfo, labels: &Labels) -> Letters {
     let mut flags = labels.flags;
     flags.set(b'P', labels.subscriptions != [0; 3]);
     flags.set(b'x', labels.queued.is_some());
     flags.set(b'b', labels.is_blocked());
-    flags.set(b'U', matches!(card.endpoints.peer, Address::Unix(_)));
+    flags.set(b'U', matches!(info.endpoints.peer, Address::Unix(_)));
     flags.set(b'N', flags == Letters::default());
     flags
 }

@@ -8,12 +8,12 @@ use pinion_store::{Keyspace, Served};
 
 use super::client_filter::{Filter, flags_of, seconds_between, show_address};
 use super::{Request, Session, TABLE};
-use crate::client::{Card, Channel, Letters};
-use crate::host::Nanos;
-use crate::shared::lock;
+use crate::base::host::Nanos;
+use crate::base::lock;
+use crate::client::{Channel, ClientInfo, Letters};
 
 pub(super) fn info(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    reply.verbatim(describe(session.card, session.host.now()).as_bytes());
+    reply.verbatim(describe(session.info, session.host.now()).as_bytes());
     Ok(())
 }
 
@@ -25,7 +25,7 @@ pub(super) fn list(
 ) -> Result {
     let filter = Filter::parse(args.rest(2), session.config, false)?;
     let (clients, now) = (filter.select(session), session.host.now());
-    reply.verbatim(clients.iter().map(|card| describe(card, now)).collect::<String>().as_bytes());
+    reply.verbatim(clients.iter().map(|info| describe(info, now)).collect::<String>().as_bytes());
     Ok(())
 }
 
@@ -48,24 +48,24 @@ pub(super) fn kill(
         count => reply.integer(count as i64),
     }
     // The caller goes last: killing a connection's last channel would drop this reply with it.
-    let caller = session.card.id;
-    let is_caller = |card: &Arc<Card>| card.id == caller;
+    let caller = session.info.id;
+    let is_caller = |info: &Arc<ClientInfo>| info.id == caller;
     if victims.iter().any(is_caller) {
-        session.requests.push(Request::Quit(session.card.channel));
+        session.requests.push(Request::Quit(session.info.channel));
     }
-    let others = victims.into_iter().filter(|card| !is_caller(card));
-    others.for_each(|card| kill_client(session, card));
+    let others = victims.into_iter().filter(|info| !is_caller(info));
+    others.for_each(|info| kill_client(session, info));
     Ok(())
 }
 
 /// Its own shard closes the client a little later. From now on it is not listed, and takes no element.
-fn kill_client(session: &mut Session, card: Arc<Card>) {
+fn kill_client(session: &mut Session, info: Arc<ClientInfo>) {
     let Session { shared, requests, .. } = session;
-    shared.unregister(&card);
-    let cancelled = lock(&card.labels).waiter.clone().filter(|waiter| waiter.cancel());
+    shared.unregister(&info);
+    let cancelled = lock(&info.labels).waiter.clone().filter(|waiter| waiter.cancel());
     requests.extend(cancelled.map(|waiter| Request::Unblock(Served(waiter, None))));
     // The last request is carried out first, so the client is closed before it could get that reply.
-    requests.push(Request::Kill(card));
+    requests.push(Request::Kill(info));
 }
 
 pub(super) fn unblock(
@@ -80,8 +80,8 @@ pub(super) fn unblock(
         [_] => return Err(Error::new("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
         _ => return Err(Error::wrong_arity("client|unblock")),
     };
-    let card = session.shared.client(args.integer(2)? as u64);
-    let waiter = card.and_then(|card| lock(&card.labels).waiter.clone());
+    let info = session.shared.client(args.integer(2)? as u64);
+    let waiter = info.and_then(|info| lock(&info.labels).waiter.clone());
     let cancelled = waiter.filter(|waiter| waiter.is_waiting() && waiter.cancel());
     reply.integer(cancelled.is_some().into());
     if let Some(waiter) = cancelled {
@@ -95,12 +95,12 @@ pub(super) fn unblock(
 
 /// Client libraries expect all of Redis's fields. Those for buffers that do not exist here are 0:
 /// no input space is reserved, arguments are not copied, and output is one block that grows.
-pub(crate) fn describe(card: &Card, now: Nanos) -> String {
-    let (socket, labels) = (&card.endpoints, lock(&card.labels));
+pub(crate) fn describe(info: &ClientInfo, now: Nanos) -> String {
+    let (socket, labels) = (&info.endpoints, lock(&info.labels));
     let (input, output) = (socket.input_queued.get(), socket.output_queued.get());
     let texts = labels.name.len() + labels.library_name.len() + labels.library_version.len();
-    let last_command = (card.last_command.get() as usize).checked_sub(1);
-    let mux = card.protocol.get().checked_sub(Card::RESPB);
+    let last_command = (info.last_command.get() as usize).checked_sub(1);
+    let mux = info.protocol.get().checked_sub(ClientInfo::RESPB);
     let [sub, psub, ssub] = labels.subscriptions;
     format!(
         "id={id} addr={addr} laddr={laddr} fd={fd} name={name} age={age} idle={idle} \
@@ -110,7 +110,7 @@ pub(crate) fn describe(card: &Card, now: Nanos) -> String {
          tot-mem={memory} events={events} cmd={cmd} user={user} redir=-1 resp={resp} \
          lib-name={library} lib-ver={version} tot-net-in={bytes_in} tot-net-out={bytes_out} \
          tot-cmds={commands} shard={shard}{mux}\n",
-        id = card.id,
+        id = info.id,
         user = labels.user_name(),
         multi = labels.queued.map_or(-1, |(commands, _)| commands as i64),
         multi_memory = labels.queued.map_or(0, |(_, bytes)| bytes),
@@ -119,22 +119,22 @@ pub(crate) fn describe(card: &Card, now: Nanos) -> String {
         laddr = show_address(&socket.local),
         fd = socket.descriptor,
         name = labels.name,
-        age = seconds_between(card.created, now),
-        idle = seconds_between(card.last_active.get(), now),
-        flags = spell(flags_of(card, &labels), "OPxbUeTN"),
+        age = seconds_between(info.created, now),
+        idle = seconds_between(info.last_active.get(), now),
+        flags = spell(flags_of(info, &labels), "OPxbUeTN"),
         capa = spell(labels.capabilities, "r"),
-        db = card.database.get(),
+        db = info.database.get(),
         blocks = output.min(1),
-        memory = input + output + (size_of::<Card>() + size_of::<Channel>() + texts) as u64,
+        memory = input + output + (size_of::<ClientInfo>() + size_of::<Channel>() + texts) as u64,
         events = if output == 0 { "r" } else { "rw" },
         cmd = last_command.map_or("NULL", |index| TABLE.all[index].spec.name),
-        resp = card.protocol.get().min(3),
+        resp = info.protocol.get().min(3),
         library = labels.library_name,
         version = labels.library_version,
         bytes_in = socket.bytes_in.get(),
         bytes_out = socket.bytes_out.get(),
-        commands = card.commands.get(),
-        shard = card.shard,
+        commands = info.commands.get(),
+        shard = info.shard,
         mux = mux.map(|mux| format!(" mux={mux}")).unwrap_or_default(),
     )
 }

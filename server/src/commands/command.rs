@@ -8,9 +8,8 @@ use pinion_store::glob;
 
 use super::Handler::{self, Local};
 use super::docs::{HELP_SUMMARY, docs, help};
-use super::{
-    ANY_TIME, Registered, Session, SessionCommand, TABLE, integer_entry, status_set, text_entry,
-};
+use super::table::Registered;
+use super::{ANY_TIME, Session, SessionCommand, TABLE, integer_entry, status_set, text_entry};
 
 pub(super) const COMMANDS: &[SessionCommand] = &[
     command("command", -1, Local(info)).doc("", "Describes every command."),

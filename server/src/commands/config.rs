@@ -10,11 +10,11 @@ use super::Handler::{Global, Local};
 use super::docs::{HELP_SUMMARY, help};
 use super::server::{server, store_of};
 use super::{ADMIN, ANY_TIME, SETS_RULES, Session, SessionCommand, configure_store};
-use crate::io::load_tls;
-use crate::log;
-use crate::persistence::{Job, ToLogger};
-use crate::runtime::room_for_clients;
-use crate::shared::lock;
+use crate::base::lock;
+use crate::config::load_tls;
+use crate::logging;
+use crate::machine::limits::room_for_clients;
+use crate::shared::disk::{Job, ToLogWriter};
 
 pub(super) const COMMANDS: &[SessionCommand] = &[
     server("config", -2, Flags::NONE, Local(help)).doc("", "Reads and changes settings."),
@@ -55,7 +55,7 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
     let pairs: Vec<_> = pairs.iter().map(|[name, value]| (name.bytes(), value.bytes())).collect();
     // This shard's copy may predate a change that another has just made.
     let old = session.shared.config();
-    let new = old.with_changes(&pairs, session.card.endpoints.peer.is_local())?;
+    let new = old.with_changes(&pairs, session.info.endpoints.peer.is_local())?;
     if new.appendonly != old.appendonly && session.is_loading() {
         return Err(Error::new("LOADING appendonly cannot change while the data is being loaded"));
     }
@@ -82,18 +82,18 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
         configure_store(store, &new, session.is_loading());
         share.publish(store);
     }
-    log::set_level(new.loglevel);
+    logging::set_level(new.loglevel);
     session.shared.slow_log.truncate(new.slowlog_max_len);
     let starts_log = new.appendonly && !old.appendonly;
     if starts_log {
         // Whatever log there was has a gap, however briefly it was off.
-        session.shared.disk.logger.send(ToLogger::Close);
+        session.shared.disk.log_writer.send(ToLogWriter::Close);
         let mut status = lock(&session.shared.disk.status);
         (status.rewriting, status.needs_base) = (true, true);
     }
     session.shared.set_config(new);
     let disk = &session.shared.disk;
-    disk.set_save_gate(&lock(&disk.status), &session.shared.config());
+    session.shared.review_failed_save(&lock(&disk.status));
     disk.jobs.send((if starts_log { Job::Rewrite } else { Job::Review }, None));
     reply.ok();
     Ok(())
@@ -119,7 +119,7 @@ fn rewrite(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
         return Err(Error::new("ERR The server is running without a config file"));
     };
     config.rewrite(path).map_err(|error| {
-        let reason = log::escape_controls(&error.to_string());
+        let reason = crate::base::text::escape_controls(&error.to_string());
         tracing::warn!("CONFIG REWRITE failed: {reason}");
         Error::from(format!("ERR Rewriting config file: {reason}"))
     })?;

@@ -10,8 +10,8 @@ use super::{
     text_entry,
 };
 use crate::acl::{DEFAULT_USER, Entry, User};
+use crate::base::lock;
 use crate::client::{Letters, ReplyMode};
-use crate::shared::lock;
 
 const HANDSHAKE: Flags = NOT_IN_SCRIPTS.and(Flags::NO_AUTH).and(Flags::ALLOW_BUSY);
 
@@ -63,18 +63,18 @@ fn select(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn quit(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    session.requests.push(Request::Quit(session.card.channel));
+    session.requests.push(Request::Quit(session.info.channel));
     reply.ok();
     Ok(())
 }
 
 fn reset(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
     session.channel.reply_mode = ReplyMode::On;
-    session.requests.push(Request::Reset(session.card.channel));
+    session.requests.push(Request::Reset(session.info.channel));
     if reply.protocol() != Protocol::Respb {
         session.channel.framing = Framing::new(Protocol::Resp2, 0);
     }
-    let mut labels = lock(&session.card.labels);
+    let mut labels = lock(&session.info.labels);
     (labels.name, labels.flags) = (Box::default(), Letters::default());
     reply.status("RESET");
     Ok(())
@@ -99,7 +99,7 @@ fn log_in(session: &mut Session, name: &[u8], password: &[u8]) -> Result {
     let user = session.config.users.get(name);
     let accepted = User::accepts(user.map(|user| &**user), password);
     let Some(user) = user.filter(|_| accepted) else {
-        let client = super::describe_client(session.card, session.host.now());
+        let client = super::describe_client(session.info, session.host.now());
         let entry =
             Entry::new(("auth", b"AUTH"), "toplevel", name, client, session.unix_micros() / 1000);
         lock(&session.shared.acl_log).add(entry, session.config.acllog_max_len);
@@ -156,7 +156,7 @@ fn hello(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     }
 
     if let Some(name) = name {
-        lock(&session.card.labels).name = name;
+        lock(&session.info.labels).name = name;
     }
     if wants_respb && current != Protocol::Respb {
         session.requests.push(Request::SwitchToRespb);
@@ -164,7 +164,7 @@ fn hello(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     // `reply` would still write the protocol that the client is leaving.
     session.channel.framing = Framing::new(protocol, session.channel.framing.mux());
     let mut encoded = Vec::new();
-    describe_server(session.card.id, &mut Reply::new(&mut encoded, session.channel.framing));
+    describe_server(session.info.id, &mut Reply::new(&mut encoded, session.channel.framing));
     reply.raw(&encoded);
     Ok(())
 }

@@ -4,7 +4,8 @@ use pinion_protocol::Reply;
 use pinion_store::command::{Args, KeyPlaces, Result, Spec};
 
 use super::syntax::{self, Argument, Kind};
-use super::{Registered, Session, TABLE, integer_entry, status_set, text_entry};
+use super::table::Registered;
+use super::{Session, TABLE, integer_entry, status_set, text_entry};
 
 pub(super) const HELP_SUMMARY: &str = "Lists the subcommands.";
 

@@ -10,7 +10,7 @@ use super::Handler::{Global, Local};
 use super::docs::{HELP_SUMMARY, help};
 use super::scripts::{RESCUE, kill, scripting};
 use super::{ANY_TIME, Session, SessionCommand, integer_entry, status_set, text_entry};
-use crate::host::MILLISECOND;
+use crate::base::host::MILLISECOND;
 use crate::lua::Library;
 use crate::scripts::{Functions, Policy};
 

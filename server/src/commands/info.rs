@@ -7,19 +7,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use pinion_protocol::Reply;
 use pinion_store::command::{Args, Result};
+use pinion_store::pubsub::Feed;
 use pinion_store::{Counters, DatabaseSize, Keyspace};
 
 use super::process::{Usage, operating_system, total_memory};
 use super::server::store_of;
 use super::{REDIS_VERSION, Session};
+use crate::base::host::{MICROSECOND, SECOND};
+use crate::base::lock;
+use crate::base::text::escape_controls;
 use crate::client::Labels;
-use crate::host::{MICROSECOND, SECOND};
-use crate::log::escape_controls;
-use crate::monitoring::{ErrorCounts, Summary};
-use crate::persistence::gate;
-use crate::shared::lock;
-use crate::stats::Stats;
-use pinion_store::pubsub::Feed;
+use crate::shared::stats::Stats;
+use crate::shared::{ErrorCounts, Summary};
 
 type Section = fn(&Session, &mut Keyspace, &mut Lines);
 
@@ -123,9 +122,9 @@ fn clients(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.field("connected_clients", session.shared.connections());
     out.zeros(&["cluster_connections"]);
     out.field("maxclients", session.shared.config().maxclients);
-    let (shards, cards) = (&session.shared.shards, session.shared.clients());
+    let (shards, clients) = (&session.shared.shards, session.shared.clients());
     let count =
-        |holds: fn(&Labels) -> bool| cards.iter().filter(|c| holds(&lock(&c.labels))).count();
+        |holds: fn(&Labels) -> bool| clients.iter().filter(|c| holds(&lock(&c.labels))).count();
     out.field("blocked_clients", count(Labels::is_blocked));
     out.zeros(&["tracking_clients"]);
     out.field("pubsub_clients", count(|labels| labels.subscriptions != [0; 3]));
@@ -170,7 +169,7 @@ fn sum_over_stores(session: &Session, keys: &mut Keyspace, read: fn(&Counters) -
 fn persistence(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     let (disk, config) = (&session.shared.disk, session.shared.config());
     let changes = sum_over_stores(session, keys, |store| store.changes);
-    let (status, is_loading) = (lock(&disk.status), disk.gate() & gate::LOADING != 0);
+    let (status, is_loading) = (lock(&disk.status), session.is_loading());
     let verdict = |failed: bool| if failed { "err" } else { "ok" };
     out.field("loading", u8::from(is_loading));
     out.zeros(&["async_loading"]);

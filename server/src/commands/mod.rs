@@ -22,7 +22,7 @@ mod server;
 mod session;
 mod streams;
 mod syntax;
-mod table;
+pub(crate) mod table;
 mod transactions;
 
 pub(crate) use client_list::describe as describe_client;
@@ -32,7 +32,7 @@ use pinion_store::pubsub::Feed;
 use pinion_store::{Keyspace, Store};
 pub(crate) use scripts::Naming;
 pub(crate) use session::{Request, Session};
-pub(crate) use table::{Implementation, Registered, TABLE, Table};
+use table::TABLE;
 
 use crate::config::Config;
 

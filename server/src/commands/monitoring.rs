@@ -10,9 +10,8 @@ use super::client::switch;
 use super::docs::{HELP_SUMMARY, help};
 use super::server::server;
 use super::{ADMIN, ANY_TIME, Request, Session, SessionCommand, TABLE, integer_entry};
-use crate::host::{MICROSECOND, MILLISECOND};
-use crate::monitoring::Summary;
-use crate::shared::Pause;
+use crate::base::host::{MICROSECOND, MILLISECOND};
+use crate::shared::{Pause, Summary};
 
 const SLOWLOG: Flags = ANY_TIME.and(Flags::ADMIN);
 
@@ -117,7 +116,7 @@ fn monitor(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
     if reply.framing() == reply.framing().element() {
         return Err(Error::new("ERR MONITOR isn't allowed for DENY BLOCKING client"));
     }
-    session.requests.push(Request::Monitor(session.card.channel));
+    session.requests.push(Request::Monitor(session.info.channel));
     reply.ok();
     Ok(())
 }

@@ -7,8 +7,8 @@ use pinion_store::command::{Args, Error, Flags, Result};
 use super::Handler::{Global, Local};
 use super::server::server;
 use super::{ADMIN, ANY_TIME, Request, Session, SessionCommand};
-use crate::persistence::Job;
-use crate::shared::lock;
+use crate::base::lock;
+use crate::shared::disk::Job;
 
 const SAVING: Flags = Flags::ADMIN.and(Flags::NO_SCRIPT);
 const NO_REPLICATION: Error = Error::new("ERR Replication is not supported; redis-cli --rdb is");
@@ -41,7 +41,7 @@ fn begin_save(session: &Session) -> Result {
 
 fn save(session: &mut Session, _: &mut Keyspace, _: Args, _: &mut Reply) -> Result {
     begin_save(session)?;
-    session.requests.push(Request::Await(session.card.channel, Job::Save));
+    session.requests.push(Request::Await(session.info.channel, Job::Save));
     Ok(())
 }
 
@@ -76,7 +76,7 @@ fn replconf(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     let (pairs, []) = args.rest(1).as_chunks() else { return Err(Error::SYNTAX) };
     for [option, value] in pairs {
         if option.is("rdb-only") {
-            lock(&session.card.labels).capabilities.set(RDB_ONLY, value.is("1"));
+            lock(&session.info.labels).capabilities.set(RDB_ONLY, value.is("1"));
         } else if !option.is("capa") {
             return Err(NO_REPLICATION);
         }
@@ -87,11 +87,11 @@ fn replconf(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
 
 fn sync(session: &mut Session, _: &mut Keyspace, _: Args, reply: &mut Reply) -> Result {
     let wanted =
-        lock(&session.card.labels).capabilities.includes(crate::client::Letters::of([RDB_ONLY]));
+        lock(&session.info.labels).capabilities.includes(crate::client::Letters::of([RDB_ONLY]));
     if !wanted || reply.protocol() == Protocol::Respb {
         return Err(NO_REPLICATION);
     }
-    session.requests.push(Request::Await(session.card.channel, Job::Backup));
+    session.requests.push(Request::Await(session.info.channel, Job::Backup));
     Ok(())
 }
 
@@ -113,13 +113,13 @@ fn shutdown(session: &mut Session, _: &mut Keyspace, args: Args, _: &mut Reply) 
     }
     if session.is_loading() {
         // Nothing has been written, and saving half of the data would lose the rest.
-        session.requests.push(Request::Quit(session.card.channel));
+        session.requests.push(Request::Quit(session.info.channel));
         session.host.stop();
         return Ok(());
     }
     let save = (has("save") || has("nosave")).then(|| has("save"));
     session
         .requests
-        .push(Request::Await(session.card.channel, Job::Shutdown { save, force: has("force") }));
+        .push(Request::Await(session.info.channel, Job::Shutdown { save, force: has("force") }));
     Ok(())
 }

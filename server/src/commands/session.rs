@@ -4,16 +4,17 @@ use std::sync::Arc;
 
 use pinion_store::Served;
 
-use crate::client::{Card, Channel, ChannelId};
+use crate::base::Gate;
+use crate::base::host::{Host, MICROSECOND};
+use crate::client::{Channel, ChannelId, ClientInfo};
 use crate::config::Config;
-use crate::host::{Host, MICROSECOND};
 use crate::scripts::ShardScripts;
 use crate::shared::Shared;
 
 pub(crate) struct Session<'a> {
     pub(crate) channel: &'a mut Channel,
-    /// The channel's card, up to date.
-    pub(crate) card: &'a Card,
+    /// The channel's info, up to date.
+    pub(crate) info: &'a ClientInfo,
     pub(crate) config: &'a Config,
     pub(crate) shared: &'a Shared,
     pub(crate) host: &'a dyn Host,
@@ -24,7 +25,7 @@ pub(crate) struct Session<'a> {
 
 impl Session<'_> {
     pub(super) fn is_loading(&self) -> bool {
-        self.shared.disk.gate() & crate::persistence::gate::LOADING != 0
+        self.shared.gate.get().contains(Gate::LOADING)
     }
 
     pub(super) fn unix_micros(&self) -> i64 {
@@ -38,12 +39,12 @@ pub(crate) enum Request {
     /// Read and write RESPB after this reply.
     SwitchToRespb,
     /// Close another client at once.
-    Kill(Arc<Card>),
+    Kill(Arc<ClientInfo>),
     /// A channel has logged in, which lifts its connection's limits.
     Trust,
     Monitor(ChannelId),
     /// Answer when the saver has done this.
-    Await(ChannelId, crate::persistence::Job),
+    Await(ChannelId, crate::shared::disk::Job),
     Unwatch(ChannelId),
     /// End the transaction, the watches and the subscriptions, and go back to database 0.
     Reset(ChannelId),

@@ -127,7 +127,7 @@ fn group(rest: &mut &'static str, closer: &str) -> Option<(Vec<Argument>, bool)>
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::commands::TABLE;
+    use crate::commands::table::TABLE;
 
     /// The line without its `< >`, which the tree does not keep.
     fn write(arguments: &[Argument], separator: &str) -> String {

@@ -6,7 +6,8 @@ use pinion_protocol::{Arg, Opcode};
 use pinion_store::command::{Action, Command, Error, Flags, Group, Spec};
 use pinion_store::commands::DataCommand;
 
-use super::{Handler, all_session_commands};
+pub(crate) use super::Handler;
+use super::all_session_commands;
 
 const MAX_NAME: usize = 24;
 const BUCKET_BITS: u32 = 11;

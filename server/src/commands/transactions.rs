@@ -37,7 +37,7 @@ fn discard(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn unwatch(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    session.requests.push(Request::Unwatch(session.card.channel));
+    session.requests.push(Request::Unwatch(session.info.channel));
     reply.ok();
     Ok(())
 }

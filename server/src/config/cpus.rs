@@ -2,8 +2,8 @@
 
 use rustix::thread::CpuSet;
 
-use super::MAX_SHARDS;
 use super::kind::{Invalid, Kind};
+use crate::base::MAX_SHARDS;
 
 pub(super) struct CpuList;
 

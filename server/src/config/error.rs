@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::{fmt, process};
 
-use crate::log::escape_controls;
+use crate::base::text::escape_controls;
 
 /// A wrong file or flag, or a request for help or the version.
 #[derive(Debug)]

@@ -1,16 +1,16 @@
 //! Reads a file in redis.conf's syntax.
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self};
 use std::path::{self, Path, PathBuf};
 
 use super::error::{excerpt, nearest};
 use super::settings::{SETTINGS, Setting};
-use super::{Config, ConfigError, encoding, foreign, words};
+use super::{Config, ConfigError, foreign, words};
+use crate::base::encoding;
+use crate::base::text::{read, read_all};
 
 pub(super) const INCLUDE: &str = "include";
 
-const MAX_FILE_BYTES: usize = 16 << 20;
 /// Bounds both the depth of includes and their number.
 const MAX_INCLUDES: usize = 256;
 
@@ -104,23 +104,6 @@ fn expand(pattern: &str) -> Result<Vec<PathBuf>, String> {
 
 fn unreadable(path: &Path, error: &io::Error) -> String {
     format!("cannot read '{}': {error}", path.display())
-}
-
-pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
-    read_all(File::open(path)?)
-}
-
-fn read_all(input: impl Read) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    input.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-    if bytes.len() > MAX_FILE_BYTES {
-        return Err(io::Error::other(format!("it is larger than {} MB", MAX_FILE_BYTES >> 20)));
-    }
-    Ok(bytes)
-}
-
-pub(crate) fn read_text(path: &Path) -> io::Result<String> {
-    Ok(encoding::decode(&read(path)?))
 }
 
 fn apply_directive(config: &mut Config, name: &str, values: &[String]) -> Result<(), String> {

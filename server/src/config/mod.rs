@@ -8,7 +8,6 @@ mod args;
 mod bind;
 mod cpus;
 mod disk;
-mod encoding;
 mod error;
 mod file;
 #[cfg(test)]
@@ -16,6 +15,7 @@ mod file_tests;
 mod flags;
 mod foreign;
 mod kind;
+mod log_level;
 mod monitoring;
 mod output_limits;
 mod rewrite;
@@ -23,20 +23,20 @@ mod settings;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod tls_setup;
 mod words;
 
 pub use args::{Invocation, from_args};
 pub(crate) use cpus::format_cpus;
 pub(crate) use disk::Fsync;
 pub use error::ConfigError;
-pub(crate) use file::read_text;
+pub use log_level::LogLevel;
 pub use settings::Config;
 pub(crate) use settings::newer_name;
 pub(crate) use tls::ClientCertificates;
+pub use tls_setup::{TlsError, load_tls};
 
 use settings::{Audience, Mutability, SETTINGS, Setting};
-
-pub(crate) const MAX_SHARDS: usize = 256;
 
 // A client can send arguments of 512 MB, which should be neither parsed nor echoed.
 const MAX_ECHOED_NAME: usize = 1 << 10;

@@ -5,8 +5,9 @@ use std::path::Path;
 use std::{io, mem};
 
 use super::settings::{SETTINGS, Setting};
-use super::{Config, encoding, file, words};
-use crate::file_system::replace_file;
+use super::{Config, file, words};
+use crate::base::file_system::replace_file;
+use crate::base::{encoding, text};
 
 const USER: &str = "user";
 
@@ -14,7 +15,7 @@ impl Config {
     /// Replaces the file at `path` with one that reads back as this configuration, or leaves it.
     pub(crate) fn rewrite(&self, path: &Path) -> io::Result<()> {
         let mut draft = Draft::new(match path.metadata() {
-            Ok(old) if old.is_file() => file::read(path)?,
+            Ok(old) if old.is_file() => text::read(path)?,
             Ok(_) => return Err(io::Error::other("it is not a regular file")),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             Err(error) => return Err(error),

@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use pinion_store::eviction::{Policy, Victims};
 use pinion_store::pubsub::NotifyFlags;
 
-use super::MAX_SHARDS;
 use super::access::{Password, UserLines};
 use super::bind::{Addresses, BindAddress};
 use super::cpus::CpuList;
@@ -18,7 +17,8 @@ use super::monitoring::{OneAddress, Threshold};
 use super::output_limits::{LimitsByClass, OutputLimits};
 use super::tls;
 use crate::acl::Users;
-use crate::log::LogLevel;
+use crate::base::MAX_SHARDS;
+use crate::config::LogLevel;
 
 const MB: u64 = 1 << 20;
 const INT_MAX: u64 = i32::MAX as u64;

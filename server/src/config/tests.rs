@@ -1,10 +1,10 @@
-use super::output_limits::OutputLimit;
-use crate::log::LogLevel;
 use std::ffi::OsString;
 use std::fs;
 use std::path::Path;
 
+use super::output_limits::OutputLimit;
 use super::*;
+use crate::config::LogLevel;
 
 fn invoke(args: &[&str]) -> Result<Invocation, String> {
     from_args(["pinion"].iter().chain(args).map(OsString::from)).map_err(|error| error.to_string())

@@ -9,10 +9,11 @@ use pinion_store::pubsub::Feed;
 
 use super::{Engine, Message};
 use crate::acl::{Denial, Entry, User};
-use crate::client::{Card, ChannelId, ConnectionId, Phase, Pin};
-use crate::commands::{Registered, describe_client};
-use crate::host::unix_millis;
-use crate::shared::lock;
+use crate::base::host::unix_millis;
+use crate::base::lock;
+use crate::client::{ChannelId, ClientInfo, ConnectionId, Phase, Pin};
+use crate::commands::describe_client;
+use crate::commands::table::Registered;
 
 const NO_AUTH: Error = Error::new("NOAUTH Authentication required.");
 
@@ -77,7 +78,7 @@ impl Engine {
         let is_in_transaction = channel.pin != Pin::Free
             || channel.activity.as_ref().is_some_and(|a| a.transaction.is_some());
         let context = if is_in_transaction { "multi" } else { "toplevel" };
-        Err(self.deny(denial, command, &channel.user, channel.card.as_deref(), context))
+        Err(self.deny(denial, command, &channel.user, channel.info.as_deref(), context))
     }
 
     /// Logs the denial, and returns its error.
@@ -86,7 +87,7 @@ impl Engine {
         denial: Denial,
         command: &Registered,
         user: &User,
-        card: Option<&Card>,
+        info: Option<&ClientInfo>,
         context: &'static str,
     ) -> Error {
         let name = command.spec.name;
@@ -102,7 +103,7 @@ impl Engine {
                 (("channel", name), Error::new("NOPERM No permissions to access a channel"))
             }
         };
-        let client = card.map(|card| describe_client(card, self.now));
+        let client = info.map(|info| describe_client(info, self.now));
         let now = unix_millis(self.now, self.host.wall_offset());
         let entry =
             Entry::new(what, context, user.name.as_bytes(), client.unwrap_or_default(), now);
@@ -125,16 +126,16 @@ impl Engine {
             return;
         }
         let config = self.config.clone();
-        for card in self.shared.clients() {
-            let labels = lock(&card.labels);
+        for info in self.shared.clients() {
+            let labels = lock(&info.labels);
             let waiter = labels.waiter.clone().filter(|waiter| waiter.is_waiting());
             let user = config.users.get(labels.user_name().as_bytes());
             drop(labels);
             let Some(user) = user else {
                 let cancelled = waiter.filter(|waiter| waiter.cancel());
-                self.shared.unregister(&card);
+                self.shared.unregister(&info);
                 // It is closed before it could get the reply.
-                self.post(card.shard, Message::CutOff(card));
+                self.post(info.shard, Message::CutOff(info));
                 cancelled.into_iter().for_each(|waiter| self.unblock(Served(waiter, None)));
                 continue;
             };
@@ -144,7 +145,7 @@ impl Engine {
                 && let Err(denial) = user.check(command, &args)
                 && waiter.cancel()
             {
-                let error = self.deny(denial, command, user, Some(&card), "toplevel");
+                let error = self.deny(denial, command, user, Some(&info), "toplevel");
                 let mut reply = Vec::new();
                 Reply::new(&mut reply, waiter.framing).error(error.text());
                 self.unblock(Served(waiter.clone(), Some(reply)));
@@ -158,7 +159,7 @@ impl Engine {
         let open = self
             .channels
             .iter()
-            .filter(|(_, channel)| channel.card.is_some() && !self.is_replay(channel.connection));
+            .filter(|(_, channel)| channel.info.is_some() && !self.is_replay(channel.connection));
         for id in Vec::from_iter(open.map(|(id, _)| id)) {
             let channel = &mut self.channels[id];
             let Some(user) = config.users.get(channel.user.name.as_bytes()) else {

@@ -6,7 +6,7 @@ use pinion_store::command::{Error, Flags, Result};
 use super::Engine;
 use super::memory::{OUT_OF_MEMORY, Writers};
 use crate::client::{ChannelId, Transaction};
-use crate::commands::{Handler, Implementation, Registered};
+use crate::commands::table::{Handler, Implementation, Registered};
 use crate::round::{Op, Round};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,7 +39,7 @@ impl Engine {
         if self.lacks_memory_for(op) {
             return Err(Error::new(OUT_OF_MEMORY));
         }
-        if self.disk.gate != 0 && self.pass_gate(op, args)? {
+        if !self.disk.gate.is_empty() && self.pass_gate(op, args)? {
             return Ok(Admission::Wait);
         }
         if is_queued {

@@ -10,12 +10,11 @@ use pinion_store::{KeyHash, Keyspace, Served, Waiter, WaiterAddress};
 
 use super::route::Routed;
 use super::{Chore, Engine, Message};
+use crate::base::host::{Host, MILLISECOND, Nanos};
+use crate::base::{ShardSet, lock};
+use crate::claims::{Link, Topic};
 use crate::client::{Blocked, ChannelId, Phase, ReplyMode, Stage};
-use crate::host::{Host, MILLISECOND, Nanos};
-use crate::mesh::ShardSet;
 use crate::round::{Answer, Attachment, Op, Round};
-use crate::routes::{Link, Topic};
-use crate::shared::lock;
 
 impl Engine {
     pub(super) fn route_blocking(
@@ -41,8 +40,8 @@ impl Engine {
         let (muted, stage) = (channel.reply_mode != ReplyMode::On, Stage::Trying(None, None));
         channel.activity().blocked = Some(Blocked { waiter: waiter.clone(), link, muted, stage });
         channel.held = true;
-        if let Some(card) = &channel.card {
-            lock(&card.labels).waiter = Some(waiter.clone());
+        if let Some(info) = &channel.info {
+            lock(&info.labels).waiter = Some(waiter.clone());
         }
         let runner = self.runner_among(needed);
         let op = round.push_borrowing(runner, needed, op, args, Attachment::Waiter(waiter));
@@ -96,8 +95,8 @@ impl Engine {
     }
 
     pub(super) fn count_as_blocked(&self, id: ChannelId, is_blocked: bool) {
-        if let Some(card) = &self.channels[id].card {
-            lock(&card.labels).is_held = is_blocked;
+        if let Some(info) = &self.channels[id].info {
+            lock(&info.labels).is_held = is_blocked;
         }
         let count = &self.stats().blocked_clients;
         if is_blocked { count.add(1) } else { count.subtract(1) }
@@ -108,8 +107,8 @@ impl Engine {
         let channel = &mut self.channels[id];
         let blocked = channel.activity.as_mut()?.blocked.take()?;
         blocked.link.iter().for_each(|link| self.claims.release(link));
-        if let Some(card) = &channel.card {
-            lock(&card.labels).waiter = None;
+        if let Some(info) = &channel.info {
+            lock(&info.labels).waiter = None;
         }
         if let Stage::Waiting(deadline) = blocked.stage {
             self.connections[channel.connection].blocked_channels -= 1;

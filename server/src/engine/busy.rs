@@ -12,9 +12,9 @@ use pinion_store::command::{Flags, Result};
 
 use super::execute::answer;
 use super::{COMMANDS_PER_TURN, Engine, Message};
+use crate::base::Gate;
 use crate::client::ChannelId;
-use crate::commands::{Handler, Implementation};
-use crate::persistence::gate;
+use crate::commands::table::{Handler, Implementation};
 use crate::round::{Attachment, Op, Outcome, Part, Task};
 
 const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
@@ -37,7 +37,7 @@ impl Engine {
 
     #[inline]
     pub(super) fn is_busy(&self) -> bool {
-        self.disk.gate & gate::BUSY != 0
+        self.disk.gate & Gate::BUSY != Gate::empty()
     }
 
     /// The command's error, or whether it has to wait.
@@ -60,7 +60,7 @@ impl Engine {
         let stamp = self.shared.scripts.stragglers.earliest_stamp().unwrap_or(self.now);
         let flushed = self.shared.disk.flush_log(stamp - 1);
         let stop = move || {
-            // A shard that never answers the logger must not keep the server from stopping.
+            // A shard that never answers the log writer must not keep the server from stopping.
             let _ = flushed.recv_timeout(FLUSH_PATIENCE);
             std::process::exit(0)
         };

@@ -7,7 +7,7 @@ use pinion_protocol::{Framing, Protocol, RequestDecoder};
 use super::access::STRANGER_CHANNELS;
 use super::closing::ENDED;
 use super::{Engine, Source};
-use crate::client::{Card, Channel, ChannelId, ConnectionId, Input};
+use crate::client::{Channel, ChannelId, ClientInfo, ConnectionId, Input};
 use crate::commands::Request;
 
 const TOO_MANY_CHANNELS: &str = "ERR max number of channels reached";
@@ -52,7 +52,7 @@ impl Engine {
     #[inline]
     pub(super) fn open_channel(&mut self, id: ChannelId) -> Result<(), &'static str> {
         let channel = &mut self.channels[id];
-        if channel.card.is_some() {
+        if channel.info.is_some() {
             return Ok(());
         }
         if channel.ended {
@@ -66,11 +66,11 @@ impl Engine {
         }
         connection.open_channels += 1;
         let (client, endpoints) = (self.shared.next_client_id(), connection.endpoints.clone());
-        let card = Arc::new(Card::new(client, self.shard, id, endpoints, self.now));
-        channel.card = Some(card.clone());
+        let info = Arc::new(ClientInfo::new(client, self.shard, id, endpoints, self.now));
+        channel.info = Some(info.clone());
         channel.publish(self.now, 0);
         self.log_out(id);
-        self.shared.register(&card);
+        self.shared.register(&info);
         Ok(())
     }
 
@@ -119,7 +119,7 @@ impl Engine {
                 channel.listed = true;
                 self.sources.push_back(Source::Backlog(id));
             }
-        } else if channel.card.is_none() && channel.outbox.is_none() && !channel.ended {
+        } else if channel.info.is_none() && channel.outbox.is_none() && !channel.ended {
             connection.channels.remove(&channel.framing.mux());
             connection.current.take_if(|(_, current)| *current == id);
             self.channels.remove(id);
@@ -168,7 +168,7 @@ impl Engine {
                     *decoder.as_deref_mut().unwrap_or(&mut connection.input.decoder) =
                         RequestDecoder::respb();
                 }
-                Request::Kill(card) => self.kill(card),
+                Request::Kill(info) => self.kill(info),
             }
         }
     }

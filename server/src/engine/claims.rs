@@ -6,10 +6,10 @@ use pinion_protocol::Arg;
 use pinion_store::command::{Action, Group};
 
 use super::{Engine, Message};
+use crate::base::host::Nanos;
+use crate::claims::{Notice, Topic};
 use crate::client::ChannelId;
-use crate::commands::{Handler, Implementation, Registered};
-use crate::host::Nanos;
-use crate::routes::{Notice, Topic};
+use crate::commands::table::{Handler, Implementation, Registered};
 
 impl Engine {
     /// The topics that a subscribing command needs claimed.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pinion_protocol::Reply;
 
 use super::{Engine, Message};
-use crate::client::{Card, ChannelId, Phase, Pin, ReplyMode};
+use crate::client::{ChannelId, ClientInfo, Phase, Pin, ReplyMode};
 
 pub(super) const ENDED: &str = "ERR channel was closed by the server";
 
@@ -38,8 +38,8 @@ impl Engine {
         channel.open_runs -= 1;
         channel.held &= channel.open_runs > 0;
         (channel.last_command, channel.reply_mode) = (0, ReplyMode::On);
-        if let Some(card) = channel.card.take() {
-            self.shared.unregister(&card);
+        if let Some(info) = channel.info.take() {
+            self.shared.unregister(&info);
             self.connections[channel.connection].open_channels -= 1;
         }
     }
@@ -96,7 +96,7 @@ impl Engine {
         let Some(&id) = self.connections[connection].channels.get(&mux) else { return true };
         let is_closer = self.closers.iter().any(|closer| closer.channel == id);
         let target = &self.channels[id];
-        let client = target.card.as_ref().map_or(0, |card| card.id);
+        let client = target.info.as_ref().map_or(0, |info| info.id);
         if target.is_waiting() || is_closer {
             self.drop_backlog(id);
             self.end_client(id);
@@ -118,8 +118,8 @@ impl Engine {
         let connection = &self.connections[self.channels[closer.channel].connection];
         connection.channels.get(&closer.target).is_none_or(|&id| {
             let target = &self.channels[id];
-            match &target.card {
-                Some(card) => card.id != closer.client,
+            match &target.info {
+                Some(info) => info.id != closer.client,
                 None => {
                     target.open_runs == 0 && target.outbox.is_none() && target.backlog.is_none()
                 }
@@ -129,7 +129,7 @@ impl Engine {
 
     /// Whether another channel is waiting for this one to close.
     pub(super) fn is_being_closed(&self, id: ChannelId) -> bool {
-        let client = self.channels[id].card.as_ref().map(|card| card.id);
+        let client = self.channels[id].info.as_ref().map(|info| info.id);
         self.closers.iter().any(|closer| Some(closer.client) == client)
     }
 
@@ -146,26 +146,26 @@ impl Engine {
     }
 
     /// Whether this shard's client is still there. Its slot may have gone to another.
-    pub(super) fn has_client(&self, card: &Card) -> bool {
-        let current = self.channels.get(card.channel).and_then(|channel| channel.card.as_ref());
-        current.is_some_and(|current| current.id == card.id)
+    pub(super) fn has_client(&self, info: &ClientInfo) -> bool {
+        let current = self.channels.get(info.channel).and_then(|channel| channel.info.as_ref());
+        current.is_some_and(|current| current.id == info.id)
     }
 
     /// Closes a client of any shard: one RESPB channel of several, or else its connection.
-    pub(super) fn kill(&mut self, card: Arc<Card>) {
-        self.shared.unregister(&card);
-        if card.shard != self.shard {
-            self.send(card.shard, Message::Kill(card));
+    pub(super) fn kill(&mut self, info: Arc<ClientInfo>) {
+        self.shared.unregister(&info);
+        if info.shard != self.shard {
+            self.send(info.shard, Message::Kill(info));
             return;
         }
-        if !self.has_client(&card) {
+        if !self.has_client(&info) {
             return;
         }
-        match self.channels[card.channel].connection {
+        match self.channels[info.channel].connection {
             connection if self.connections[connection].open_channels == 1 => {
                 self.disconnect(connection)
             }
-            _ => self.expel(card.channel),
+            _ => self.expel(info.channel),
         }
     }
 }

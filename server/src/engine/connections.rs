@@ -7,10 +7,9 @@ use pinion_protocol::{Framing, Protocol};
 
 use super::access::STRANGER_BYTES;
 use super::{Engine, Source};
-use crate::buffers::{Buffers, Chunk};
-use crate::client::{
-    Channel, ChannelId, Connection, ConnectionId, Endpoints, Input, Phase, Splices,
-};
+use crate::base::Splices;
+use crate::base::buffers::{Buffers, Chunk};
+use crate::client::{Channel, ChannelId, Connection, ConnectionId, Endpoints, Input, Phase};
 
 const PROTECTED: &[u8] = b"-DENIED Pinion is running in protected mode: its default user has no \
     password, so it serves only this host. Set requirepass, or protected-mode no.\r\n";

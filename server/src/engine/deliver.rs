@@ -4,8 +4,8 @@ use pinion_protocol::Reply;
 use pinion_store::memory::prefetch_beyond;
 
 use super::Engine;
+use crate::base::host::{MICROSECOND, Nanos};
 use crate::client::{ChannelId, Stage};
-use crate::host::{MICROSECOND, Nanos};
 use crate::round::{Answer, OpRef, Part, Round, Run, Verdict};
 
 /// A round is normally answered all at once. After this long, the channels that do not depend on

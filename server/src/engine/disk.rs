@@ -7,24 +7,23 @@ use pinion_store::command::{Error, Flags};
 use pinion_store::{SnapshotState, rdb};
 
 use super::Engine;
+use crate::base::host::{Nanos, unix_millis};
+use crate::base::{Gate, ShardSet, lock};
 use crate::client::ChannelId;
 use crate::commands::configure_store;
-use crate::host::{Nanos, unix_millis};
-use crate::mesh::ShardSet;
-use crate::persistence::{
-    Batch, Cut, FRESH_START, Piece, Place, ROTATION, ToLogger, WALK_PAUSE, WRITER_PAUSE, gate,
-};
 use crate::round::{Attachment, Op, Round};
-use crate::shared::lock;
+use crate::shared::disk::{
+    Batch, Cut, FRESH_START, Piece, Place, ROTATION, ToLogWriter, WALK_PAUSE, WRITER_PAUSE,
+};
 
 /// A further reason for writes to wait, beside those of [`gate`].
-const BEHIND: u8 = 128;
+const BEHIND: Gate = Gate::DISK_BEHIND;
 const RECORDS_PER_PIECE: usize = 256 << 10;
 
 #[derive(Default)]
 pub(super) struct DiskSide {
     /// As read when the turn began.
-    pub(super) gate: u8,
+    pub(super) gate: Gate,
     held: Vec<ChannelId>,
     pub(super) batch: Batch,
     records: Vec<u8>,
@@ -32,14 +31,15 @@ pub(super) struct DiskSide {
 
 impl Engine {
     pub(super) fn is_loading(&self) -> bool {
-        self.disk.gate & gate::LOADING != 0
+        self.disk.gate & Gate::LOADING != Gate::empty()
     }
 
     /// Begins a turn.
     #[inline]
     pub(super) fn follow_disk(&mut self) {
         let disk = &self.shared.disk;
-        self.disk.gate = disk.gate() | if disk.queued() > WRITER_PAUSE { BEHIND } else { 0 };
+        self.disk.gate = self.shared.gate.get()
+            | if disk.queued() > WRITER_PAUSE { BEHIND } else { Gate::empty() };
         if !self.disk.held.is_empty() && !self.holds_commands() {
             std::mem::take(&mut self.disk.held).into_iter().for_each(|id| self.let_go(id));
         }
@@ -50,8 +50,8 @@ impl Engine {
 
     /// Effects that a failed log has kept back must not turn its errors into waits.
     fn holds_commands(&self) -> bool {
-        self.disk.gate & (gate::STOPPING | gate::STARTING | gate::BUSY) != 0
-            || self.disk.gate & (BEHIND | gate::LOG_FAILED) == BEHIND
+        self.disk.gate & (Gate::STOPPING | Gate::STARTING | Gate::BUSY) != Gate::empty()
+            || self.disk.gate & (BEHIND | Gate::LOG_FAILED) == BEHIND
     }
 
     /// While a gate is closed: the command's error, or whether it has been held.
@@ -62,7 +62,7 @@ impl Engine {
             self.waits_while_busy(op, args)?
         } else if self.is_loading() {
             let passes = op.command.spec.flags.has(Flags::LOADING);
-            if !passes && self.disk.gate & gate::STARTING == 0 {
+            if !passes && self.disk.gate & Gate::STARTING == Gate::empty() {
                 return Err(Error::new("LOADING Pinion is loading the dataset in memory"));
             }
             !passes
@@ -84,11 +84,11 @@ impl Engine {
     /// Why writes are refused, if they are.
     #[inline]
     pub(super) fn disk_fault(&self) -> Option<Error> {
-        if self.disk.gate & gate::LOG_FAILED != 0 {
+        if self.disk.gate & Gate::LOG_FAILED != Gate::empty() {
             let cause = lock(&self.shared.disk.status).log_error.clone().unwrap_or_default();
             return Some(format!("MISCONF Errors writing to the AOF file: {cause}").into());
         }
-        (self.disk.gate & gate::SAVE_FAILED != 0).then_some(Error::new(
+        (self.disk.gate & Gate::SAVE_FAILED != Gate::empty()).then_some(Error::new(
             "MISCONF The last snapshot could not be saved, so writes are refused \
              (stop-writes-on-bgsave-error). The server's log has the cause.",
         ))
@@ -176,7 +176,7 @@ impl Engine {
             let batch =
                 Batch { shard, watermark, ..std::mem::replace(&mut self.disk.batch, spare) };
             self.shared.disk.queued_effects.fetch_add(batch.frames.len(), Relaxed);
-            self.shared.disk.logger.send(ToLogger::Batch(batch));
+            self.shared.disk.log_writer.send(ToLogWriter::Batch(batch));
         }
     }
 

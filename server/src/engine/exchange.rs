@@ -7,11 +7,11 @@ use std::sync::atomic::{Ordering::SeqCst, fence};
 use pinion_store::{Served, Store};
 
 use super::{Chore, Engine};
-use crate::client::{Card, Endpoints};
-use crate::host::Nanos;
+use crate::base::host::Nanos;
+use crate::claims::Notice;
+use crate::client::{ClientInfo, Endpoints};
 use crate::round::{Part, Round};
-use crate::routes::Notice;
-use crate::stats::Stats;
+use crate::shared::stats::Stats;
 
 pub(crate) enum Message {
     /// To be run in its place in the order.
@@ -26,9 +26,9 @@ pub(crate) enum Message {
     /// lent again. With the stamp of the round, and the number of the op that comes next.
     Recess(Box<Store>, Nanos, u32),
     Connection(Box<Arrival>),
-    Kill(Arc<Card>),
+    Kill(Arc<ClientInfo>),
     /// The user of this client has been removed.
-    CutOff(Arc<Card>),
+    CutOff(Arc<ClientInfo>),
     /// For a blocked client of the receiver.
     Served(Box<Served>),
     Chore(Box<Chore>),
@@ -125,7 +125,7 @@ impl Engine {
         if !self.port.is_backed_up() {
             return;
         }
-        let mut sealed_for = crate::mesh::ShardSet::default();
+        let mut sealed_for = crate::base::ShardSet::default();
         let round_of = |message: &Message| match message {
             Message::Part(part) => Some(part.round),
             _ => None,
@@ -146,9 +146,9 @@ impl Engine {
         fence(SeqCst);
         self.host.may_stall();
         let mut count = 0;
-        for from in self.port.take_senders().iter() {
+        for from in self.port.inbox().take_senders().iter() {
             self.host.may_stall();
-            while let Some(message) = self.port.receive(from) {
+            while let Some(message) = self.port.inbox().receive(from) {
                 count += 1;
                 self.receive(from, message);
             }
@@ -177,8 +177,8 @@ impl Engine {
                 self.send(from, Message::Loan(store));
             }
             Message::Connection(arrival) => self.arrivals.push(*arrival),
-            Message::Kill(card) => self.kill(card),
-            Message::CutOff(card) if self.has_client(&card) => self.cut_off(card.channel),
+            Message::Kill(info) => self.kill(info),
+            Message::CutOff(info) if self.has_client(&info) => self.cut_off(info.channel),
             Message::CutOff(_) => {}
             Message::Served(served) => self.take_served(*served),
             Message::Chore(chore) => self.do_chore(*chore),

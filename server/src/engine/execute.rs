@@ -7,12 +7,13 @@ use pinion_store::{Keyspace, SharedString};
 
 use super::blocking::serve_waiters;
 use super::{Engine, Message};
-use crate::commands::{Handler, Implementation, Session};
-use crate::host::{MILLISECOND, Nanos, unix_millis};
-use crate::mesh::ShardSet;
-use crate::monitoring::Meter;
-use crate::persistence::Place;
+use crate::base::ShardSet;
+use crate::base::host::{MILLISECOND, Nanos, unix_millis};
+use crate::commands::Session;
+use crate::commands::table::{Handler, Implementation};
+use crate::meter::Meter;
 use crate::round::{Answer, Attachment, Op, OpRef, Outcome, Part, Task, Verdict};
+use crate::shared::disk::Place;
 
 /// Consecutive ops keep the stores that they have borrowed for about this long.
 const LONGEST_LOAN: Nanos = 10 * MILLISECOND;
@@ -384,8 +385,8 @@ impl Engine {
         reply: &mut Reply,
     ) -> Result {
         let channel = &mut self.channels[op.channel as usize];
-        let (Implementation::Session(handler), Some(card)) =
-            (op.command.implementation, channel.card.clone())
+        let (Implementation::Session(handler), Some(info)) =
+            (op.command.implementation, channel.info.clone())
         else {
             return Ok(());
         };
@@ -395,7 +396,7 @@ impl Engine {
         self.meter.start(op.command);
         let session = &mut Session {
             channel,
-            card: &card,
+            info: &info,
             config: &self.config,
             shared: &self.shared,
             host: &*self.host,

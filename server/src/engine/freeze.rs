@@ -15,9 +15,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use pinion_store::command::Flags;
 
 use super::Engine;
+use crate::base::ShardSet;
+use crate::base::host::Nanos;
 use crate::client::ChannelId;
-use crate::host::Nanos;
-use crate::mesh::ShardSet;
 use crate::round::Op;
 
 #[derive(Default)]

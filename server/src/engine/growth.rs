@@ -11,7 +11,7 @@ use pinion_store::command::{Error, Result};
 use pinion_store::memory::{has_garbage, thread_bytes};
 
 use super::memory::{OUT_OF_MEMORY, memory_in_use};
-use crate::host::Host;
+use crate::base::host::Host;
 use crate::shared::Shared;
 
 const STRIDE: isize = 128 << 10;

@@ -4,12 +4,11 @@ use pinion_protocol::{
     Decoded, Framing, Limits, Opcode, Protocol, ProtocolError, RESPB_HANDSHAKE, Reply, Request,
     RequestDecoder, encode_resp, split_line,
 };
-
 use pinion_store::memory::{prefetch_all, prefetch_near};
 
 use super::route::Routed;
 use super::{COMMANDS_PER_TURN, Engine, Source};
-use crate::buffers::{CHUNK_SIZE, Chunk};
+use crate::base::buffers::{CHUNK_SIZE, Chunk};
 use crate::client::ReplyMode::{On, SkipNext, Skipping};
 use crate::client::{ChannelId, ConnectionId, Input, Phase};
 use crate::round::{Op, Round, Task};
@@ -128,7 +127,7 @@ impl Engine {
         self.finish_decoding(source, connection, intake.budget == 0);
     }
 
-    fn input(&mut self, source: Source) -> (&mut Input, &mut crate::buffers::Buffers) {
+    fn input(&mut self, source: Source) -> (&mut Input, &mut crate::base::buffers::Buffers) {
         let input = match source {
             Source::Connection(id) => &mut self.connections[id].input,
             Source::Backlog(id) => {

@@ -9,10 +9,10 @@
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use super::Engine;
-use crate::client::{ConnectionId, LogWait, Parked, Splices};
+use crate::base::host::{MILLISECOND, Nanos};
+use crate::base::{Gate, Splices};
+use crate::client::{ConnectionId, LogWait, Parked};
 use crate::config::Fsync;
-use crate::host::{MILLISECOND, Nanos};
-use crate::persistence::gate;
 
 /// A shard that is this far behind holds up the log.
 const STALL: Nanos = 10 * MILLISECOND;
@@ -135,7 +135,7 @@ impl Engine {
         let [for_writes, for_reads] = match self.config.appendfsync {
             _ if !self.config.appendonly => return true,
             Fsync::Always => [&logged.durable, &logged.readable].map(|time| time.load(SeqCst)),
-            _ if self.disk.gate & gate::LOG_FAILED != 0 => return true,
+            _ if self.disk.gate & Gate::LOG_FAILED != Gate::empty() => return true,
             _ => [logged.written.load(SeqCst), Nanos::MAX],
         };
         wait.written < for_writes.max(1)

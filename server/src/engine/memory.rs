@@ -9,9 +9,9 @@ use pinion_store::memory::{
 };
 
 use super::Engine;
+use crate::base::ShardSet;
+use crate::base::host::{MICROSECOND, Nanos};
 use crate::client::ChannelId;
-use crate::host::{MICROSECOND, Nanos};
-use crate::mesh::ShardSet;
 use crate::round::{Op, Round};
 use crate::shared::Shared;
 
@@ -20,7 +20,7 @@ pub(super) const OUT_OF_MEMORY: &str = "OOM command not allowed when used memory
 const MAX_MARGIN_PER_SHARD: usize = 4 << 20;
 /// A levy reads every shard's share, so within the margin all shards together make about one in this time.
 const LEVY_PAUSE: Nanos = 10 * MICROSECOND;
-/// The main thread, the saver and the logger.
+/// The main thread, the saver and the log writer.
 const OTHER_THREADS: usize = 3;
 /// A turn does a few steps, and one more for so many commands.
 const MIN_STEPS: usize = 4;

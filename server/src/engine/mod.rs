@@ -52,19 +52,20 @@ pub(crate) use scripts::Invocation;
 use slab::Slab;
 use upkeep::Upkeep;
 
-use crate::buffers::Buffers;
-use crate::client::{Card, Channel, ChannelId, Connection, ConnectionId};
-use crate::commands::{Request, TABLE, Table};
+use crate::base::buffers::Buffers;
+use crate::base::host::{Host, MICROSECOND, Nanos};
+use crate::base::{Gate, ShardSet};
+use crate::claims::{ClaimMap, OwnClaims};
+use crate::client::{Channel, ChannelId, ClientInfo, Connection, ConnectionId};
+use crate::commands::Request;
+use crate::commands::table::{TABLE, Table};
 use crate::config::Config;
-use crate::host::{Host, MICROSECOND, Nanos};
-use crate::mesh::{Port, ShardSet};
-use crate::monitoring::Meter;
-use crate::persistence::gate;
+use crate::mesh::Port;
+use crate::meter::Meter;
 use crate::round::{Round, Sequencer};
-use crate::routes::{Claims, Routes};
 use crate::scripts::ShardScripts;
 use crate::shared::Shared;
-use crate::stats::Stats;
+use crate::shared::stats::Stats;
 
 /// A turn decodes about this many commands, so that replies are sent while they are still in cache.
 const COMMANDS_PER_TURN: usize = 1024;
@@ -113,8 +114,8 @@ pub(crate) struct Engine {
     /// Rounds with news, of which some parts are still away.
     incomplete: Vec<usize>,
 
-    routes: Routes,
-    claims: Claims,
+    routes: ClaimMap,
+    claims: OwnClaims,
     /// Channels that wait for a notice of this shard to be confirmed.
     claimants: Vec<(u64, ChannelId)>,
     /// Each with its sender, and the last round that was built without it.
@@ -149,7 +150,7 @@ pub(crate) struct Engine {
 
     scripts: ShardScripts,
     /// The client of the commands about the server that scripts call.
-    stand_in: Option<Box<(Channel, Card)>>,
+    stand_in: Option<Box<(Channel, ClientInfo)>>,
     /// The stamp of the borrowing op that is running.
     running_stamp: Nanos,
     sockets: Option<Rc<RefCell<dyn Pump>>>,
@@ -171,11 +172,11 @@ impl Engine {
         crate::commands::configure_store(
             &mut store,
             &config,
-            shared.disk.gate() & gate::LOADING != 0,
+            shared.gate.get() & Gate::LOADING != Gate::empty(),
         );
         stores[shard] = Some(store);
         let mut engine = Self {
-            claims: Claims::new(stores.len()),
+            claims: OwnClaims::new(stores.len()),
             meter: Meter::new(shard, shared.clone(), host.clone()),
             scripts: ShardScripts::new(config.lua_memory_limit),
             growth: growth::GrowthCheck::new(shared.clone(), host.clone()),
@@ -205,7 +206,7 @@ impl Engine {
             spare_rounds: Vec::new(),
             last_sequence: 0,
             incomplete: Vec::new(),
-            routes: Routes::default(),
+            routes: ClaimMap::default(),
             claimants: Vec::new(),
             unanswered_notices: VecDeque::new(),
             timeouts: BTreeSet::new(),
@@ -357,7 +358,7 @@ impl Engine {
     pub(crate) fn has_work(&self) -> bool {
         !self.sources.is_empty()
             || self.upkeep.needs_round && !self.is_busy()
-            || self.port.has_mail()
+            || self.port.inbox().has_mail()
             || self.sequencer.has_stamped()
             || !self.unanswered_notices.is_empty() && !self.port.is_backed_up()
             || self.has_freeze_work()

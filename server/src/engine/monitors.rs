@@ -10,14 +10,13 @@ use pinion_protocol::{Arg, Reply};
 use pinion_store::command::Flags;
 
 use super::{Engine, Message};
+use crate::base::host::{MICROSECOND, SECOND};
+use crate::base::text::escape_controls;
+use crate::base::{ShardSet, lock};
 use crate::client::ChannelId;
-use crate::commands::Registered;
-use crate::host::{MICROSECOND, SECOND};
-use crate::log::escape_controls;
-use crate::mesh::ShardSet;
-use crate::monitoring::shown_arguments;
+use crate::commands::table::Registered;
 use crate::round::Op;
-use crate::shared::lock;
+use crate::shared::shown_arguments;
 
 /// The bytes of lines in one turn from which those of scripts are left out.
 const MAX_LINES: usize = 64 << 20;
@@ -98,8 +97,8 @@ impl Engine {
         // Like a subscriber, a monitor is never idle and has the pubsub output limits.
         let subscriptions = &mut self.connections[channel.connection].subscriptions;
         *subscriptions = if started { *subscriptions + 1 } else { *subscriptions - 1 };
-        if let Some(card) = &channel.card {
-            lock(&card.labels).flags.set(b'O', started);
+        if let Some(info) = &channel.info {
+            lock(&info.labels).flags.set(b'O', started);
         }
         let (shard, has_any) = (self.shard, self.monitors.has_own());
         self.shared.change_controls(|controls| match has_any {

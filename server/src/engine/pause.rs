@@ -4,9 +4,9 @@ use pinion_protocol::Arg;
 use pinion_store::command::Flags;
 
 use super::Engine;
+use crate::base::host::Nanos;
 use crate::client::ChannelId;
-use crate::commands::Registered;
-use crate::host::Nanos;
+use crate::commands::table::Registered;
 use crate::round::Op;
 use crate::shared::Pause;
 

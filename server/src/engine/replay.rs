@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use pinion_protocol::{Protocol, ReplyDecoder, Value, respb_reply_len};
-
 use pinion_store::command::{Group, Result, Spec};
 
 use super::Engine;
 use crate::acl::Users;
 use crate::client::{ConnectionId, Endpoints, Input, Phase};
-use crate::commands::{Implementation, Registered};
+use crate::commands::table::{Implementation, Registered};
 
 const ERROR_FRAME: [u8; 2] = [0x80, 0x01];
 
@@ -75,8 +74,8 @@ impl Engine {
         (self.connections[id].input, self.connections[id].trusted) = (Input::respb(), true);
         let channel = self.channel_of(id, 0, true);
         self.channels[channel].set_user(Users::default().default_user().clone(), true);
-        if let Some(card) = &self.channels[channel].card {
-            self.shared.unregister(card);
+        if let Some(info) = &self.channels[channel].info {
+            self.shared.unregister(info);
         }
         id
     }

@@ -10,9 +10,9 @@ use super::Engine;
 use super::admission::Admission;
 use super::execute::answer;
 use super::memory::Writers;
+use crate::base::ShardSet;
 use crate::client::{Channel, ChannelId, Pin, ReplyMode};
-use crate::commands::{Handler, Implementation, Registered};
-use crate::mesh::ShardSet;
+use crate::commands::table::{Handler, Implementation, Registered};
 use crate::round::{Answer, Attachment, Op, Round, Run, Task, Verdict};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,7 +37,7 @@ impl Engine {
         }
     }
 
-    /// Routes the command whose arguments are those of the round from `base` on.
+    /// ClaimMap the command whose arguments are those of the round from `base` on.
     #[inline(always)]
     pub(super) fn route(
         &mut self,
@@ -79,7 +79,7 @@ impl Engine {
             | (self.pressure.writers != Writers::Run)
             | self.paused.is_on()
             | self.freeze.is_on()
-            | (self.disk.gate != 0)
+            | (!self.disk.gate.is_empty())
             | command.may_wake & self.routes.has_links();
         let hashed = command.only_key.filter(|_| !unusual)?;
         Some(Op { hashed, ..Op::whole(command, id, channel.framing, channel.database) })
@@ -229,7 +229,7 @@ impl Engine {
         needed.iter().next().filter(|_| !needed.contains(self.shard)).unwrap_or(self.shard)
     }
 
-    /// Routes a data command that will not block.
+    /// ClaimMap a data command that will not block.
     pub(super) fn route_data(&self, mut op: Op, args: Range<usize>, round: &mut Round) {
         let Implementation::Data(command) = op.command.implementation else { return };
         let (shards, given) = (self.shard_count(), &round.args[args.clone()]);

@@ -14,11 +14,12 @@ use super::Engine;
 use super::memory::{OUT_OF_MEMORY, Writers};
 use super::route::Routed;
 use crate::acl::User;
-use crate::client::{Card, Channel, Endpoints};
-use crate::commands::{Handler, Implementation, Naming, Registered, Session};
-use crate::host::{MILLISECOND, Nanos};
+use crate::base::ShardSet;
+use crate::base::host::{MILLISECOND, Nanos};
+use crate::client::{Channel, ClientInfo, Endpoints};
+use crate::commands::table::{Handler, Implementation, Registered};
+use crate::commands::{Naming, Session};
 use crate::lua::{Caller, Input, sha_of};
-use crate::mesh::ShardSet;
 use crate::round::{Answer, Attachment, Op, Round};
 use crate::scripts::{Code, NO_SCRIPT, Program, Running};
 
@@ -211,7 +212,7 @@ impl Engine {
             .filter(|error| !is_result(error))
             .inspect(|it| self.stats().count_error(it.text()));
         if let Some(running) = running {
-            self.shared.scripts.stragglers.remove(&running, &self.shared.disk);
+            self.shared.scripts.stragglers.remove(&running, &self.shared.gate);
             self.follow_disk();
         }
         self.scripts.put_interpreter(interpreter);
@@ -302,7 +303,7 @@ impl Caller for Run<'_> {
             tracing::warn!(
                 "a script has run for over busy-reply-threshold, so other commands get BUSY"
             );
-            stragglers.mark_overdue(running, &engine.shared.disk);
+            stragglers.mark_overdue(running, &engine.shared.gate);
             (0..engine.shard_count()).for_each(|shard| engine.host.wake(shard));
         }
         if running.is_overdue() {
@@ -329,8 +330,8 @@ impl Run<'_> {
         if let Some(user) = &terms.user
             && let Err(denial) = user.check(command, args)
         {
-            let card = engine.shared.client_at(terms.origin, self.op.channel as usize);
-            let error = engine.deny(denial, command, user, card.as_deref(), "lua");
+            let info = engine.shared.client_at(terms.origin, self.op.channel as usize);
+            let error = engine.deny(denial, command, user, info.as_deref(), "lua");
             return Err([b"ERR ACL failure in script: ", &error.text()[b"NOPERM ".len()..]]
                 .concat()
                 .into());
@@ -370,14 +371,15 @@ impl Run<'_> {
         // The client may be on another shard, and must not see the script's `SELECT` anyway.
         let stand_in = engine.stand_in.get_or_insert_with(|| {
             let user = engine.config.users.default_user().clone();
-            let card = Card::new(0, engine.shard, 0, Endpoints::internal("script"), engine.now);
-            Box::new((Channel::closed(0, Framing::new(Protocol::Resp2, 0), user), card))
+            let info =
+                ClientInfo::new(0, engine.shard, 0, Endpoints::internal("script"), engine.now);
+            Box::new((Channel::closed(0, Framing::new(Protocol::Resp2, 0), user), info))
         });
-        let (channel, card) = &mut **stand_in;
+        let (channel, info) = &mut **stand_in;
         channel.database = self.database;
         let session = &mut Session {
             channel,
-            card,
+            info,
             config: &engine.config,
             shared: &engine.shared,
             host: &*engine.host,

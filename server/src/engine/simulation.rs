@@ -1,7 +1,7 @@
 //! What the simulator needs to see of an engine.
 
 use super::Engine;
-use crate::host::Nanos;
+use crate::base::host::Nanos;
 use crate::round::Round;
 use crate::simulator::Traced;
 

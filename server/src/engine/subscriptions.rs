@@ -9,10 +9,10 @@ use pinion_store::command::{Args, Error, Result};
 use pinion_store::pubsub::{Feed, Subscriber};
 
 use super::{Chore, Engine};
+use crate::base::ShardSet;
+use crate::claims::Topic;
 use crate::client::{ChannelId, Phase};
-use crate::mesh::ShardSet;
 use crate::round::{Attachment, Op, Round};
-use crate::routes::Topic;
 
 const VERBS: [[&str; 3]; 2] =
     [["unsubscribe", "punsubscribe", "sunsubscribe"], ["subscribe", "psubscribe", "ssubscribe"]];
@@ -74,7 +74,7 @@ impl Engine {
         let Some(channel) = self.channels.get_mut(to.channel) else { return };
         let (id, framing) = (channel.connection, channel.framing);
         let connection = &self.connections[id];
-        let is_current = channel.card.as_ref().is_some_and(|card| card.id == to.client);
+        let is_current = channel.info.as_ref().is_some_and(|info| info.id == to.client);
         let activity = channel.activity.as_mut().filter(|_| is_current);
         // After RESET, the store may not have caught up yet.
         let Some(activity) = activity.filter(|a| a.is_subscribed() || a.later_pushes.is_some())
@@ -158,7 +158,7 @@ impl Engine {
 
     fn set_subscribed(&mut self, id: ChannelId, feed: Feed, name: &[u8], subscribe: bool) {
         let channel = &mut self.channels[id];
-        let Some(client) = channel.card.as_ref().map(|card| card.id) else { return };
+        let Some(client) = channel.info.as_ref().map(|info| info.id) else { return };
         let (subscriber, connection) = (Subscriber { client, channel: id }, channel.connection);
         let names = &mut channel.activity().subscriptions[feed as usize];
         if subscribe && names.insert(name.into()) {

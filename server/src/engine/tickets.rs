@@ -7,7 +7,7 @@ use pinion_protocol::Reply;
 
 use super::Engine;
 use crate::client::{ChannelId, Phase};
-use crate::persistence::{Job, Ticket};
+use crate::shared::disk::{Job, Ticket};
 
 const DOWNLOAD_PIECE: usize = 256 << 10;
 
@@ -34,7 +34,7 @@ impl Engine {
             let (id, ticket) = (errand.channel, errand.ticket.1.clone());
             let (channel, framing) = (&self.channels[id], self.channels[id].framing);
             let is_gone =
-                channel.card.is_none() || self.connections[channel.connection].phase >= Phase::Dead;
+                channel.info.is_none() || self.connections[channel.connection].phase >= Phase::Dead;
             let error = |text: &str| Some(format!("ERR {text}"));
             let answer = match ticket.get().filter(|_| channel.open_runs == 1) {
                 _ if is_gone => {

@@ -13,10 +13,10 @@ use super::blocking::serve_waiters;
 use super::execute::{answer, run_data};
 use super::route::Routed;
 use super::{Chore, Engine, Message};
-use crate::buffers::Chunk;
+use crate::base::ShardSet;
+use crate::base::buffers::Chunk;
 use crate::client::{ChannelId, Transaction, Watching};
-use crate::commands::{Handler, Implementation, Registered};
-use crate::mesh::ShardSet;
+use crate::commands::table::{Handler, Implementation, Registered};
 use crate::round::{Attachment, Op, Round, Task, Verdict};
 
 fn abort_error(cause: &Error) -> Error {

@@ -3,9 +3,9 @@
 use pinion_store::memory;
 
 use super::Engine;
-use crate::buffers::Buffers;
+use crate::base::buffers::Buffers;
+use crate::base::host::{MILLISECOND, Nanos, SECOND, unix_millis};
 use crate::client::Phase;
-use crate::host::{MILLISECOND, Nanos, SECOND, unix_millis};
 
 const TICK: Nanos = 100 * MILLISECOND;
 /// With nothing to do, a shard wakes this rarely.

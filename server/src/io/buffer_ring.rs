@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU16, Ordering::Release};
 use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
 
-use crate::buffers::{Buffers, Chunk};
+use crate::base::buffers::{Buffers, Chunk};
 
 pub(super) const GROUP: u16 = 0;
 const ENTRIES: usize = 512;

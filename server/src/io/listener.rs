@@ -13,7 +13,14 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::client::Address;
 use crate::config::Config;
-use crate::runtime::StartError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ListenError {
+    #[error("cannot listen on {0}: {1}")]
+    Address(String, io::Error),
+    #[error("none of the addresses in 'bind' exists on this host")]
+    NoAddress,
+}
 
 pub(crate) struct Listener {
     pub(super) socket: Socket,
@@ -21,7 +28,7 @@ pub(crate) struct Listener {
     pub(super) is_tls: bool,
 }
 
-pub(crate) fn listen(config: &Config) -> Result<Vec<Listener>, StartError> {
+pub(crate) fn listen(config: &Config) -> Result<Vec<Listener>, ListenError> {
     let backlog = i32::try_from(config.tcp_backlog).unwrap_or(i32::MAX);
     let mut listeners = Vec::new();
     let ports =
@@ -35,19 +42,19 @@ pub(crate) fn listen(config: &Config) -> Result<Vec<Listener>, StartError> {
             Err(error) if bind.optional && is_absent(&error) => {
                 tracing::warn!("not listening on {address}: {error}");
             }
-            Err(error) => return Err(StartError::Listen(address.to_string(), error)),
+            Err(error) => return Err(ListenError::Address(address.to_string(), error)),
         }
     }
     if let Some(path) = &config.unixsocket {
         let socket = listen_unix(path, config.unixsocketperm, backlog)
-            .map_err(|error| StartError::Listen(path.display().to_string(), error))?;
+            .map_err(|error| ListenError::Address(path.display().to_string(), error))?;
         listeners.push(Listener {
             socket,
             address: Address::Unix(path.as_path().into()),
             is_tls: false,
         });
     }
-    if listeners.is_empty() { Err(StartError::NothingToListenOn) } else { Ok(listeners) }
+    if listeners.is_empty() { Err(ListenError::NoAddress) } else { Ok(listeners) }
 }
 
 /// Whether an error of `bind` says that the host does not have the address.

@@ -7,10 +7,9 @@ mod listener;
 mod ring;
 mod sockets;
 mod tls;
-mod tls_setup;
 
 pub(crate) use acceptor::Acceptor;
+pub use listener::ListenError;
 pub(crate) use listener::{Listener, is_absent, listen};
 pub(crate) use ring::{Ring, unpin_unused_buffers};
 pub(crate) use sockets::Sockets;
-pub use tls_setup::{TlsError, load_tls};

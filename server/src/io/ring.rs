@@ -13,8 +13,8 @@ use slab::Slab;
 
 use super::buffer_ring::{BufferRing, GROUP};
 use super::idle::IdleWatch;
-use crate::buffers::{Buffers, Chunk};
-use crate::client::Splices;
+use crate::base::Splices;
+use crate::base::buffers::{Buffers, Chunk};
 
 /// Rings count against `RLIMIT_MEMLOCK`. At these sizes 64 shards fit in the usual 8 MiB.
 const SUBMISSIONS: u32 = 256;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rustix::net::SendFlags;
 use rustls::{ServerConfig, ServerConnection};
 
-use crate::buffers::Buffers;
+use crate::base::buffers::Buffers;
 use crate::client::ConnectionId;
 use crate::engine::Engine;
 

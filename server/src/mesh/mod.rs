@@ -1,32 +1,31 @@
 //! The queues between shards: one for each ordered pair, with one producer and one consumer.
 
-mod shard_set;
-
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64, fence};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, fence};
 
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
-use shard_set::WORDS;
-pub(crate) use shard_set::{AtomicShardSet, ShardSet};
+
+use crate::base::{AtomicShardSet, ShardSet};
 
 pub(crate) struct Mesh<M> {
-    inboxes: Box<[Inbox<M>]>,
+    inboxes: Box<[Queues<M>]>,
 }
 
-struct Inbox<M> {
+/// All that leads to one shard.
+struct Queues<M> {
     /// By sender.
     queues: Box<[ArrayQueue<M>]>,
     /// The senders whose queues may hold something, so that a turn need not look at all of them.
-    mail: CachePadded<[AtomicU64; WORDS]>,
+    mail: CachePadded<AtomicShardSet>,
     asleep: CachePadded<AtomicBool>,
 }
 
 impl<M> Mesh<M> {
     pub(crate) fn new(shards: usize, capacity: usize) -> Arc<Self> {
-        let inbox = |_| Inbox {
+        let inbox = |_| Queues {
             queues: (0..shards).map(|_| ArrayQueue::new(capacity)).collect(),
             mail: CachePadded::default(),
             asleep: CachePadded::default(),
@@ -35,7 +34,28 @@ impl<M> Mesh<M> {
     }
 }
 
-/// One shard's end of the mesh. Messages to one shard arrive in the order sent.
+/// One shard's receiving end of the mesh.
+pub(crate) struct Inbox<M> {
+    mesh: Arc<Mesh<M>>,
+    shard: usize,
+}
+
+impl<M> Inbox<M> {
+    pub(crate) fn has_mail(&self) -> bool {
+        !self.mesh.inboxes[self.shard].mail.get().is_empty()
+    }
+
+    /// The senders to [`Inbox::receive`] from, until their queues are empty.
+    pub(crate) fn take_senders(&self) -> ShardSet {
+        self.mesh.inboxes[self.shard].mail.take()
+    }
+
+    pub(crate) fn receive(&self, from: usize) -> Option<M> {
+        self.mesh.inboxes[self.shard].queues[from].pop()
+    }
+}
+
+/// One shard's sending end of the mesh. Messages to one shard arrive in the order sent.
 pub(crate) struct Port<M> {
     mesh: Arc<Mesh<M>>,
     shard: usize,
@@ -54,6 +74,11 @@ impl<M> Port<M> {
         Self { mesh, shard, outboxes, backed_up, to_wake, sent: 0 }
     }
 
+    /// The receiving end of the same shard.
+    pub(crate) fn inbox(&self) -> Inbox<M> {
+        Inbox { mesh: self.mesh.clone(), shard: self.shard }
+    }
+
     /// Returns whether the message is in the queue already. If not, [`Port::retry`] puts it there.
     pub(crate) fn send(&mut self, to: usize, message: M) -> bool {
         self.sent += 1;
@@ -69,7 +94,7 @@ impl<M> Port<M> {
         let inbox = &self.mesh.inboxes[to];
         self.to_wake.insert(to);
         inbox.queues[self.shard].push(message)?;
-        inbox.mail[self.shard / 64].fetch_or(1 << (self.shard % 64), Release);
+        inbox.mail.publish(self.shard);
         Ok(())
     }
 
@@ -92,23 +117,6 @@ impl<M> Port<M> {
 
     pub(crate) fn is_backed_up(&self) -> bool {
         !self.backed_up.is_empty()
-    }
-
-    pub(crate) fn has_mail(&self) -> bool {
-        self.mesh.inboxes[self.shard].mail.iter().any(|word| word.load(Relaxed) != 0)
-    }
-
-    /// The senders to [`Port::receive`] from, until their queues are empty.
-    pub(crate) fn take_senders(&self) -> ShardSet {
-        let mail = &self.mesh.inboxes[self.shard].mail;
-        ShardSet(std::array::from_fn(|index| match mail[index].load(Relaxed) {
-            0 => 0,
-            _ => mail[index].swap(0, Acquire),
-        }))
-    }
-
-    pub(crate) fn receive(&self, from: usize) -> Option<M> {
-        self.mesh.inboxes[self.shard].queues[from].pop()
     }
 
     /// Has these shards woken although nothing new was sent to them.

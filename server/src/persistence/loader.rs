@@ -6,10 +6,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::files::{Directory, Loaded};
-use super::gate;
-use super::logger::Logger;
+use super::log_writer::LogWriter;
 use super::saver::Saver;
-use crate::host::{Host, System};
+use crate::base::Gate;
+use crate::base::host::{Host, System};
 use crate::shared::Shared;
 
 const PROGRESS_PAUSE: Duration = Duration::from_secs(2);
@@ -24,8 +24,8 @@ pub(crate) fn start(
     let (disk, config, directory) = (&shared.disk, shared.config(), Arc::new(directory));
     let (replayed, mut reported) = (disk.replayed.open(), Instant::now());
     let mut emit = |frames: &[u8]| {
-        if !frames.is_empty() && disk.gate() & gate::STARTING != 0 {
-            disk.set_gate(gate::STARTING, false);
+        if !frames.is_empty() && shared.gate.get().contains(Gate::STARTING) {
+            shared.gate.set(Gate::STARTING, false);
             system.wake_all();
         }
         let mut waiting = frames.to_vec();
@@ -56,10 +56,10 @@ pub(crate) fn start(
     emit(&[])?;
 
     let has_log = log.is_some();
-    let logger = Logger::new(shared.clone(), system.clone(), directory.clone(), log);
+    let log_writer = LogWriter::new(shared.clone(), system.clone(), directory.clone(), log);
     let mut saver = Saver::new(shared.clone(), system.clone(), directory);
     let spawn = |name: &str| thread::Builder::new().name(name.into());
-    spawn("logger").spawn(move || logger.run()).map_err(|error| error.to_string())?;
+    spawn("log-writer").spawn(move || log_writer.run()).map_err(|error| error.to_string())?;
     let keys = saver.finish_loading();
     match source {
         Some(path) => {
@@ -75,8 +75,8 @@ pub(crate) fn start(
         saver.rewrite().map_err(|error| format!("cannot start the log: {error}"))?;
     }
     saver.is_logging = config.appendonly;
-    disk.set_gate(gate::LOADING, false);
-    disk.set_gate(gate::STARTING, false);
+    shared.gate.set(Gate::LOADING, false);
+    shared.gate.set(Gate::STARTING, false);
     system.wake_all();
     spawn("saver").spawn(move || saver.run()).map(drop).map_err(|error| error.to_string())
 }

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 use pinion_store::rdb::Writer;
 
 use super::files::{Directory, SnapshotFile, Target};
-use super::{Cut, Job, Piece, Ticket, ToLogger, gate};
-use crate::host::{Host, System, unix_millis};
-use crate::shared::{Shared, lock};
+use crate::base::host::{Host, System, unix_millis};
+use crate::base::{Gate, lock};
+use crate::shared::Shared;
+use crate::shared::disk::{Cut, Job, Piece, Ticket, ToLogWriter};
 
 const CHECK_PAUSE: Duration = Duration::from_millis(250);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
@@ -21,7 +22,7 @@ pub(super) struct Saver {
     system: Arc<System>,
     directory: Arc<Directory>,
     pieces: Receiver<Piece>,
-    /// Whether the logger may have a log open.
+    /// Whether the log writer may have a log open.
     pub(super) is_logging: bool,
     last_failure: Option<Instant>,
 }
@@ -71,7 +72,7 @@ impl Saver {
         if self.is_logging && !config.appendonly {
             // A failure has been logged, and the log is no longer wanted.
             let _ = self.flush_log();
-            shared.disk.logger.send(ToLogger::Close);
+            shared.disk.log_writer.send(ToLogWriter::Close);
             self.is_logging = false;
         }
         let status = lock(&shared.disk.status);
@@ -116,7 +117,7 @@ impl Saver {
         let result = self.snapshot(Some(Target::Rdb(config.dbfilename.clone())));
         let mut status = lock(&self.shared.disk.status);
         (status.saving, status.save_failed) = (false, result.is_err());
-        self.shared.disk.set_save_gate(&status, &self.shared.config());
+        self.shared.review_failed_save(&status);
         (status.saved_changes, status.last_save) = (result?.1, self.unix_seconds());
         status.saves += 1;
         let log_is_whole = self.is_logging && !status.needs_base && status.log_error.is_none();
@@ -135,8 +136,8 @@ impl Saver {
         let result = self.snapshot(None).and_then(|(base, _)| {
             self.shared
                 .disk
-                .logger
-                .send(ToLogger::BaseSaved(base.metadata().map_or(0, |m| m.len())));
+                .log_writer
+                .send(ToLogWriter::BaseSaved(base.metadata().map_or(0, |m| m.len())));
             self.flush_log()
         });
         let mut status = lock(&self.shared.disk.status);
@@ -147,7 +148,7 @@ impl Saver {
 
     fn shut_down(&mut self, save: Option<bool>, force: bool) -> Result<(), String> {
         let config = self.shared.config();
-        self.shared.disk.set_gate(gate::STOPPING, true);
+        self.shared.gate.set(Gate::STOPPING, true);
         // The first pass ends the turns that began without the gate, and the second covers their writes.
         let _ = self.flush_log();
         let mut result = self.flush_log();
@@ -158,13 +159,13 @@ impl Saver {
             result = result.and(self.save());
         }
         if result.is_ok() || force {
-            self.shared.disk.logger.send(ToLogger::Close);
+            self.shared.disk.log_writer.send(ToLogWriter::Close);
             return self.flush_log();
         }
         tracing::warn!(
             "not stopping, because data would be lost; SHUTDOWN NOSAVE FORCE stops anyway"
         );
-        self.shared.disk.set_gate(gate::STOPPING, false);
+        self.shared.gate.set(Gate::STOPPING, false);
         result
     }
 
@@ -183,7 +184,7 @@ impl Saver {
 
     fn write_snapshot(&self, mut target: Option<Target>) -> Result<(File, u64), String> {
         let disk = &self.shared.disk;
-        // None until the cut, or for a base until the logger has named its generation.
+        // None until the cut, or for a base until the log writer has named its generation.
         let (mut writer, mut with_streams) = (None, false);
         disk.snapshot_abandoned.store(false, SeqCst);
         self.ask_for(if target.is_none() { Cut::Base } else { Cut::Snapshot });

@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use crate::buffers::{Buffers, Chunk};
+use crate::base::buffers::{Buffers, Chunk};
 
 #[derive(Default)]
 pub(super) struct Leases(Vec<Chunk>);

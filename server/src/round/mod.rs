@@ -21,10 +21,10 @@ use pinion_store::memory::{evict_from_caches, prefetch_end};
 pub(crate) use sequencer::Sequencer;
 pub(crate) use stamp::Stamp;
 
-use crate::buffers::{Buffers, CHUNK_SIZE, Chunk, LONG_FRAME};
+use crate::base::ShardSet;
+use crate::base::buffers::{Buffers, CHUNK_SIZE, Chunk, LONG_FRAME};
+use crate::base::host::Nanos;
 use crate::client::{ChannelId, ConnectionId};
-use crate::host::Nanos;
-use crate::mesh::ShardSet;
 
 /// A part with fewer is not worth waiting for its eviction.
 const FEW_OPS: usize = 4;

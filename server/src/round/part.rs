@@ -8,11 +8,11 @@ use pinion_store::command::{Args, Patience};
 use pinion_store::{KeyHash, SharedString, Waiter, Watch};
 
 use super::{Stamp, trim};
-use crate::buffers::Chunk;
+use crate::base::ShardSet;
+use crate::base::buffers::Chunk;
+use crate::base::host::Nanos;
 use crate::client::ChannelId;
-use crate::commands::Registered;
-use crate::host::Nanos;
-use crate::mesh::ShardSet;
+use crate::commands::table::Registered;
 
 /// The arguments of all a round's ops. The default has none.
 #[derive(Default)]
@@ -97,7 +97,7 @@ pub(crate) enum Attachment {
     Mark,
     /// Publish the keyspace events so far.
     Notify,
-    Cut(crate::persistence::Cut),
+    Cut(crate::shared::disk::Cut),
     Script(crate::engine::Invocation),
 }
 

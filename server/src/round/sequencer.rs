@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Part;
-use crate::host::Nanos;
+use crate::base::host::Nanos;
 
 #[derive(Default)]
 #[expect(clippy::vec_box, reason = "parts travel between shards as pointers")]

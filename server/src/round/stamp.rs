@@ -11,7 +11,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
-use crate::host::{Host, Nanos};
+use crate::base::host::{Host, Nanos};
 
 /// Set while the round is open. The other bits are then the floor.
 const OPEN: u64 = 1 << 63;

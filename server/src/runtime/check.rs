@@ -10,10 +10,10 @@ use std::path::Path;
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::{StartError, limits, metrics_address};
-use crate::config::Config;
-use crate::file_system::{check_creatable, check_writable};
-use crate::io::{Ring, is_absent, load_tls};
+use super::{StartError, metrics_address};
+use crate::base::file_system::{check_creatable, check_writable};
+use crate::config::{Config, load_tls};
+use crate::io::{ListenError, Ring, is_absent};
 use crate::persistence::files::Directory;
 
 /// Returns what start-up would warn of, or why it would stop.
@@ -22,7 +22,7 @@ pub fn check_config(config: &Config) -> Result<Vec<String>, Box<dyn Error>> {
     if let Some(path) = &config.logfile {
         check_writable(path).map_err(|error| format!("cannot open logfile {path:?}: {error}"))?;
     }
-    let shards = crate::placement::plan(config)?.cpus.len();
+    let shards = crate::machine::placement::plan(config)?.cpus.len();
     load_tls(config)?;
     check_addresses(config, &mut warnings)?;
     warnings.extend(Directory::check(config)?);
@@ -32,15 +32,15 @@ pub fn check_config(config: &Config) -> Result<Vec<String>, Box<dyn Error>> {
         warnings.push(format!("cannot write pidfile {path:?}: {error}"));
     }
     // Only a warning, since a service has other limits and filters than the shell that checks it.
-    let fits = limits::fit(&mut config.clone(), shards)
+    let fits = StartError::fit_limits(&mut config.clone(), shards)
         .and_then(|()| Ring::probe().map_err(|error| StartError::from_ring(error, shards)));
     warnings.extend(fits.err().map(|error| format!("a server started here would stop: {error}")));
     Ok(warnings)
 }
 
-fn check_addresses(config: &Config, warnings: &mut Vec<String>) -> Result<(), StartError> {
+fn check_addresses(config: &Config, warnings: &mut Vec<String>) -> Result<(), ListenError> {
     let mut taken = Vec::new();
-    let refusal = |address: SocketAddr, error| StartError::Listen(address.to_string(), error);
+    let refusal = |address: SocketAddr, error| ListenError::Address(address.to_string(), error);
     for port in [config.port, config.tls_port].into_iter().filter(|&port| port != 0) {
         for bind in &config.bind {
             let address = SocketAddr::new(bind.ip, port);
@@ -54,8 +54,8 @@ fn check_addresses(config: &Config, warnings: &mut Vec<String>) -> Result<(), St
     }
     match &config.unixsocket {
         Some(path) => check_unix(path)
-            .map_err(|error| StartError::Listen(path.display().to_string(), error))?,
-        None if taken.is_empty() => return Err(StartError::NothingToListenOn),
+            .map_err(|error| ListenError::Address(path.display().to_string(), error))?,
+        None if taken.is_empty() => return Err(ListenError::NoAddress),
         None => {}
     }
     metrics_address(config).map_or(Ok(()), |address| {

@@ -4,7 +4,9 @@ use std::io;
 
 use rustix::process::{Resource, getrlimit};
 
-use crate::placement::PlacementError;
+use crate::config::Config;
+use crate::machine::limits;
+use crate::machine::placement::PlacementError;
 
 /// What one shard's rings take of `RLIMIT_MEMLOCK`, and the least that Glommio accepts.
 const MEMLOCK_PER_SHARD: u64 = 96 << 10;
@@ -12,12 +14,10 @@ const LEAST_MEMLOCK: u64 = 512 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
-    #[error("cannot listen on {0}: {1}")]
-    Listen(String, io::Error),
-    #[error("none of the addresses in 'bind' exists on this host")]
-    NothingToListenOn,
     #[error(transparent)]
-    Tls(#[from] crate::io::TlsError),
+    Listen(#[from] crate::io::ListenError),
+    #[error(transparent)]
+    Tls(#[from] crate::config::TlsError),
     #[error(transparent)]
     Placement(#[from] PlacementError),
     #[error(
@@ -51,7 +51,14 @@ impl StartError {
         }
     }
 
-    pub(super) fn check_memlock(shards: usize) -> Result<(), Self> {
+    /// Raises the limits of the process, and lowers `maxclients` to what fits them.
+    pub(super) fn fit_limits(config: &mut Config, shards: usize) -> Result<(), Self> {
+        limits::raise();
+        Self::check_memlock(shards)?;
+        limits::fit_clients(config, shards).map_err(Self::OpenFiles)
+    }
+
+    fn check_memlock(shards: usize) -> Result<(), Self> {
         match memlock_limit() {
             Some(limit @ ..LEAST_MEMLOCK) => Err(Self::memlock(limit, shards)),
             _ => Ok(()),

@@ -2,7 +2,6 @@
 
 mod check;
 mod error;
-mod limits;
 mod service;
 mod shard;
 mod signals;
@@ -19,19 +18,20 @@ use std::time::Duration;
 
 pub use check::check_config;
 pub use error::StartError;
-pub(crate) use limits::room_for_clients;
 pub use service::serve;
 use shard::Shard;
 
+use crate::base::Gate;
+use crate::base::host::{Errand, Host, System};
 use crate::client::Address;
-use crate::config::Config;
-use crate::host::{Errand, Host, System};
-use crate::io::{Ring, listen, load_tls};
+use crate::config::{Config, load_tls};
+use crate::io::{ListenError, Ring, listen};
 use crate::mesh::{Mesh, Port};
-use crate::monitoring::Endpoint;
+use crate::metrics::Endpoint;
+use crate::persistence;
 use crate::persistence::files::Directory;
-use crate::persistence::{self, Job, gate};
 use crate::shared::Shared;
+use crate::shared::disk::Job;
 
 /// Messages are batches, and few are ever on their way between two shards.
 pub(crate) const QUEUE_CAPACITY: usize = 32;
@@ -57,10 +57,10 @@ impl Server {
         if signals {
             signals::handle(sender.clone())?;
         }
-        let placement = crate::placement::plan(&config)?;
+        let placement = crate::machine::placement::plan(&config)?;
         let count = placement.cpus.len();
         let tls = load_tls(&config)?;
-        limits::fit(&mut config, count)?;
+        StartError::fit_limits(&mut config, count)?;
         Ring::probe().map_err(|error| StartError::from_ring(error, count))?;
         let system = Arc::new(System::new(count, sender)?);
         let mut listeners = listen(&config)?;
@@ -69,8 +69,8 @@ impl Server {
         let shared = Shared::new(config, &placement.cpus, system.now());
         shared.set_tls(tls);
         let mesh = Mesh::new(count, QUEUE_CAPACITY);
-        shared.disk.set_gate(gate::LOADING, true);
-        shared.disk.set_gate(gate::STARTING, true);
+        shared.gate.set(Gate::LOADING, true);
+        shared.gate.set(Gate::STARTING, true);
         let mut server = Self {
             shared: shared.clone(),
             system,
@@ -161,7 +161,7 @@ fn serve_metrics(
 ) -> Result<Option<Endpoint>, StartError> {
     let Some(address) = metrics_address(&shared.config()) else { return Ok(None) };
     let endpoint = Endpoint::start(address, shared.clone(), system.clone());
-    endpoint.map(Some).map_err(|error| StartError::Listen(address.to_string(), error))
+    endpoint.map(Some).map_err(|error| ListenError::Address(address.to_string(), error).into())
 }
 
 fn metrics_address(config: &Config) -> Option<SocketAddr> {

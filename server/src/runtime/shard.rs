@@ -11,10 +11,11 @@ use std::time::Duration;
 
 use glommio::{GlommioError, LocalExecutor, LocalExecutorBuilder, Placement};
 
+use crate::base::ShardSet;
+use crate::base::host::{Host, MICROSECOND, Nanos, System};
 use crate::engine::{Engine, Message};
-use crate::host::{Host, MICROSECOND, Nanos, System};
 use crate::io::{Acceptor, Listener, Ring, Sockets, unpin_unused_buffers};
-use crate::mesh::{Port, ShardSet};
+use crate::mesh::Port;
 use crate::shared::Shared;
 
 /// Waking a sleeper costs its sender about this much, so a shard in a conversation polls that long.
@@ -38,7 +39,7 @@ pub(super) struct Shard {
 impl Shard {
     /// Reports to `ready` whether it could start, and serves until the server stops.
     pub(super) fn run(self, ready: &Sender<io::Result<()>>) {
-        if let Some(Err(error)) = self.node.map(crate::placement::prefer_node) {
+        if let Some(Err(error)) = self.node.map(crate::machine::placement::prefer_node) {
             tracing::warn!("shard {} cannot prefer its node's memory: {error}", self.index);
         }
         let executor = match executor(self.shared.shards[self.index].cpu) {

@@ -6,7 +6,7 @@ use std::sync::mpsc::Sender;
 use signal_hook::consts::{SIGALRM, SIGHUP, SIGINT, SIGTERM, SIGUSR2, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use crate::host::Errand;
+use crate::base::host::Errand;
 
 /// Starts the thread that handles signals, and sends requests to stop to `errands`.
 pub(super) fn handle(errands: Sender<Errand>) -> io::Result<()> {
@@ -29,7 +29,7 @@ pub(super) fn handle(errands: Sender<Errand>) -> io::Result<()> {
 }
 
 fn reopen_log() {
-    match crate::log::reopen() {
+    match crate::logging::reopen() {
         Ok(true) => tracing::info!("received SIGHUP: reopened the log file"),
         Ok(false) => tracing::info!("ignoring SIGHUP: there is no log file to reopen"),
         Err(error) => tracing::warn!("received SIGHUP: {error}; keeping the open one"),

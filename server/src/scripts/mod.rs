@@ -17,9 +17,8 @@ pub(crate) use functions::{Functions, Policy};
 use pinion_store::command::{Error, Result};
 pub(crate) use running::{Running, Stragglers};
 
+use crate::base::{Map, lock};
 use crate::lua::{Interpreter, Library, Script, ScriptFlags, Sha, sha_of};
-use crate::routes::Map;
-use crate::shared::lock;
 
 pub(crate) const NO_SCRIPT: Error = Error::new("NOSCRIPT No matching script.");
 /// Of the scripts that only `EVAL` has brought, the newest so many are kept.

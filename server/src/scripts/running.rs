@@ -6,9 +6,8 @@ use std::sync::{Arc, Mutex};
 
 use pinion_store::command::{Error, OwnedArgs, Result};
 
-use crate::host::Nanos;
-use crate::persistence::{Disk, gate};
-use crate::shared::lock;
+use crate::base::host::Nanos;
+use crate::base::{Gate, SharedGate, lock};
 
 const READING: u8 = 0;
 const WRITING: u8 = 1;
@@ -77,16 +76,16 @@ impl Stragglers {
     }
 
     /// The gate is closed for as long as any is overdue.
-    pub(crate) fn mark_overdue(&self, running: &Running, disk: &Disk) {
+    pub(crate) fn mark_overdue(&self, running: &Running, gate: &SharedGate) {
         let _all = lock(&self.0);
         running.is_overdue.store(true, Relaxed);
-        disk.set_gate(gate::BUSY, true);
+        gate.set(Gate::BUSY, true);
     }
 
-    pub(crate) fn remove(&self, running: &Arc<Running>, disk: &Disk) {
+    pub(crate) fn remove(&self, running: &Arc<Running>, gate: &SharedGate) {
         let mut all = lock(&self.0);
         all.retain(|other| !Arc::ptr_eq(other, running));
-        disk.set_gate(gate::BUSY, all.iter().any(|other| other.is_overdue()));
+        gate.set(Gate::BUSY, all.iter().any(|other| other.is_overdue()));
     }
 
     /// The log cannot pass this while they run.

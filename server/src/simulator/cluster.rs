@@ -9,10 +9,10 @@ use pinion_store::pubsub::NotifyFlags;
 
 use super::workload::Workload;
 use super::world::{Simulated, World, change};
+use crate::base::host::{MILLISECOND, Nanos};
 use crate::client::{Address, ConnectionId, Endpoints};
 use crate::config::Config;
 use crate::engine::Engine;
-use crate::host::{MILLISECOND, Nanos};
 use crate::mesh::{Mesh, Port};
 use crate::shared::Shared;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::cluster::{connect, engines, flush};
 use super::world::World;
-use crate::host::{MILLISECOND, SECOND};
+use crate::base::host::{MILLISECOND, SECOND};
 
 #[test]
 fn keys_expire_under_steady_borrowing() {

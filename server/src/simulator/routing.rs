@@ -7,9 +7,9 @@ use pinion_store::KeyHash;
 
 use super::cluster::{connect, engines, flush};
 use super::world::World;
+use crate::base::host::SECOND;
 use crate::client::ConnectionId;
 use crate::engine::Engine;
-use crate::host::SECOND;
 
 const SHARDS: usize = 5;
 
@@ -101,7 +101,7 @@ fn a_stalled_shard_delays_only_the_channels_that_need_it() {
     let (mut shards, mut received) = (Shards::new(), Vec::new());
     let mut turns = |shards: &mut Shards, running: usize, count: usize| {
         for shard in (0..count).flat_map(|_| 0..running) {
-            shards.world.time.set(shards.world.time.get() + crate::host::MILLISECOND);
+            shards.world.time.set(shards.world.time.get() + crate::base::host::MILLISECOND);
             shards.engines[shard].turn();
             flush(&mut shards.engines[shard], |_, bytes| received.extend_from_slice(bytes));
         }

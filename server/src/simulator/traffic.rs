@@ -6,9 +6,9 @@ use pinion_store::KeyHash;
 
 use super::cluster::{connect, engines, flush};
 use super::world::World;
+use crate::base::ShardSet;
+use crate::base::host::SECOND;
 use crate::engine::Engine;
-use crate::host::SECOND;
-use crate::mesh::ShardSet;
 
 const SHARDS: usize = 64;
 

@@ -7,8 +7,8 @@ use std::rc::Rc;
 use corosensei::{Coroutine, Yielder};
 use pinion_store::Garbage;
 
-use crate::host::{Host, MILLISECOND, Nanos, SECOND};
-use crate::mesh::ShardSet;
+use crate::base::ShardSet;
+use crate::base::host::{Host, MILLISECOND, Nanos, SECOND};
 
 pub(super) type Task = Coroutine<(), (), ()>;
 

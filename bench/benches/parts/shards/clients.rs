@@ -1,7 +1,7 @@
 //! One shard's clients. Each sends its next batch as soon as the last is answered.
 
 use pinion_protocol::encode_resp;
-use pinion_server::probe::Shard;
+use pinion_server::bench_api::Shard;
 
 pub const CONNECTIONS: usize = 50;
 pub const VALUE_LEN: usize = 256;

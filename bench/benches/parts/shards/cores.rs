@@ -6,7 +6,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread::Scope;
 use std::time::Instant;
 
-use pinion_server::probe::Cluster;
+use pinion_server::bench_api::Cluster;
 
 use super::clients::{CONNECTIONS, Clients, Command, Load, VALUE_LEN};
 use crate::{pin_to, scaled};

@@ -4,7 +4,7 @@
 //! first, so it needs fewer wake-ups. The CPU time leaves out the system calls and the moving of
 //! cache lines between cores, and one core's caches have to hold the buffers of every shard.
 
-use pinion_server::probe::{Cluster, Shard, Traffic};
+use pinion_server::bench_api::{Cluster, Shard, Traffic};
 use pinion_store::probe::CountingAllocator;
 use rustix::time::{ClockId, clock_gettime};
 

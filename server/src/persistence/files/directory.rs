@@ -13,8 +13,8 @@ use super::log::Log;
 use super::names::{self, Generations, about};
 use super::snapshot::{SnapshotFile, Target};
 use super::survey::{Choice, Survey};
+use crate::base::file_system::{check_creatable, check_writable};
 use crate::config::Config;
-use crate::file_system::{check_creatable, check_writable};
 
 /// `dir`, and the directory of logs in it.
 pub struct Directory<D: Disk = RealDisk> {
@@ -128,7 +128,7 @@ impl<D: Disk> Directory<D> {
 
     /// Tells later starts that the log holds all that the last snapshot does.
     pub fn record_that_log_covers_snapshot(&self) {
-        crate::shared::lock(&self.coverage).record(&self.disk, &self.logs);
+        crate::base::lock(&self.coverage).record(&self.disk, &self.logs);
     }
 
     fn claim_logs(&self) -> io::Result<()> {

@@ -109,7 +109,7 @@ impl Disk for RealDisk {
     }
 
     fn sync_directory(&self, path: &Path) -> io::Result<()> {
-        crate::file_system::sync_directory(path)
+        crate::base::file_system::sync_directory(path)
     }
 
     fn lock(&self, path: &Path) -> io::Result<FileLock> {

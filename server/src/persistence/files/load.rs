@@ -13,13 +13,14 @@ use super::disk::{Disk, DiskFile};
 use super::import;
 use super::log::Log;
 use super::names::{self, about};
-use super::reading::{Progress, Runs, Source};
+use super::reading::{Runs, Source};
 use super::scan::{LogFile, Scan};
 use super::snapshot::remove_generations_before;
 use super::survey::{Choice, OwnLog, Survey};
 use super::temporary::discard;
+use crate::base::lock;
 use crate::config::Config;
-use crate::shared::lock;
+use crate::shared::disk::Progress;
 
 /// Where the frames of a load go.
 pub struct Replay<'a> {

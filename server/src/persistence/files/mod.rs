@@ -23,6 +23,5 @@ mod tests;
 pub use directory::Directory;
 pub use load::Loaded;
 pub use log::Log;
-pub use reading::Progress;
 pub use repair::{check_file, repair_file};
 pub use snapshot::{SnapshotFile, Target};

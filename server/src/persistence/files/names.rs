@@ -7,7 +7,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::disk::Disk;
-pub(super) use crate::file_system::parent;
+pub(super) use crate::base::file_system::parent;
 
 const TEMPORARY: &str = ".pinion-tmp-";
 

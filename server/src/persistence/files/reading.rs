@@ -2,19 +2,13 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::disk::{Disk, DiskFile};
+use crate::shared::disk::Progress;
 
 /// How much is read, and handed on, at a time.
 pub const RUN_LEN: usize = 256 << 10;
-
-/// How far a load has come, in bytes of its files.
-#[derive(Debug, Default)]
-pub struct Progress {
-    pub total: AtomicU64,
-    pub done: AtomicU64,
-}
 
 /// A file that is open for reading.
 pub struct Source<F> {

@@ -8,8 +8,9 @@ use crc32c::crc32c;
 use super::disk::{Disk, DiskFile};
 use super::format::{BLOCK_HEADER_LEN, BlockHeader, HEADER_LEN, Header};
 use super::names::{self, about};
-use super::reading::{Progress, RUN_LEN, Source};
+use super::reading::{RUN_LEN, Source};
 use super::snapshot::SnapshotFile;
+use crate::shared::disk::Progress;
 
 /// A log whose header is valid.
 pub struct LogFile<F> {

@@ -8,7 +8,7 @@ use super::coverage::{Coverage, Fingerprint};
 use super::disk::{Disk, DiskFile, RealDisk};
 use super::names::{self, Generations};
 use super::temporary::{Temporary, discard};
-use crate::shared::lock;
+use crate::base::lock;
 
 /// Syncing as the file grows keeps dirty pages few, and the log's syncs from queuing behind them.
 const SYNC_INTERVAL: u64 = 8 << 20;

@@ -18,7 +18,7 @@ use pinion_store::command::{Action, KeyPlaces, Spec};
 use tokens::Token::{End, Mark, Name, Number, Text};
 use tokens::Tokens;
 
-use crate::commands::{Implementation, TABLE};
+use crate::commands::table::{Implementation, TABLE};
 
 /// Reading more would hold a shard up.
 const MAX_SOURCE: usize = 64 << 10;

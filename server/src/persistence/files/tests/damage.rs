@@ -8,7 +8,8 @@ use tempfile::TempDir;
 use super::{block, contents, load, logging_in, save, write_two_logs};
 use crate::config::Config;
 use crate::persistence::files::format::{BLOCK_HEADER_LEN, BlockHeader, HEADER_LEN, Header};
-use crate::persistence::files::{Directory, Progress, Target, check_file, repair_file};
+use crate::persistence::files::{Directory, Target, check_file, repair_file};
+use crate::shared::disk::Progress;
 
 struct Files {
     config: Config,

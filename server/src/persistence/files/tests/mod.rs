@@ -13,8 +13,9 @@ use pinion_protocol::{Decoded, Limits, RequestDecoder, encode_respb};
 use pinion_store::rdb;
 
 use super::disk::Disk;
-use super::{Directory, Log, Progress, Target};
+use super::{Directory, Log, Target};
 use crate::config::Config;
+use crate::shared::disk::Progress;
 
 fn logging_in(dir: &Path) -> Config {
     let mut config = Config { dir: dir.to_owned(), appendonly: true, ..Config::default() };
