@@ -2,49 +2,51 @@
 //!
 //! A [`Store`] belongs to one thread at a time, does no I/O and reads no clock. This crate serves
 //! the Pinion server and its benchmarks, and promises no stable API.
+//!
+//! A folder imports only from the rows below its own, which `server/tests/layers` checks.
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | `bench_api` | Private parts, opened to the benchmarks |
+//! | `commands` | Handlers with their declarations |
+//! | `spec`, `keyspace`, `changes` | How a command is declared; a shard's keys; who hears of a change |
+//! | `rdb` | Redis's file format |
+//! | `types` | What a key holds |
+//! | `table` | The hash table, and its 16-byte keys and values |
+//! | `memory` | Allocators and caches |
+//! | `base` | Helpers |
+//!
+//! The three folders that share a row import one another: a store holds blocked commands, and a
+//! command's handler takes the stores.
 
-mod bits;
-mod bloom;
-mod collections;
-pub mod command;
-pub mod commands;
-mod compact;
-mod compaction;
-mod database;
-mod effects;
-mod event;
-pub mod eviction;
-mod geo;
-pub mod glob;
-mod hash;
-mod hyperloglog;
-mod journal;
-mod json;
-mod keyspace;
-mod long_double;
-pub mod lookahead;
-pub mod memory;
-mod murmur;
-mod observers;
+mod base;
 #[doc(hidden)]
-pub mod probe;
-pub mod pubsub;
+pub mod bench_api;
+mod changes;
+pub mod commands;
+mod keyspace;
+pub mod memory;
 pub mod rdb;
-mod set_frame;
-mod shared_string;
-mod slot;
-mod snapshot;
-mod store;
+pub mod spec;
 mod table;
-mod value;
+mod types;
 
-pub use collections::stream::streams_have_existed;
-pub use compaction::Compaction;
-pub use hash::{Key, KeyHash};
-pub use journal::{Counters, Garbage};
-pub use keyspace::Keyspace;
-pub use observers::{Served, Waiter, WaiterAddress, Watch};
-pub use shared_string::{SharedBuffer, SharedString};
-pub use snapshot::SnapshotState;
-pub use store::{DatabaseSize, Store};
-pub use value::Kind;
+pub use base::glob;
+pub use base::hash::{Key, KeyHash};
+pub use changes::journal::{Counters, Garbage};
+pub use changes::observers::{Served, Waiter, WaiterAddress, Watch};
+pub use changes::pubsub;
+pub use keyspace::{DatabaseSize, Defrag, Keyspace, SnapshotState, Store, eviction, lookahead};
+pub use types::shared_string::{SharedBuffer, SharedString};
+pub use types::stream::streams_have_existed;
+pub use types::value::Kind;
+
+// TEMPORARY ALIASES: the old names that the server still uses. Delete from here to the end, and the
+// lines marked `TEMPORARY ALIAS` in `commands/mod.rs` and `memory/mod.rs`, once it uses the new ones.
+pub use keyspace::Defrag as Compaction;
+pub use spec as command;
+impl Store {
+    pub fn compact(&mut self, pass: &mut Defrag) -> bool {
+        self.defrag(pass)
+    }
+}

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use criterion::measurement::WallTime;
 use criterion::{BenchmarkGroup, BenchmarkId, Criterion, Throughput};
-use pinion_store::probe::Block;
+use pinion_store::bench_api::Block;
 
 const BURST: usize = 10_000;
 /// Churn replaces random ones of this many blocks, which take more room than a core's own caches.

@@ -17,7 +17,7 @@ mod table;
 use std::time::Duration;
 
 use criterion::Criterion;
-use pinion_store::probe::CountingAllocator;
+use pinion_store::bench_api::CountingAllocator;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 #[global_allocator]

@@ -4,7 +4,7 @@ use std::hint::black_box;
 
 use criterion::{BenchmarkId, Criterion};
 use pinion_store::Key;
-use pinion_store::probe::CompactString;
+use pinion_store::bench_api::CompactString;
 
 pub fn run(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("string");

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use criterion::measurement::WallTime;
 use criterion::{BatchSize, BenchmarkGroup, BenchmarkId, Criterion, SamplingMode, Throughput};
-use pinion_store::probe::Table;
+use pinion_store::bench_api::Table;
 use pinion_store::{Key, KeyHash};
 
 const ENTRIES: usize = 1_000_000;

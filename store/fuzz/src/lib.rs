@@ -1,7 +1,7 @@
 //! A store for the fuzz targets to run commands on.
 
 use pinion_protocol::{Arg, Framing, Protocol, Reply};
-use pinion_store::command::{Args, Result};
+use pinion_store::spec::{Args, Result};
 use pinion_store::{Keyspace, Store, commands};
 
 pub const DATABASES: usize = 2;

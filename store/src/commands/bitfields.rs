@@ -3,12 +3,11 @@
 use pinion_protocol::number::parse_i64;
 use pinion_protocol::{Arg, Reply};
 
-use super::DataCommand;
 use super::bitmaps::{SETBIT, bit_offset, bitmap};
-use crate::bits;
-use crate::command::{Access, Args, Error, Flags, KeySpec, Result};
+use crate::base::bits;
 use crate::keyspace::Keyspace;
-use crate::value::Value;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, KeySpec, Result};
+use crate::types::value::Value;
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     bitmap("bitfield", -2, Flags::GROW, |keys, args, reply| bitfield(true, keys, args, reply))

@@ -4,13 +4,14 @@ use std::ops::Range;
 
 use pinion_protocol::{Arg, Reply};
 
-use super::DataCommand;
-use crate::bits;
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Command, Error, Flags, Group, Handler, KeySpec, Result};
-use crate::event::Event;
+use crate::base::bits;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Value;
+use crate::spec::Action::Whole;
+use crate::spec::{
+    Access, Args, Command, DataCommand, Error, Flags, Group, Handler, KeySpec, Result,
+};
+use crate::types::value::Value;
 
 pub(super) const SETBIT: Event = Event::string("setbit");
 

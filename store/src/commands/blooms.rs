@@ -2,14 +2,13 @@
 
 use pinion_protocol::{Arg, Protocol, Reply};
 
-use super::DataCommand;
-use crate::bloom::{Filter, Growth, Refusal, Settings};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Command, Error, Flags, Group, Handler, Result};
-use crate::event::{Class, Event};
-use crate::hash::Key;
+use crate::base::hash::Key;
+use crate::changes::event::{Class, Event};
 use crate::keyspace::Keyspace;
-use crate::value::{Kind, Object, Value};
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, Handler, Result};
+use crate::types::bloom::{Filter, Growth, Refusal, Settings};
+use crate::types::value::{Kind, Object, Value};
 
 /// RedisBloom has no keyspace events.
 const CHANGED: Event = Event { class: Class::Silent, name: "bloom" };

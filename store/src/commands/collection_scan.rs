@@ -3,11 +3,11 @@
 use pinion_protocol::Reply;
 
 use super::scan::{ScanOptions, parse_cursor};
-use crate::command::{Args, Result};
-use crate::glob;
+use crate::base::glob;
 use crate::keyspace::Keyspace;
+use crate::spec::{Args, Result};
 use crate::table::Cursor;
-use crate::value::{Kind, Value};
+use crate::types::value::{Kind, Value};
 
 /// The elements of one reply.
 pub(super) struct Page<'a> {

@@ -2,13 +2,13 @@
 
 use pinion_protocol::Reply;
 
-use super::{DataCommand, string};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Handler, Result};
-use crate::event::Event;
+use super::string;
+use crate::base::long_double::LongDouble;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::long_double::LongDouble;
-use crate::value::Value;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Handler, Result};
+use crate::types::value::Value;
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     counter("incr", 2, incr).doc("key", "Adds 1 to an integer."),

@@ -2,10 +2,10 @@
 
 use pinion_protocol::Reply;
 
-use super::{DataCommand, per_shard};
-use crate::command::Action::Reaching;
-use crate::command::{Action, Args, Command, Error, Flags, Group, Merge, Reach, Result};
+use super::per_shard;
 use crate::keyspace::Keyspace;
+use crate::spec::Action::Reaching;
+use crate::spec::{Action, Args, Command, DataCommand, Error, Flags, Group, Merge, Reach, Result};
 
 const DESTRUCTIVE: Flags = Flags::WRITE.and(Flags::DANGEROUS);
 

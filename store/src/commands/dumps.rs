@@ -2,12 +2,12 @@
 
 use pinion_protocol::Reply;
 
-use super::{DataCommand, generic};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Result};
-use crate::event::Event;
+use super::generic;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
 use crate::rdb::{self, Payload};
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     generic("dump", 2, Flags::READONLY, Whole(dump))

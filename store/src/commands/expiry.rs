@@ -2,12 +2,11 @@
 
 use pinion_protocol::{Arg, Reply};
 
-use super::{DataCommand, generic};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Handler, Result};
-use crate::event::Event;
-use crate::keyspace::Keyspace;
-use crate::slot::Slot;
+use super::generic;
+use crate::changes::event::Event;
+use crate::keyspace::{Keyspace, Slot};
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Handler, Result};
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     setter("expire", |keys, args, reply| expire(Time::Seconds, "expire", keys, args, reply))

@@ -2,7 +2,7 @@
 
 use pinion_protocol::{Arg, Framing, Protocol, Reply, ReplyDecoder, Value};
 
-use crate::command::{Action, Args, Error, Reach};
+use crate::spec::{Action, Args, Error, Reach};
 use crate::{KeyHash, Keyspace, Store};
 
 /// The Unix millisecond at which a test starts.

@@ -3,16 +3,16 @@
 use pinion_protocol::Reply;
 use pinion_protocol::number::parse_i64;
 
+use super::change_each;
 use super::collection_scan::scan_collection;
 use super::picks::Picks;
-use super::{DataCommand, change_each};
-use crate::collections::hash::{self, Hash};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Command, Error, Flags, Group, Handler, Result};
-use crate::event::Event;
+use crate::base::long_double::LongDouble;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::long_double::LongDouble;
-use crate::value::{Kind, Text, Value};
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, Handler, Result};
+use crate::types::hash::{self, Hash};
+use crate::types::value::{Kind, Text, Value};
 
 const HSET: Event = Event::hash("hset");
 const PAIRS: &str = "key field value [field value ...]";

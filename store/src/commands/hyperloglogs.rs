@@ -2,13 +2,12 @@
 
 use pinion_protocol::Reply;
 
-use super::DataCommand;
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Command, Flags, Group, KeySpec, Result};
-use crate::event::Event;
-use crate::hyperloglog::{self, Sketch, SketchMut, Union};
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, Command, DataCommand, Flags, Group, KeySpec, Result};
+use crate::types::hyperloglog::{self, Sketch, SketchMut, Union};
+use crate::types::value::Kind;
 
 const PFADD: Event = Event::string("pfadd");
 

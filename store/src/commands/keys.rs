@@ -2,12 +2,12 @@
 
 use pinion_protocol::Reply;
 
-use super::{DataCommand, generic, per_key};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, KeySpec, Merge, Result};
-use crate::event::Event;
-use crate::hash::Key;
+use super::{generic, per_key};
+use crate::base::hash::Key;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, KeySpec, Merge, Result};
 
 const SAME_KEY: Error = Error::new("ERR source and destination objects are the same");
 

@@ -2,11 +2,11 @@
 
 use pinion_protocol::Reply;
 
-use super::{DataCommand, string};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, KeySpec, Result};
+use super::string;
 use crate::keyspace::Keyspace;
-use crate::value::Value;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, KeySpec, Result};
+use crate::types::value::Value;
 
 const NOT_STRINGS: Error = Error::new("ERR The specified keys must contain string values");
 const LEN_AND_IDX: Error =

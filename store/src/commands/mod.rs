@@ -26,17 +26,17 @@ mod set_algebra;
 mod sets;
 mod sort;
 mod sorted_sets;
-pub(crate) mod streams;
+mod streams;
 mod strings;
 mod substrings;
 
 use pinion_protocol::Arg;
 
-use crate::command::{Action, Command, Flags, Group, Merge, Piece, Result};
-use crate::event::Event;
-use crate::value::Value;
+use crate::changes::event::Event;
+use crate::spec::{Action, Command, Flags, Group, Merge, Piece, Result};
+use crate::types::value::Value;
 
-pub type DataCommand = Command<Action>;
+pub use crate::spec::DataCommand; // TEMPORARY ALIAS: without it, import the name privately.
 
 const FAMILIES: &[&[DataCommand]] = &[
     strings::COMMANDS,

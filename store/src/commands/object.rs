@@ -2,13 +2,13 @@
 
 use pinion_protocol::Reply;
 
-use super::{DataCommand, generic};
-use crate::collections::set::Set;
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Command, Error, Flags, Group, Handler, Result};
-use crate::compact::View;
+use super::generic;
 use crate::keyspace::Keyspace;
-use crate::value::{Kind, Value};
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, Handler, Result};
+use crate::table::compact::View;
+use crate::types::set::Set;
+use crate::types::value::{Kind, Value};
 
 /// Redis's limit for a string that shares its object's allocation.
 const MAX_EMBSTR: usize = 44;

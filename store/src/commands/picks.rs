@@ -5,11 +5,11 @@ use std::collections::HashSet;
 use fastrand::Rng;
 use pinion_protocol::{Protocol, Reply};
 
-use crate::collections::Pool;
-use crate::command::{Args, Error, Result};
-use crate::hash::KeyHash;
+use crate::base::hash::KeyHash;
 use crate::keyspace::Keyspace;
-use crate::value::Text;
+use crate::spec::{Args, Error, Result};
+use crate::types::Pool;
+use crate::types::value::Text;
 
 const OUT_OF_RANGE: Error = Error::new("ERR value is out of range");
 /// The least that RESP adds to a string.
@@ -159,8 +159,8 @@ mod tests {
     use pinion_protocol::{Framing, Protocol, Reply, Value};
 
     use super::Picks;
-    use crate::collections::hash::{self, Hash};
     use crate::commands::harness::{Harness, Shards, show};
+    use crate::types::hash::{self, Hash};
 
     #[test]
     fn counts_are_checked_and_bounded() {
@@ -184,7 +184,7 @@ mod tests {
 
     #[test]
     fn pairs_are_flat_in_resp2() {
-        let mut value = crate::value::Value::empty(crate::Kind::Hash);
+        let mut value = crate::types::value::Value::empty(crate::Kind::Hash);
         hash::insert(&mut value, b"f", b"v");
         let random = fastrand::Rng::with_seed(1);
         let picks = Picks { count: Some(-2), detailed: true, random, max_bytes: 100 };

@@ -4,12 +4,13 @@ use std::collections::BTreeSet;
 
 use pinion_protocol::{Arg, Reply};
 
-use super::DataCommand;
-use crate::command::Action::{Broadcast, Reaching};
-use crate::command::{Access, Action, Args, Command, Error, Flags, Group, Handler, Reach, Result};
-use crate::glob;
+use crate::base::glob;
+use crate::changes::pubsub::Feed;
 use crate::keyspace::Keyspace;
-use crate::pubsub::Feed;
+use crate::spec::Action::{Broadcast, Reaching};
+use crate::spec::{
+    Access, Action, Args, Command, DataCommand, Error, Flags, Group, Handler, Reach, Result,
+};
 
 const FLAGS: Flags = Flags::PUBSUB.and(Flags::LOADING).and(Flags::STALE);
 

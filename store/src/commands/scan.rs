@@ -2,14 +2,14 @@
 
 use pinion_protocol::{Arg, Reply, number};
 
-use super::{DataCommand, generic, per_shard};
-use crate::command::Action::Reaching;
-use crate::command::{Args, Error, Flags, Merge, Reach, Result};
-use crate::database::has_expired;
-use crate::glob;
+use super::{generic, per_shard};
+use crate::base::glob;
 use crate::keyspace::Keyspace;
+use crate::keyspace::database::has_expired;
+use crate::spec::Action::Reaching;
+use crate::spec::{Args, DataCommand, Error, Flags, Merge, Reach, Result};
 use crate::table::Cursor;
-use crate::value::Kind;
+use crate::types::value::Kind;
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     generic("scan", -2, Flags::READONLY, Reaching(scan, reach))

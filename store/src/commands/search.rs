@@ -2,10 +2,9 @@
 
 use pinion_protocol::Reply;
 
-use super::DataCommand;
-use crate::command::Action::Whole;
-use crate::command::{Args, Command, Error, Flags, Group, Result};
 use crate::keyspace::Keyspace;
+use crate::spec::Action::Whole;
+use crate::spec::{Args, Command, DataCommand, Error, Flags, Group, Result};
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     unsupported("ft.create"),

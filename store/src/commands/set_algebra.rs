@@ -2,14 +2,13 @@
 
 use pinion_protocol::{Arg, Reply};
 
-use super::DataCommand;
 use super::sets::{declare, reply_members};
-use crate::collections::set::{self, Set};
-use crate::command::{Access, Args, Error, Flags, Handler, KeySpec, Result};
-use crate::event::Event;
-use crate::hash::Key;
+use crate::base::hash::Key;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::{Kind, Text, Value};
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Handler, KeySpec, Result};
+use crate::types::set::{self, Set};
+use crate::types::value::{Kind, Text, Value};
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     listing("sinter", sinter, "Lists what all the sets have in common."),

@@ -2,15 +2,15 @@
 
 use pinion_protocol::Reply;
 
+use super::change_each;
 use super::collection_scan::scan_collection;
 use super::picks::Picks;
-use super::{DataCommand, change_each};
-use crate::collections::set::{self, Set};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Command, Error, Flags, Group, Handler, Result};
-use crate::event::Event;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, Handler, Result};
+use crate::types::set::{self, Set};
+use crate::types::value::Kind;
 
 const SADD: Event = Event::set("sadd");
 const SREM: Event = Event::set("srem");

@@ -5,17 +5,17 @@ use std::ops::Range;
 
 use pinion_protocol::{Arg, Reply, number};
 
-use super::{DataCommand, generic};
-use crate::collections::hash::Hash;
-use crate::collections::list::{Element, End, List, ListMut};
-use crate::collections::set::Set;
-use crate::collections::sorted_set::SortedSet;
-use crate::command::Action::Reaching;
-use crate::command::{Access, Args, Error, Flags, KeySpec, Reach, Result};
-use crate::event::Event;
-use crate::hash::Key;
+use super::generic;
+use crate::base::hash::Key;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::{Kind, Text, Value};
+use crate::spec::Action::Reaching;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, KeySpec, Reach, Result};
+use crate::types::hash::Hash;
+use crate::types::list::{Element, End, List, ListMut};
+use crate::types::set::Set;
+use crate::types::sorted_set::SortedSet;
+use crate::types::value::{Kind, Text, Value};
 
 const CATEGORIES: Flags = Flags::COLLECTIONS.and(Flags::DANGEROUS);
 /// The keys that patterns name depend on the data, so none is among the arguments.

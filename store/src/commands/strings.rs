@@ -3,14 +3,13 @@
 use pinion_protocol::{Arg, Protocol, Reply};
 
 use super::expiry::{Time, expire_at};
-use super::{DataCommand, per_key, string};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, KeySpec, Merge, Result};
-use crate::event::Event;
-use crate::keyspace::Keyspace;
-use crate::shared_string::SharedString;
-use crate::slot::Slot;
-use crate::value::{Object, Value};
+use super::{per_key, string};
+use crate::changes::event::Event;
+use crate::keyspace::{Keyspace, Slot};
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, KeySpec, Merge, Result};
+use crate::types::shared_string::SharedString;
+use crate::types::value::{Object, Value};
 
 const SET: Event = Event::string("set");
 

@@ -2,12 +2,12 @@
 
 use pinion_protocol::Reply;
 
-use super::{DataCommand, string};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Result};
-use crate::event::Event;
+use super::string;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Value;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
+use crate::types::value::Value;
 
 const TOO_LONG: Error = Error::new("ERR string exceeds maximum allowed size (proto-max-bulk-len)");
 

@@ -1,7 +1,7 @@
 //! Where memory comes from, and how much is in use.
 
 mod allocator;
-mod evict;
+mod cache_flush;
 mod leaving;
 mod pages;
 mod prefetch;
@@ -11,10 +11,12 @@ pub use allocator::{
     Allocator, MAX_UNREPORTED, allocated_bytes, release_free_memory, release_general_memory,
     thread_bytes, uncounted,
 };
-pub use evict::evict_from_caches;
+pub use cache_flush::flush_from_caches;
 pub(crate) use leaving::Unfreed;
 pub use leaving::{exact_lasting_bytes, has_garbage, lasting_bytes};
 pub(crate) use pages::Pages;
 pub(crate) use prefetch::{Extent, prefetch};
 pub use prefetch::{prefetch_all, prefetch_beyond, prefetch_end, prefetch_near};
 pub use slab::{age_empty_pages, release_due_pages};
+
+pub use flush_from_caches as evict_from_caches; // TEMPORARY ALIAS

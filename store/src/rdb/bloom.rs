@@ -3,7 +3,7 @@
 use super::error::{Fault, Result, require};
 use super::module::{ModuleReader, ModuleWriter};
 use super::source::Source;
-use crate::bloom::{Filter, Growth, Layer, MAX_LAYERS};
+use crate::types::bloom::{Filter, Growth, Layer, MAX_LAYERS};
 
 pub(super) const NAME: &str = "MBbloom--";
 pub(super) const VERSION: u16 = 4;
@@ -57,8 +57,8 @@ fn read_layer(reader: &mut ModuleReader<impl Source>) -> Result<Layer> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bloom::Settings;
     use crate::rdb::write::Encoder;
+    use crate::types::bloom::Settings;
 
     fn load(mut record: &[u8]) -> Result<Filter> {
         let mut spare = Vec::new();

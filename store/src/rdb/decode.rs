@@ -4,10 +4,10 @@ use super::error::{Fault, Result, require};
 use super::format::types;
 use super::packed::Packing;
 use super::source::Source;
-use crate::collections::list::{Element, End, ListMut};
-use crate::collections::sorted_set::SortedSetMut;
-use crate::collections::{hash, set};
-use crate::value::{Kind, Text, Value};
+use crate::types::list::{Element, End, ListMut};
+use crate::types::sorted_set::SortedSetMut;
+use crate::types::value::{Kind, Text, Value};
+use crate::types::{hash, set};
 
 /// The containers of a list's nodes.
 const PLAIN_NODE: u64 = 1;

@@ -6,8 +6,8 @@ use pinion_protocol::number::DoubleBuffer;
 use super::decode::{Buffers, Detail, Encoding};
 use super::error::{Result, require};
 use super::payload::seal;
-use crate::set_frame::encode_set;
-use crate::value::{Kind, Text};
+use super::set_frame::encode_set;
+use crate::types::value::{Kind, Text};
 
 const RUN_LEN: usize = 256 << 10;
 /// A frame's length has 32 bits, and covers a little more than the arguments.

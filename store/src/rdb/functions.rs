@@ -4,7 +4,7 @@ use super::format::{VERSION_WITH_STREAMS, opcode};
 use super::payload::{Payload, seal};
 use super::source::Source;
 use super::write::Encoder;
-use crate::command::{Error, Result};
+use crate::base::error::{Error, Result};
 
 pub fn library_records<'a>(libraries: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut out = Vec::new();

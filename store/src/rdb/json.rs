@@ -3,7 +3,7 @@
 use super::error::{Fault, Result, require};
 use super::module::{ModuleReader, ModuleWriter};
 use super::source::Source;
-use crate::json::{Document, Node, Printer};
+use crate::types::json::{Document, Node, Printer};
 
 pub(super) const NAME: &str = "ReJSON-RL";
 pub(super) const VERSION: u16 = 3;

@@ -19,6 +19,7 @@ mod objects;
 mod packed;
 mod payload;
 mod read;
+mod set_frame;
 mod source;
 mod stream;
 #[cfg(test)]
@@ -30,5 +31,6 @@ pub use functions::{dump_libraries, library_records, restore_libraries};
 pub(crate) use lzf::Compressor;
 pub(crate) use payload::{Payload, dump};
 pub use read::{ReadOptions, Summary, read};
+pub(crate) use set_frame::encode_set;
 pub(crate) use write::Encoder;
 pub use write::Writer;

@@ -6,7 +6,7 @@ use super::module::{ModuleReader, ModuleWriter};
 use super::source::Source;
 use super::write::Encoder;
 use super::{bloom, json, stream};
-use crate::value::{Object, Value};
+use crate::types::value::{Object, Value};
 
 pub(super) enum Found {
     Value(Value),

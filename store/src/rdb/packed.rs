@@ -2,7 +2,7 @@
 
 use super::error::{Fault, Result, require};
 use super::source::{Source, split_off};
-use crate::value::Text;
+use crate::types::value::Text;
 
 const END: u8 = 0xFF;
 /// In place of a one-byte length: four bytes follow.

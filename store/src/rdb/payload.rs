@@ -7,7 +7,7 @@ use super::format::{
 use super::objects::{self, Found};
 use super::source::Source;
 use super::write::{Encoder, type_of};
-use crate::value::{Kind, Value};
+use crate::types::value::{Kind, Value};
 
 pub(crate) fn dump(value: &Value) -> Vec<u8> {
     let mut out = vec![type_of(value)];

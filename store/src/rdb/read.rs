@@ -12,7 +12,7 @@ use super::frames::{Frames, Stored};
 use super::module::ModuleReader;
 use super::objects::{self, Found};
 use super::source::{Source, Stream};
-use crate::value::Kind;
+use crate::types::value::Kind;
 
 #[derive(Clone, Copy, Debug)]
 pub struct ReadOptions {

@@ -7,7 +7,7 @@ use crc::{Digest, Table};
 use super::error::{Fault, Result};
 use super::format::{CHECKSUM, prefix};
 use super::lzf;
-use crate::value::Text;
+use crate::types::value::Text;
 
 /// The checksum is fastest over long runs.
 const CHECKSUM_RUN: usize = 16 << 10;

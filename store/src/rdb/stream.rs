@@ -13,8 +13,8 @@ use super::listpack::Listpack;
 use super::packed::Packing;
 use super::source::Source;
 use super::write::Encoder;
-use crate::collections::stream::{Entry, Group, Id, Stream};
-use crate::value::Text;
+use crate::types::stream::{Entry, Group, Id, Stream};
+use crate::types::value::Text;
 
 const DELETED: i64 = 1;
 const SAME_NAMES: i64 = 2;

@@ -7,11 +7,11 @@ use crc::{Digest, Table};
 use super::format::{CHECKSUM, VERSION_WITH_STREAMS, WRITTEN_VERSION, opcode, prefix, types};
 use super::lzf::Compressor;
 use super::objects;
-use crate::collections::hash::Hash;
-use crate::collections::list::{End, List};
-use crate::collections::set::Set;
-use crate::collections::sorted_set::SortedSet;
-use crate::value::{Kind, Text, Value};
+use crate::types::hash::Hash;
+use crate::types::list::{End, List};
+use crate::types::set::Set;
+use crate::types::sorted_set::SortedSet;
+use crate::types::value::{Kind, Text, Value};
 
 /// Puts a header before records, and a checksum after them. It does no buffering.
 pub struct Writer<W: Write> {

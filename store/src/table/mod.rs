@@ -5,6 +5,7 @@
 //! resize is therefore one sweep from left to right, and a key is in exactly one of the two arrays:
 //! the new one if the sweep has passed its position.
 
+pub(crate) mod compact;
 mod group;
 mod sift;
 mod slots;
@@ -14,11 +15,11 @@ mod walk;
 
 use std::ops::Range;
 
+use compact::CompactKey;
 use slots::Slots;
 pub(crate) use walk::{Cursor, Region};
 
-use crate::compact::CompactKey;
-use crate::hash::{Key, KeyHash, secret_random};
+use crate::base::hash::{Key, KeyHash, secret_random};
 
 const MIN_HOMES: usize = 8;
 /// Slots swept for each insertion or removal. The unswept side then gains at most 2% in load.

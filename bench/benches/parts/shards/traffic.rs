@@ -5,7 +5,7 @@
 //! cache lines between cores, and one core's caches have to hold the buffers of every shard.
 
 use pinion_server::bench_api::{Cluster, Shard, Traffic};
-use pinion_store::probe::CountingAllocator;
+use pinion_store::bench_api::CountingAllocator;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::clients::{CONNECTIONS, Clients, Command, Load, VALUE_LEN};

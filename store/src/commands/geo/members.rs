@@ -2,14 +2,14 @@
 
 use pinion_protocol::{Arg, Reply};
 
+use super::geo;
 use super::numbers::{parse_point, parse_unit, reply_distance, reply_point};
-use super::{DataCommand, geo};
-use crate::collections::sorted_set::{SortedSet, SortedSetMut};
-use crate::command::{Access, Args, Error, Flags, Result};
-use crate::event::Event;
-use crate::geo::Point;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
+use crate::types::geo::Point;
+use crate::types::sorted_set::{SortedSet, SortedSetMut};
+use crate::types::value::Kind;
 
 pub(in crate::commands) const COMMANDS: &[DataCommand] = &[
     geo("geoadd", -5, Flags::GROW, geoadd).key(1, Access::UPDATE).doc(

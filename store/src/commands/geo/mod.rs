@@ -5,8 +5,7 @@ mod numbers;
 mod query;
 pub(super) mod search;
 
-use super::DataCommand;
-use crate::command::{Action, Command, Flags, Group, Handler};
+use crate::spec::{Action, Command, DataCommand, Flags, Group, Handler};
 
 const fn geo(name: &'static str, arity: i32, flags: Flags, handler: Handler) -> DataCommand {
     Command::new(Group::Geo, name, arity, flags, Action::Whole(handler))

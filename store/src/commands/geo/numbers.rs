@@ -2,9 +2,9 @@
 
 use pinion_protocol::{Arg, Reply};
 
-use crate::command::{Error, Result};
-use crate::geo::Point;
-use crate::long_double::shift_to_even;
+use crate::base::long_double::shift_to_even;
+use crate::spec::{Error, Result};
+use crate::types::geo::Point;
 
 pub(super) fn parse_point(longitude: Arg, latitude: Arg) -> Result<Point> {
     let (longitude, latitude) =

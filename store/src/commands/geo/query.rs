@@ -5,9 +5,9 @@ use std::ops::Range;
 use pinion_protocol::Arg;
 
 use super::numbers::{parse_point, parse_unit};
-use crate::collections::sorted_set::SortedSet;
-use crate::command::{Args, Error, Result};
-use crate::geo::{Area, Point, Shape};
+use crate::spec::{Args, Error, Result};
+use crate::types::geo::{Area, Point, Shape};
+use crate::types::sorted_set::SortedSet;
 
 /// How a command names its area.
 #[derive(Clone, Copy, PartialEq)]

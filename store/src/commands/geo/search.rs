@@ -5,16 +5,16 @@ use std::ops::Range;
 
 use pinion_protocol::{Arg, Reply};
 
+use super::geo;
 use super::numbers::{reply_distance, reply_point};
 use super::query::Form::{self, Radius, RadiusByMember, Search, SearchStore};
 use super::query::{Order, Query};
-use super::{DataCommand, geo};
-use crate::collections::sorted_set::{self, SortedSet};
-use crate::command::{Access, Args, Flags, KeySpec, Result};
-use crate::event::Event;
-use crate::geo::{Area, Point};
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
+use crate::spec::{Access, Args, DataCommand, Flags, KeySpec, Result};
+use crate::types::geo::{Area, Point};
+use crate::types::sorted_set::{self, SortedSet};
+use crate::types::value::Kind;
 
 /// A syntax line from the phrases that searches share.
 macro_rules! syntax {

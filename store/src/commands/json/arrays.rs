@@ -6,12 +6,11 @@ use super::inspect::{Complaints, inspect};
 use super::update::{Outcomes, Target, reply_outcomes, update, write_len};
 use super::values::{Format, NO_FORMAT_IN_RESP2, is_resp2};
 use super::{
-    DataCommand, MISSING, NO_ARRAY, at_most, declare, integer, parse_operand, parse_value, read,
-    unexpected,
+    MISSING, NO_ARRAY, at_most, declare, integer, parse_operand, parse_value, read, unexpected,
 };
-use crate::command::{Args, Error, Flags, Result};
-use crate::json::{Editor, Matches, Node, Path, Printer, check_depth, offset};
 use crate::keyspace::Keyspace;
+use crate::spec::{Args, DataCommand, Error, Flags, Result};
+use crate::types::json::{Editor, Matches, Node, Path, Printer, check_depth, offset};
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     declare("json.arrappend", -4, Flags::GROW, arrappend)

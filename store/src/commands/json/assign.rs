@@ -5,14 +5,13 @@ use std::collections::HashMap;
 use pinion_protocol::Reply;
 
 use super::update::outermost;
-use super::{DataCommand, declare, document_of, edit, growth_allowance, parse_value};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Command, Error, Flags, Group, KeySpec, Result};
-use crate::event::Event;
-use crate::json::{Allowance, Document, Node, Path, Search, Step, Undo, check_depth};
-use crate::keyspace::Keyspace;
-use crate::slot::Slot;
-use crate::value::{Object, Value};
+use super::{declare, document_of, edit, growth_allowance, parse_value};
+use crate::changes::event::Event;
+use crate::keyspace::{Keyspace, Slot};
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, KeySpec, Result};
+use crate::types::json::{Allowance, Document, Node, Path, Search, Step, Undo, check_depth};
+use crate::types::value::{Object, Value};
 
 const SET: Event = Event::module("json.set");
 const MSET: Event = Event::module("json.mset");

@@ -4,11 +4,11 @@ use indexmap::IndexMap;
 use pinion_protocol::Reply;
 
 use super::values::{Format, NO_FORMAT_IN_RESP2, is_resp2};
-use super::{DataCommand, MISSING, OPTIONAL_PATH, declare, document_of, optional_path, read};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Command, Error, Flags, Group, KeySpec, Result};
-use crate::json::{Layout, Matches, Node, Path, Printer, Search};
+use super::{MISSING, OPTIONAL_PATH, declare, document_of, optional_path, read};
 use crate::keyspace::Keyspace;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, KeySpec, Result};
+use crate::types::json::{Layout, Matches, Node, Path, Printer, Search};
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     declare("json.get", -2, Flags::READONLY, get).doc(

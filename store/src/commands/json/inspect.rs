@@ -4,12 +4,10 @@ use pinion_protocol::Reply;
 
 use super::update::write_len;
 use super::values::is_resp2;
-use super::{
-    DataCommand, MISSING, NO_ARRAY, NO_KEY, OPTIONAL_PATH, declare, optional_path, read, unexpected,
-};
-use crate::command::{Args, Error, Flags, Result};
-use crate::json::{Document, Node, Path, Search};
+use super::{MISSING, NO_ARRAY, NO_KEY, OPTIONAL_PATH, declare, optional_path, read, unexpected};
 use crate::keyspace::Keyspace;
+use crate::spec::{Args, DataCommand, Error, Flags, Result};
+use crate::types::json::{Document, Node, Path, Search};
 
 const NO_OBJECT: &str = "does not exist or not an object";
 

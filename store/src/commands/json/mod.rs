@@ -11,15 +11,13 @@ mod tests;
 mod update;
 mod values;
 
-use super::DataCommand;
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Command, Error, Flags, Group, Handler, Result};
-use crate::event::Event;
-use crate::hash::Key;
-use crate::json::{Allowance, Document, Node, Path};
-use crate::keyspace::Keyspace;
-use crate::slot::Slot;
-use crate::value::{Kind, Object, Value};
+use crate::base::hash::Key;
+use crate::changes::event::Event;
+use crate::keyspace::{Keyspace, Slot};
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, Handler, Result};
+use crate::types::json::{Allowance, Document, Node, Path};
+use crate::types::value::{Kind, Object, Value};
 
 pub(super) const FAMILIES: &[&[DataCommand]] = &[
     assign::COMMANDS,

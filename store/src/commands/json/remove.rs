@@ -3,11 +3,11 @@
 use pinion_protocol::Reply;
 
 use super::update::{outermost, write_len};
-use super::{DataCommand, OPTIONAL_PATH, declare, document_of, edit, optional_path};
-use crate::command::{Args, Flags, Result};
-use crate::event::Event;
-use crate::json::{Node, Search};
+use super::{OPTIONAL_PATH, declare, document_of, edit, optional_path};
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
+use crate::spec::{Args, DataCommand, Flags, Result};
+use crate::types::json::{Node, Search};
 
 const DEL: Event = Event::module("json.del");
 

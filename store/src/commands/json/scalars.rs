@@ -5,10 +5,10 @@ use serde_json::Number;
 
 use super::update::{Target, reply_outcomes, update, write_len};
 use super::values::{Format, boolean_text, is_resp2, to_double};
-use super::{DataCommand, at_most, declare, parse_operand, unexpected};
-use crate::command::{Args, Error, Flags, Result};
-use crate::json::{Matches, Node, Path, Printer};
+use super::{at_most, declare, parse_operand, unexpected};
 use crate::keyspace::Keyspace;
+use crate::spec::{Args, DataCommand, Error, Flags, Result};
+use crate::types::json::{Matches, Node, Path, Printer};
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     declare("json.numincrby", 4, Flags::WRITE, numincrby)

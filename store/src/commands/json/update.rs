@@ -3,10 +3,10 @@
 use pinion_protocol::Reply;
 
 use super::{edit, growth_allowance};
-use crate::command::{Args, Error, Result};
-use crate::event::Event;
-use crate::json::{Editor, Match, Matches, Node, Path, Search, Trail};
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
+use crate::spec::{Args, Error, Result};
+use crate::types::json::{Editor, Match, Matches, Node, Path, Search, Trail};
 
 /// A value that a path has selected.
 pub(super) struct Target<'a> {

@@ -3,8 +3,8 @@
 use pinion_protocol::{Arg, Protocol, Reply};
 use serde_json::Number;
 
-use crate::command::{Error, Result};
-use crate::json::{Node, Printer};
+use crate::spec::{Error, Result};
+use crate::types::json::{Node, Printer};
 
 pub(super) const NO_FORMAT_IN_RESP2: Error =
     Error::new("ERR FORMAT argument is not supported on RESP2");

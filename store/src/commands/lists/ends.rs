@@ -5,15 +5,14 @@ use std::ops::Range;
 use pinion_protocol::{Arg, Reply};
 
 use super::list;
-use crate::collections::list::End::{self, Left, Right};
-use crate::collections::list::{Element, List, ListMut};
-use crate::command::Action::{Blocking, Whole};
-use crate::command::{Access, Args, Attempt, Error, Flags, KeySpec, Patience, Result};
-use crate::commands::DataCommand;
-use crate::event::Event;
-use crate::hash::Key;
+use crate::base::hash::Key;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::{Kind, Value};
+use crate::spec::Action::{Blocking, Whole};
+use crate::spec::{Access, Args, Attempt, DataCommand, Error, Flags, KeySpec, Patience, Result};
+use crate::types::list::End::{self, Left, Right};
+use crate::types::list::{Element, List, ListMut};
+use crate::types::value::{Kind, Value};
 
 const PUSH: &str = "key element [element ...]";
 

@@ -5,13 +5,12 @@ use std::ops::Range;
 use pinion_protocol::Reply;
 
 use super::list;
-use crate::collections::list::{Element, End, List, ListMut};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Result};
-use crate::commands::DataCommand;
-use crate::event::Event;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
+use crate::types::list::{Element, End, List, ListMut};
+use crate::types::value::Kind;
 
 const DELETE: Access = Access("RW delete");
 

@@ -3,16 +3,15 @@
 use pinion_protocol::{Arg, Reply};
 
 use super::{Listing, sorted_set};
-use crate::collections::set::{self, Set};
-use crate::collections::sorted_set::{SortedSet, build, order};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Handler, KeySpec, Result};
-use crate::commands::DataCommand;
-use crate::event::Event;
-use crate::hash::Key;
+use crate::base::hash::Key;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Handler, KeySpec, Result};
 use crate::table::Table;
-use crate::value::{Kind, Text, Value};
+use crate::types::set::{self, Set};
+use crate::types::sorted_set::{SortedSet, build, order};
+use crate::types::value::{Kind, Text, Value};
 
 use Operation::{Difference, Intersection, Union};
 

@@ -4,8 +4,8 @@ use std::ops::{Bound, Range};
 
 use pinion_protocol::Arg;
 
-use crate::collections::sorted_set::SortedSet;
-use crate::command::{Error, Result};
+use crate::spec::{Error, Result};
+use crate::types::sorted_set::SortedSet;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum By {

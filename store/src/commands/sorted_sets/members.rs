@@ -3,13 +3,12 @@
 use pinion_protocol::{Arg, Reply};
 
 use super::{read, sorted_set};
-use crate::collections::sorted_set::SortedSetMut;
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Result};
-use crate::commands::DataCommand;
-use crate::event::Event;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
+use crate::types::sorted_set::SortedSetMut;
+use crate::types::value::Kind;
 
 const ZADD_SYNTAX: &str = "key [NX|XX] [GT|LT] [CH] [INCR] score member [score member ...]";
 const RANK_SYNTAX: &str = "key member [WITHSCORE]";

@@ -11,12 +11,11 @@ use std::ops::Range;
 
 use pinion_protocol::{Protocol, Reply};
 
-use super::DataCommand;
-use crate::collections::sorted_set::SortedSet;
-use crate::command::{Action, Command, Flags, Group, Result};
-use crate::hash::Key;
+use crate::base::hash::Key;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
+use crate::spec::{Action, Command, DataCommand, Flags, Group, Result};
+use crate::types::sorted_set::SortedSet;
+use crate::types::value::Kind;
 
 const fn sorted_set(name: &'static str, arity: i32, flags: Flags, action: Action) -> DataCommand {
     Command::new(Group::SortedSet, name, arity, flags, action)

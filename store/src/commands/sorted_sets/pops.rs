@@ -3,14 +3,13 @@
 use pinion_protocol::{Arg, Reply};
 
 use super::{Listing, sorted_set};
-use crate::collections::sorted_set::{SortedSet, SortedSetMut};
-use crate::command::Action::{Blocking, Whole};
-use crate::command::{Access, Args, Attempt, Error, Flags, KeySpec, Patience, Result};
-use crate::commands::DataCommand;
-use crate::event::Event;
-use crate::hash::Key;
+use crate::base::hash::Key;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
+use crate::spec::Action::{Blocking, Whole};
+use crate::spec::{Access, Args, Attempt, DataCommand, Error, Flags, KeySpec, Patience, Result};
+use crate::types::sorted_set::{SortedSet, SortedSetMut};
+use crate::types::value::Kind;
 
 const fn blocking(name: &'static str, arity: i32, flags: Flags, attempt: Attempt) -> DataCommand {
     sorted_set(name, arity, flags.and(Flags::BLOCKING), Blocking(attempt, Kind::SortedSet))

@@ -6,13 +6,12 @@ use pinion_protocol::{Arg, Reply};
 
 use super::bounds::{Bounds, By};
 use super::{Listing, read, sorted_set};
-use crate::collections::sorted_set::{SortedSet, SortedSetMut, build};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Handler, Result};
-use crate::commands::DataCommand;
-use crate::event::Event;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Handler, Result};
+use crate::types::sorted_set::{SortedSet, SortedSetMut, build};
+use crate::types::value::Kind;
 
 const fn lister(name: &'static str, handler: Handler) -> DataCommand {
     sorted_set(name, -4, Flags::READONLY, Whole(handler)).key(1, Access::READ)

@@ -4,15 +4,14 @@ use pinion_protocol::Reply;
 use pinion_protocol::number::DoubleBuffer;
 
 use super::sorted_set;
-use crate::collections::sorted_set::SortedSet;
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Flags, Result};
-use crate::commands::DataCommand;
 use crate::commands::collection_scan::{Page, scan_collection};
 use crate::commands::picks::Picks;
 use crate::keyspace::Keyspace;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Flags, Result};
 use crate::table::Cursor;
-use crate::value::{Kind, Value};
+use crate::types::sorted_set::SortedSet;
+use crate::types::value::{Kind, Value};
 
 pub(crate) const COMMANDS: &[DataCommand] = &[
     sorted_set("zrandmember", -2, Flags::READONLY, Whole(zrandmember))

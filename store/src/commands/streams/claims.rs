@@ -5,11 +5,10 @@ use pinion_protocol::Reply;
 use super::pending::is_idle;
 use super::visit::Visitor;
 use super::{ids, no_key_or_group, reply_each, reply_entry, reply_id, stream};
-use crate::collections::stream::{Entry, Id, Stream};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Result};
-use crate::commands::DataCommand;
 use crate::keyspace::Keyspace;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
+use crate::types::stream::{Entry, Id, Stream};
 
 const CLAIM: Flags = Flags::FAST_WRITE.and(Flags::LOGS_ITSELF);
 /// `XAUTOCLAIM` looks at this many pending entries for each that it may claim.

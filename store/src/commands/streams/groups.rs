@@ -4,13 +4,11 @@ use pinion_protocol::Reply;
 
 use super::visit::{CONSUMER_CREATED, Visitor};
 use super::{edit, ids, no_group, stream, subcommand_syntax};
-use crate::collections::stream::{Entries, Group, Stream};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Result};
-use crate::commands::DataCommand;
-use crate::event::Event;
-use crate::keyspace::Keyspace;
-use crate::slot::Slot;
+use crate::changes::event::Event;
+use crate::keyspace::{Keyspace, Slot};
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
+use crate::types::stream::{Entries, Group, Stream};
 
 const NEEDS_KEY: Error = Error::new(
     "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use \

@@ -2,8 +2,8 @@
 
 use pinion_protocol::{Arg, number};
 
-use crate::collections::stream::Id;
-use crate::command::{Error, Result};
+use crate::spec::{Error, Result};
+use crate::types::stream::Id;
 
 const INVALID: Error = Error::new("ERR Invalid stream ID specified as stream command argument");
 const MAX_LEN: usize = 127;

@@ -4,11 +4,10 @@ use pinion_protocol::Reply;
 
 use super::{NO_SUCH_KEY, count_or_all, no_group, read, reply_each, reply_entry, reply_id};
 use super::{stream, subcommand_syntax};
-use crate::collections::stream::{Entries, Group, Id};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Flags, Result};
-use crate::commands::DataCommand;
 use crate::keyspace::Keyspace;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Flags, Result};
+use crate::types::stream::{Entries, Group, Id};
 
 const DEFAULT_COUNT: i64 = 10;
 

@@ -12,15 +12,12 @@ mod visit;
 mod writes;
 
 use pinion_protocol::Reply;
-pub(crate) use reads::pin_positions;
 
-use super::DataCommand;
-use crate::collections::stream::{Entry, Id, Stream};
-use crate::command::{Action, Args, Command, Error, Flags, Group, Result};
-use crate::hash::Key;
-use crate::keyspace::Keyspace;
-use crate::slot::Slot;
-use crate::value::Kind;
+use crate::base::hash::Key;
+use crate::keyspace::{Keyspace, Slot};
+use crate::spec::{Action, Args, Command, DataCommand, Error, Flags, Group, Result};
+use crate::types::stream::{Entry, Id, Stream};
+use crate::types::value::Kind;
 
 pub(super) const FAMILIES: &[&[DataCommand]] = &[
     writes::COMMANDS,

@@ -3,11 +3,10 @@
 use pinion_protocol::Reply;
 
 use super::{edit, ids, no_key_or_group, read, reply_each, reply_id, stream};
-use crate::collections::stream::{Delivery, Group, Id};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Result};
-use crate::commands::DataCommand;
 use crate::keyspace::Keyspace;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
+use crate::types::stream::{Delivery, Group, Id};
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     stream("xack", -4, Flags::FAST_WRITE, Whole(xack))

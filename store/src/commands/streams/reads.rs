@@ -7,15 +7,12 @@ use pinion_protocol::{Arg, Protocol, Reply};
 
 use super::visit::{Visit, Visitor};
 use super::{count_or_all, ids, no_key_or_group, read, reply_each, reply_entry, reply_id, stream};
-use crate::collections::Large;
-use crate::collections::stream::{Id, Stream};
-use crate::command::Action::{Blocking, Whole};
-use crate::command::{Access, Args, Error, Flags, KeySpec, OwnedArgs, Patience, Result};
-use crate::commands::DataCommand;
 use crate::keyspace::Keyspace;
-use crate::value::Kind;
-
-const XREAD_KEYS: KeySpec = KeySpec::streams(1, Access::READ);
+use crate::spec::Action::{Blocking, Whole};
+use crate::spec::{Access, Args, DataCommand, Error, Flags, KeySpec, Patience, Result};
+use crate::types::Large;
+use crate::types::stream::{Id, Stream};
+use crate::types::value::Kind;
 
 pub(super) const COMMANDS: &[DataCommand] = &[
     stream("xlen", 2, Flags::FAST_READ, Whole(xlen))
@@ -38,7 +35,7 @@ pub(super) const COMMANDS: &[DataCommand] = &[
     .key(1, Access::READ)
     .doc("key end start [COUNT count]", "Gives the entries between two IDs, newest first."),
     stream("xread", -4, Flags::READONLY.and(Flags::BLOCKING), Blocking(xread, Kind::Stream))
-        .keys(XREAD_KEYS)
+        .keys(KeySpec::streams(1, Access::READ))
         .doc(
             "[COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id [id ...]",
             "Gives what follows an ID in each stream, and may wait for it.",
@@ -205,22 +202,6 @@ fn xread(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result<Option<Pa
             true
         })
     })
-}
-
-/// The arguments of a stream command that starts to wait, with each `$` as the ID that it now means.
-pub(crate) fn pin_positions(keys: &Keyspace, args: Args) -> Option<OwnedArgs> {
-    let streams = XREAD_KEYS.positions(&args);
-    let first_id = args.len() - streams.len();
-    if !args.rest(first_id).contains(&Arg::Bytes(b"$")) {
-        return None;
-    }
-    let mut pinned = OwnedArgs::new(&args[..first_id]);
-    for (at, &id) in streams.zip(args.rest(first_id)) {
-        let stream = keys.peek(args.key(at)).and_then(|value| Stream::of(value).ok());
-        let last = stream.map_or(Id::ZERO, Stream::last_id).text();
-        pinned.extend(&[if id.bytes() == b"$" { Arg::Bytes(&last) } else { id }]);
-    }
-    Some(pinned)
 }
 
 /// The ID after which a consumer reads its pending entries again, or None for new entries.

@@ -3,12 +3,12 @@
 //! The log has only commands that Redis takes too. A replay has no clock, so every visit is logged
 //! as `XCLAIM`s, whose first `TIME` then stands for the present; the last is the time of delivery.
 
-use crate::collections::stream::{Entries, Group, Id, Name};
-use crate::command::Result;
-use crate::event::Event;
-use crate::hash::Key;
+use crate::base::hash::Key;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Text;
+use crate::spec::Result;
+use crate::types::stream::{Entries, Group, Id, Name};
+use crate::types::value::Text;
 
 pub(super) const CONSUMER_CREATED: Event = Event::stream("xgroup-createconsumer");
 /// Keeps a logged command far below any limit on its arguments.

@@ -4,14 +4,13 @@ use pinion_protocol::{Arg, Reply};
 
 use super::ids::{self, Wanted};
 use super::{NO_SUCH_KEY, edit, stream};
-use crate::collections::Large;
-use crate::collections::stream::{Id, Keep, Stream, Trim};
-use crate::command::Action::Whole;
-use crate::command::{Access, Args, Error, Flags, Result};
-use crate::commands::DataCommand;
-use crate::event::Event;
+use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::value::Text;
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
+use crate::types::Large;
+use crate::types::stream::{Id, Keep, Stream, Trim};
+use crate::types::value::Text;
 
 const TRIMMED: Event = Event::stream("xtrim");
 

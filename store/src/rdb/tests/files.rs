@@ -4,7 +4,7 @@ use std::io::{BufReader, Read};
 
 use super::*;
 use crate::commands::harness::START;
-use crate::value::Value;
+use crate::types::value::Value;
 
 fn written(database: usize, value: &Value, deadline: Option<i64>) -> Vec<u8> {
     let mut records = Vec::new();

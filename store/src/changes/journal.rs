@@ -1,0 +1,93 @@
+//! The one place that learns of every change to a shard's keys.
+
+use crate::base::hash::Key;
+use crate::changes::event::{Class, Event};
+use crate::changes::observers::Observers;
+use crate::changes::pubsub::Notifications;
+use crate::keyspace::database::Database;
+use crate::memory::Unfreed;
+use crate::types::value::Value;
+
+/// Something that takes too long to free on a shard's core.
+pub type Garbage = Box<dyn Send>;
+
+#[derive(Clone, Copy, Default)]
+pub struct Counters {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired: u64,
+    pub evicted: u64,
+    pub changes: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Journal {
+    pub(crate) counters: Counters,
+    pub(crate) garbage: Vec<Garbage>,
+    pub(crate) observers: Observers,
+    pub(crate) effects: crate::changes::effects::Effects,
+    pub(crate) notifications: Notifications,
+    /// The place of the current change among those of its round, on any shard.
+    pub(crate) order: u64,
+    #[cfg(test)]
+    pub(crate) events: Vec<(Vec<u8>, &'static str)>,
+}
+
+impl Journal {
+    /// Whether anybody needs to hear of changes.
+    #[inline(always)]
+    pub(crate) fn is_followed(&self) -> bool {
+        !self.observers.is_empty() | self.notifications.recording | self.effects.recording
+    }
+
+    #[inline(always)]
+    pub(crate) fn changed(&mut self, database: usize, key: Key, event: Event) {
+        #[cfg(test)]
+        self.events.push((key.bytes.into(), event.name));
+        self.counters.changes += 1;
+        self.counters.expired += u64::from(event.class == Class::Expired);
+        self.counters.evicted += u64::from(event.class == Class::Evicted);
+        if self.is_followed() {
+            self.tell_followers(database, key, event);
+        }
+    }
+
+    #[inline(never)]
+    fn tell_followers(&mut self, database: usize, key: Key, event: Event) {
+        if self.effects.recording
+            && [Event::EXPIRED, Event::EVICTED].iter().any(|e| e.class == event.class)
+        {
+            self.effects.removed.push((database, key.bytes.into()));
+        } else {
+            self.effects.changed = true;
+        }
+        self.observers.changed(database, key, self.order);
+        self.mention(database, key, event);
+    }
+
+    /// An event that is no change in itself.
+    #[inline(always)]
+    pub(crate) fn mention(&mut self, database: usize, key: Key, event: Event) {
+        if self.notifications.recording {
+            self.notifications.record(database, key, event, self.order);
+        }
+    }
+
+    /// The contents of a database have been replaced.
+    pub(crate) fn replaced(&mut self, database: usize, old: &Database, new: &Database) {
+        self.counters.changes += old.table.len() as u64;
+        let affected = |key: Key| old.table.find(key).or(new.table.find(key)).is_some();
+        self.observers.replaced(database, affected);
+    }
+
+    #[inline]
+    pub(crate) fn discard(&mut self, value: Value) {
+        if value.is_costly_to_drop() {
+            self.free_elsewhere(value);
+        }
+    }
+
+    pub(crate) fn free_elsewhere(&mut self, garbage: impl Send + 'static) {
+        self.garbage.push(Box::new((garbage, Unfreed::new())));
+    }
+}

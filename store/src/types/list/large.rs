@@ -1,0 +1,270 @@
+//! A list that has outgrown one chunk.
+
+use std::ops::Range;
+
+use super::End;
+use super::chunk::{Block, Chunk, ChunkMut, MAX_SIZE, Sizing};
+use super::deque::{Deque, locate};
+use super::element::{Element, Packed};
+use crate::types::Large;
+use crate::types::value::{Kind, Value};
+
+/// From this many nodes on, the room at a list's ends is a small share of its memory.
+const MANY_NODES: usize = 16;
+/// Neighbours merge only if that leaves room, so that they do not split again at once.
+const MERGED_SIZE: usize = MAX_SIZE * 3 / 4;
+
+/// Never empty.
+enum Node {
+    /// The length is repeated here, so that seeking an index reads no chunk on the way.
+    Chunk { len: u16, block: Block },
+    /// One element that is too long for a chunk.
+    Plain(Box<[u8]>),
+}
+
+impl Node {
+    fn new(element: Element) -> Self {
+        let mut block = Value::empty(Kind::List).0;
+        if ChunkMut(&mut block).push(End::Right, element, Sizing::Tight) {
+            Self::chunk(block)
+        } else {
+            Self::Plain(Box::from(&*element.text()))
+        }
+    }
+
+    fn chunk(block: Block) -> Self {
+        Self::Chunk { len: Chunk::of(&block).len as u16, block }
+    }
+
+    fn copy_of(chunk: Chunk) -> Self {
+        let mut block = Value::empty(Kind::List).0;
+        assert!(ChunkMut(&mut block).append(chunk), "what fits one chunk fits an empty one");
+        Self::chunk(block)
+    }
+
+    #[inline]
+    fn len(&self) -> usize {
+        match self {
+            Self::Chunk { len, .. } => usize::from(*len),
+            Self::Plain(_) => 1,
+        }
+    }
+
+    /// Runs `change` if this is a chunk.
+    #[inline(always)]
+    fn edit<T>(&mut self, change: impl FnOnce(&mut ChunkMut) -> T) -> Option<T> {
+        let Self::Chunk { len, block } = self else { return None };
+        let result = change(&mut ChunkMut(block));
+        *len = Chunk::of(block).len as u16;
+        Some(result)
+    }
+
+    fn as_chunk(&self) -> Option<Chunk<'_>> {
+        match self {
+            Self::Chunk { block, .. } => Some(Chunk::of(block)),
+            Self::Plain(_) => None,
+        }
+    }
+
+    #[inline]
+    fn iter_from(&self, index: usize) -> impl DoubleEndedIterator<Item = Element<'_>> {
+        let (packed, plain) = match self {
+            Self::Chunk { block, .. } => (Chunk::of(block).starting_at(index).iter(), None),
+            Self::Plain(bytes) => (Packed::default(), Some(Element::Bytes(bytes))),
+        };
+        packed.chain(plain)
+    }
+
+    fn memory(&self) -> usize {
+        match self {
+            Self::Chunk { block, .. } => block.heap_size(),
+            Self::Plain(bytes) => bytes.len(),
+        }
+    }
+}
+
+impl Clone for Node {
+    fn clone(&self) -> Self {
+        match self {
+            Self::Chunk { block, .. } => Self::copy_of(Chunk::of(block)),
+            Self::Plain(bytes) => Self::Plain(bytes.clone()),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct LargeList {
+    nodes: Deque<Node>,
+    len: usize,
+}
+
+impl Large for LargeList {
+    #[inline]
+    fn len(&self) -> usize {
+        self.len
+    }
+
+    fn memory(&self, samples: usize) -> usize {
+        // A node's size is read without following a pointer, so a wide sample is cheap.
+        let all = self.nodes.len();
+        let sampled = if samples == 0 { all } else { samples.max(1024).min(all) };
+        let sum: usize = self.nodes.iter().take(sampled).map(Node::memory).sum();
+        self.nodes.memory() + sum + sum / sampled.max(1) * (all - sampled)
+    }
+}
+
+impl LargeList {
+    pub(super) fn new(first: Block) -> Self {
+        let mut list = Self { nodes: Deque::new(), len: Chunk::of(&first).len };
+        if list.len > 0 {
+            list.nodes.insert(0, Node::chunk(first));
+        }
+        list
+    }
+
+    /// Gives up its only chunk, once that is no more than half full.
+    #[inline]
+    pub(super) fn take_small_chunk(&mut self) -> Option<Block> {
+        if self.nodes.len() != 1 || self.nodes.end(End::Left)?.as_chunk()?.size() > MAX_SIZE / 2 {
+            return None;
+        }
+        let Node::Chunk { mut block, .. } = self.nodes.remove(0) else { return None };
+        ChunkMut(&mut block).fit();
+        self.len = 0;
+        Some(block)
+    }
+
+    /// The node that holds element `index`, and the element's index in it.
+    fn locate(&self, index: usize) -> (usize, usize) {
+        locate(self.nodes.iter().map(Node::len), self.nodes.len(), self.len, index)
+    }
+
+    pub(super) fn iter(&self) -> impl DoubleEndedIterator<Item = Element<'_>> {
+        self.nodes.iter().flat_map(|node| node.iter_from(0))
+    }
+
+    pub(super) fn iter_from(&self, index: usize) -> impl Iterator<Item = Element<'_>> {
+        let (node, mut at) = self.locate(index);
+        self.nodes.iter_from(node).flat_map(move |node| node.iter_from(std::mem::take(&mut at)))
+    }
+
+    #[inline]
+    pub(super) fn peek(&self, end: End) -> Option<Element<'_>> {
+        match self.nodes.end(end)? {
+            Node::Chunk { block, .. } => end.next(&mut Chunk::of(block).iter()),
+            Node::Plain(bytes) => Some(Element::Bytes(bytes)),
+        }
+    }
+
+    #[inline]
+    fn sizing(&self) -> Sizing {
+        if self.nodes.len() < MANY_NODES { Sizing::Tight } else { Sizing::Roomy }
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, end: End, element: Element) {
+        let sizing = self.sizing();
+        self.len += 1;
+        let node = self.nodes.end_mut(end);
+        if node.and_then(|node| node.edit(|chunk| chunk.push(end, element, sizing))) != Some(true) {
+            self.push_node(end, element);
+        }
+    }
+
+    #[inline(never)]
+    fn push_node(&mut self, end: End, element: Element) {
+        if let Some(full) = self.nodes.end_mut(end) {
+            full.edit(|chunk| chunk.fit());
+        }
+        self.nodes.insert(if end == End::Left { 0 } else { self.nodes.len() }, Node::new(element));
+    }
+
+    /// Drops `count` of its elements.
+    #[inline]
+    pub(super) fn trim(&mut self, end: End, mut count: usize) {
+        let sizing = self.sizing();
+        self.len -= count;
+        while let Some(node) = self.nodes.end_mut(end).filter(|_| count > 0) {
+            if count < node.len() {
+                node.edit(|chunk| chunk.trim(end, count, sizing));
+                return;
+            }
+            count -= node.len();
+            self.nodes.remove(end.index(0, self.nodes.len()));
+        }
+    }
+
+    /// Puts `element` in place of `range`, which starts at an element and spans at most that one.
+    pub(super) fn replace(&mut self, range: Range<usize>, element: Element) {
+        let (index, at) = self.locate(range.start);
+        self.len = self.len + 1 - range.len();
+        let node = self.nodes.get_mut(index);
+        if node.edit(|chunk| chunk.replace(at..at + range.len(), element)) == Some(true) {
+            return;
+        }
+        let (len, after) = (node.len(), at + range.len());
+        let mut place = index;
+        if after > 0 {
+            let tail = node.as_chunk().filter(|_| after < len);
+            let tail = tail.map(|chunk| Node::copy_of(chunk.starting_at(after)));
+            if at == 0 {
+                self.nodes.remove(index);
+            } else {
+                node.edit(|chunk| {
+                    chunk.trim(End::Right, len - at, Sizing::Roomy);
+                    chunk.fit();
+                });
+                place += 1;
+            }
+            if let Some(tail) = tail {
+                self.nodes.insert(place, tail);
+            }
+        }
+        self.nodes.insert(place, Node::new(element));
+        for second in (index..=place + 2).rev() {
+            self.merge_with_previous(second);
+        }
+    }
+
+    /// Returns whether the node exists and was merged.
+    fn merge_with_previous(&mut self, index: usize) -> bool {
+        if index == 0 || index >= self.nodes.len() {
+            return false;
+        }
+        let mut pair = self.nodes.iter_from(index - 1).map(Node::as_chunk);
+        let (Some(Some(first)), Some(Some(second))) = (pair.next(), pair.next()) else {
+            return false;
+        };
+        if first.size() + second.size() > MERGED_SIZE {
+            return false;
+        }
+        drop(pair);
+        let second = self.nodes.remove(index);
+        let append = |first: &mut ChunkMut| second.as_chunk().is_some_and(|it| first.append(it));
+        assert_eq!(self.nodes.get_mut(index - 1).edit(append), Some(true), "their sizes fit");
+        true
+    }
+
+    /// See [`ChunkMut::remove`].
+    pub(super) fn remove(&mut self, end: End, unwanted: Element, limit: usize) -> usize {
+        let (mut removed, mut passed) = (0, 0);
+        while removed < limit && passed < self.nodes.len() {
+            let index = end.index(passed, self.nodes.len());
+            let node = self.nodes.get_mut(index);
+            let len = node.len();
+            let gone = node.edit(|chunk| chunk.remove(end, unwanted, limit - removed));
+            let gone =
+                gone.unwrap_or_else(|| node.iter_from(0).filter(|&it| it == unwanted).count());
+            removed += gone;
+            if gone == len {
+                self.nodes.remove(index);
+            } else if removed == 0
+                || !self.merge_with_previous(if end == End::Left { index } else { index + 1 })
+            {
+                passed += 1;
+            }
+        }
+        self.len -= removed;
+        removed
+    }
+}

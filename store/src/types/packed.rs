@@ -1,0 +1,243 @@
+//! Small hashes and sets: rows of `WIDTH` strings in one block, in the order of their insertion.
+//!
+//! ```text
+//! contents of all strings | a header for each string | a tag for each row | row count (2 bytes)
+//! ```
+//!
+//! A row's first string is its name, and its tag is a byte of that name's hash. A lookup searches
+//! the tags and adds up the sizes in the headers, both with vector instructions, and so reads the
+//! contents of no other row. With the index at the end, appending moves nothing else.
+//!
+//! | Header     | Contents                                                                |
+//! |------------|-------------------------------------------------------------------------|
+//! | 0 to 127   | that many bytes                                                         |
+//! | 128 + 0..8 | an integer in that many bytes                                           |
+//! | 128 + 9..  | that many blocks of 16 bytes; the last byte says how many are left over |
+
+use pinion_protocol::number::parse_i64;
+
+use super::integer;
+use crate::base::hash::KeyHash;
+use crate::types::value::{Text, Value};
+
+/// Keeps the block's last byte below 3, which lets sets tell this form from their other one.
+const MAX_ROWS: usize = 512;
+/// Bounds what an edit moves, and has room for all rows with strings of 64 bytes.
+const MAX_BYTES: usize = 66 << 10;
+const COUNT_BYTES: usize = size_of::<u16>();
+const INTEGER: u8 = 128;
+const PADDED: u8 = INTEGER + 9;
+const BLOCK: usize = 16;
+
+/// The rows have outgrown this form. Nothing was changed.
+pub(super) struct Full;
+
+#[inline(always)]
+fn size(header: u8) -> u16 {
+    let units = u16::from(header % INTEGER);
+    if header >= PADDED { units * BLOCK as u16 } else { units }
+}
+
+#[inline(always)]
+fn total_size(headers: &[u8]) -> usize {
+    headers.iter().fold(0u32, |sum, &header| sum + u32::from(size(header))) as usize
+}
+
+/// A string that is ready to be written.
+#[derive(Clone, Copy)]
+struct Encoded<'a> {
+    header: u8,
+    text: &'a [u8],
+    number: i64,
+}
+
+impl<'a> Encoded<'a> {
+    #[inline(always)]
+    fn new(text: &'a [u8]) -> Result<Self, Full> {
+        let (header, number) = match parse_i64(text) {
+            Some(number) => (INTEGER + integer::width(number) as u8, number),
+            None if text.len() < INTEGER.into() => (text.len() as u8, 0),
+            None => {
+                let header = usize::from(INTEGER) + text.len() / BLOCK + 1;
+                (header.try_into().map_err(|_| Full)?, 0)
+            }
+        };
+        Ok(Self { header, text, number })
+    }
+
+    #[inline(always)]
+    fn size(self) -> usize {
+        size(self.header).into()
+    }
+
+    #[inline(always)]
+    fn write(self, contents: &mut [u8]) {
+        match self.header {
+            ..INTEGER => contents.copy_from_slice(self.text),
+            INTEGER..PADDED => integer::write(self.number, contents),
+            PADDED.. => {
+                contents[..self.text.len()].copy_from_slice(self.text);
+                contents[contents.len() - 1] = (contents.len() - self.text.len()) as u8;
+            }
+        }
+    }
+}
+
+/// Takes a string from the front of `contents`.
+#[inline(always)]
+fn decode<'a>(header: u8, contents: &mut &'a [u8]) -> Text<'a> {
+    let own;
+    (own, *contents) = contents.split_at(size(header).into());
+    match header {
+        ..INTEGER => Text::Borrowed(own),
+        INTEGER..PADDED => Text::digits(integer::read(own)),
+        PADDED.. => Text::Borrowed(&own[..own.len() - usize::from(own[own.len() - 1])]),
+    }
+}
+
+/// Where a row lies, until the next edit.
+#[derive(Clone, Copy)]
+pub(super) struct Row {
+    index: usize,
+    offset: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Packed<'a, const WIDTH: usize> {
+    contents: &'a [u8],
+    headers: &'a [u8],
+    tags: &'a [u8],
+}
+
+impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
+    #[inline(always)]
+    pub(super) fn new(block: &'a [u8]) -> Self {
+        let (rest, count) = block.split_last_chunk().unwrap_or((&[], &[0; COUNT_BYTES]));
+        let rows = usize::from(u16::from_le_bytes(*count));
+        let (rest, tags) = rest.split_at(rest.len() - rows);
+        let (contents, headers) = rest.split_at(rest.len() - rows * WIDTH);
+        Self { contents, headers, tags }
+    }
+
+    pub(super) fn len(self) -> usize {
+        self.tags.len()
+    }
+
+    #[inline(always)]
+    pub(super) fn row(self, index: usize) -> Row {
+        let (before, after) = self.headers.split_at(index * WIDTH);
+        let offset = if before.len() <= after.len() {
+            total_size(before)
+        } else {
+            self.contents.len() - total_size(after)
+        };
+        Row { index, offset }
+    }
+
+    #[inline(always)]
+    pub(super) fn find(self, name: &[u8], hash: KeyHash) -> Option<Row> {
+        let sought = Encoded::new(name).ok()?;
+        for index in memchr::memchr_iter(hash.tag(), self.tags) {
+            if self.headers[index * WIDTH] == sought.header {
+                let row = self.row(index);
+                let contents = &self.contents[row.offset..][..sought.size()];
+                let same = match sought.header {
+                    INTEGER..PADDED => integer::read(contents) == sought.number,
+                    header => *decode(header, &mut { contents }) == *name,
+                };
+                if same {
+                    return Some(row);
+                }
+            }
+        }
+        None
+    }
+
+    /// The index of a string's header, and the offset of its contents.
+    #[inline(always)]
+    fn locate(self, row: Row, column: usize) -> (usize, usize) {
+        let first = row.index * WIDTH;
+        (first + column, row.offset + total_size(&self.headers[first..][..column]))
+    }
+
+    #[inline(always)]
+    pub(super) fn get(self, row: Row, column: usize) -> Text<'a> {
+        let (header, offset) = self.locate(row, column);
+        decode(self.headers[header], &mut &self.contents[offset..])
+    }
+
+    pub(super) fn iter(self) -> impl Iterator<Item = [Text<'a>; WIDTH]> {
+        let (mut contents, (rows, _)) = (self.contents, self.headers.as_chunks::<WIDTH>());
+        rows.iter().map(move |headers| headers.map(|header| decode(header, &mut contents)))
+    }
+
+    /// Adds a row whose name, with this hash, is not there yet.
+    #[inline]
+    pub(super) fn push(value: &mut Value, row: [&[u8]; WIDTH], hash: KeyHash) -> Result<(), Full> {
+        let mut strings = [Encoded { header: 0, text: &[], number: 0 }; WIDTH];
+        for (string, text) in strings.iter_mut().zip(row) {
+            *string = Encoded::new(text)?;
+        }
+        let added: usize = strings.iter().map(|string| string.size()).sum();
+        let block = value.0.bytes_mut();
+        let (old_len, old) = (block.len(), Packed::<WIDTH>::new(block));
+        let (rows, mut offset) = (old.len(), old.contents.len());
+        let (old_tags, headers) = (offset + rows * WIDTH, offset + added);
+        let tags = headers + (rows + 1) * WIDTH;
+        let len = tags + rows + 1 + COUNT_BYTES;
+        if rows == MAX_ROWS || len > MAX_BYTES {
+            return Err(Full);
+        }
+        value.0.splice(old_len..old_len, len - old_len);
+        let block = value.0.bytes_mut();
+        block.copy_within(old_tags..old_tags + rows, tags);
+        block.copy_within(offset..old_tags, headers);
+        for (column, string) in strings.into_iter().enumerate() {
+            string.write(&mut block[offset..][..string.size()]);
+            block[tags - WIDTH + column] = string.header;
+            offset += string.size();
+        }
+        block[tags + rows] = hash.tag();
+        block[len - COUNT_BYTES..].copy_from_slice(&(rows as u16 + 1).to_le_bytes());
+        Ok(())
+    }
+
+    /// Replaces a row's last string, which is not its name.
+    #[inline]
+    pub(super) fn replace(value: &mut Value, row: Row, text: &[u8]) -> Result<(), Full> {
+        const { assert!(WIDTH > 1) };
+        let string = Encoded::new(text)?;
+        let block = value.0.bytes_mut();
+        let old = Packed::<WIDTH>::new(block);
+        let (header, offset) = old.locate(row, WIDTH - 1);
+        let (old_size, contents) = (usize::from(size(old.headers[header])), old.contents.len());
+        if block.len() - old_size + string.size() > MAX_BYTES {
+            return Err(Full);
+        }
+        block[contents + header] = string.header;
+        if string.size() == old_size {
+            string.write(&mut block[offset..][..old_size]);
+        } else {
+            string.write(value.0.splice(offset..offset + old_size, string.size()));
+        }
+        Ok(())
+    }
+
+    pub(super) fn remove(value: &mut Value, row: Row) {
+        let block = value.0.bytes_mut();
+        let (old_len, old) = (block.len(), Packed::<WIDTH>::new(block));
+        let (rows, (_, row_end)) = (old.len() - 1, old.locate(row, WIDTH));
+        let header = old.contents.len() + row.index * WIDTH;
+        let tag = old.contents.len() + old.headers.len() + row.index;
+        let mut len = row.offset;
+        for kept in [row_end..header, header + WIDTH..tag, tag + 1..old_len - COUNT_BYTES] {
+            block.copy_within(kept.clone(), len);
+            len += kept.len();
+        }
+        if rows > 0 {
+            block[len..][..COUNT_BYTES].copy_from_slice(&(rows as u16).to_le_bytes());
+            len += COUNT_BYTES;
+        }
+        value.0.splice(len..old_len, 0);
+    }
+}
