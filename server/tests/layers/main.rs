@@ -1,0 +1,39 @@
+//! Imports go one way between a crate's top-level modules. This file has each crate's layers.
+
+mod rules;
+mod sources;
+mod tests;
+
+use std::path::Path;
+
+use rules::Layer::{Apart, Mutual};
+use rules::Rules;
+
+const STORE: Rules = Rules {
+    layers: &[
+        Apart(&["bench_api"]),
+        Apart(&["commands"]),
+        // A store holds blocked commands, and a command's handler takes the stores.
+        Mutual(&["spec", "keyspace", "changes"]),
+        Apart(&["rdb"]),
+        Apart(&["types"]),
+        Apart(&["table"]),
+        Apart(&["memory"]),
+        Apart(&["base"]),
+    ],
+    open_to_all: &[],
+    forbidden: &[],
+};
+
+#[test]
+fn the_store_keeps_to_its_layers() {
+    assert_layers("store/src", &STORE);
+}
+
+/// `folder` is relative to the workspace, and holds a `lib.rs`.
+fn assert_layers(folder: &str, rules: &Rules) {
+    let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
+    let violations = rules.violations(&sources::read(&workspace.join(folder)));
+    let lines = Vec::from_iter(violations.iter().map(|violation| format!("{folder}/{violation}")));
+    assert!(lines.is_empty(), "\n{}\n", lines.join("\n"));
+}
