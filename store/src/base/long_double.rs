@@ -6,14 +6,15 @@ use pinion_protocol::Arg;
 use rustc_apfloat::ieee::X87DoubleExtended as X87;
 use rustc_apfloat::{Float, Round, Status};
 
-/// Valkey's limit. It also bounds the parser, whose time is quadratic in the digits.
+/// Valkey's limit on a number's text. It also bounds the parser, whose time is quadratic in the
+/// digits.
 const MAX_TEXT_LEN: usize = 5 * 1024 - 1;
 /// Beyond this, any significand within the length limit overflows or underflows.
 const MAX_EXPONENT: u32 = 40_000;
 const DECIMALS: usize = 17;
 const DECIMAL_SCALE: u128 = 10u128.pow(DECIMALS as u32);
 
-/// Never NaN.
+/// A C `long double` that is never NaN.
 #[derive(Clone, Copy)]
 pub(crate) struct LongDouble(X87);
 
@@ -55,7 +56,7 @@ impl LongDouble {
         }
     }
 
-    /// Saturates.
+    /// The number times 1,000, rounded up. It saturates at the ends of the range.
     pub(crate) fn thousandths_rounded_up(self) -> i128 {
         let scaled = (self.0 * X87::from_u128(1000).value).value;
         scaled.to_i128_r(128, Round::TowardPositive, &mut false).value

@@ -17,7 +17,7 @@ use crate::types::value::Text;
 #[derive(Default)]
 pub(crate) struct Effects {
     pub(crate) recording: bool,
-    /// Whether a command has changed a key since the last was logged.
+    /// Whether a key has changed since the last command was logged.
     pub(crate) changed: bool,
     /// Keys that have expired or been evicted, each with its database.
     pub(crate) removed: Vec<(usize, Box<[u8]>)>,
@@ -72,14 +72,15 @@ impl Store {
         effects.selected = None;
     }
 
-    /// After a replay, which ran at time 1.
+    /// Moves expiry to the real time after files have been loaded, which happens at time 1.
     pub fn finish_loading(&mut self, now: i64) {
         self.databases.iter_mut().for_each(|database| database.restart_deadlines(now));
     }
 }
 
 impl Keyspace<'_> {
-    /// Call after each command, or each piece of one, with the arguments that it ran with.
+    /// Records a write's effect for the log. Call after each command, or each piece of one, with
+    /// the arguments that it ran with.
     #[inline(always)]
     pub fn log(&mut self, command: &DataCommand, args: Args, is_piece: bool, succeeded: bool) {
         if self.own_store().is_recording_effects() && command.spec.flags.has(Flags::WRITE) {
@@ -142,8 +143,8 @@ impl Keyspace<'_> {
         }
     }
 
-    /// Logs the keys of these shards that were gone before the command looked at them. Returns
-    /// whether it has changed any other.
+    /// Logs a `DEL` for each key of these shards that has expired or been evicted. Returns whether
+    /// the running command has itself changed a key there.
     fn log_removals(&mut self, shards: Range<usize>) -> bool {
         let mut changed = false;
         for shard in shards {
@@ -207,7 +208,7 @@ impl Keyspace<'_> {
     fn log_pop(&mut self, key: Key) {
         let members = std::mem::take(&mut self.store_of(key).journal.effects.popped);
         if members.is_empty() {
-            // It took the whole set at once.
+            // `SPOP` took the whole set at once.
             return self.log_state(key);
         }
         let words = [&b"SREM"[..], key.bytes].into_iter().chain(members.iter().map(Vec::as_slice));

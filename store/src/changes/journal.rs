@@ -65,7 +65,7 @@ impl Journal {
         self.mention(database, key, event);
     }
 
-    /// An event that is no change in itself.
+    /// Tells subscribers of an event without counting it as a change, as for a miss.
     #[inline(always)]
     pub(crate) fn mention(&mut self, database: usize, key: Key, event: Event) {
         if self.notifications.recording {
@@ -73,7 +73,7 @@ impl Journal {
         }
     }
 
-    /// The contents of a database have been replaced.
+    /// Records that a flush or swap has replaced all the contents of a database.
     pub(crate) fn replaced(&mut self, database: usize, old: &Database, new: &Database) {
         self.counters.changes += old.table.len() as u64;
         let affected = |key: Key| old.table.find(key).or(new.table.find(key)).is_some();

@@ -1,4 +1,4 @@
-//! Packing blocks together, so that the allocator can give half-empty pages back.
+//! Defragmentation: packing blocks together, so that the allocator can give half-empty pages back.
 //!
 //! A pass copies each small block, and the allocator fills its pages with the copies one by one. A
 //! page that has taken a copy keeps all its blocks, so every page ends up either full or empty.
@@ -9,13 +9,14 @@ use crate::table::compact::CompactKey;
 use crate::table::{Entry, Region};
 use crate::types::value::Value;
 
-/// Some tens of microseconds of work.
+/// The bytes that one step copies, which takes some tens of microseconds.
 const COPIED_PER_STEP: usize = 64 << 10;
 /// Visiting a key costs about as much as copying this many bytes.
 const VISIT_COST: usize = 256;
 /// The allocator's pages are aligned multiples of this.
 const PAGE: usize = 64 << 10;
-/// Pages that are this many apart are taken for one, which only leaves some blocks where they are.
+/// The bits in [`FilledPages`]. Pages this far apart share a bit, which at worst leaves some blocks
+/// unmoved.
 const TRACKED_PAGES: usize = 1 << 20;
 
 /// Where a pass of [`Store::defrag`] stands.
@@ -32,6 +33,7 @@ impl Defrag {
     }
 }
 
+/// A bit for each page that has taken a copy in this pass.
 #[derive(Default)]
 struct FilledPages(Vec<u64>);
 
@@ -47,7 +49,7 @@ impl FilledPages {
         *word & bit == 0 && block.len() <= COPIED_PER_STEP
     }
 
-    /// Returns the cost of the copy.
+    /// Marks the page of a new copy as filled, and returns the cost of making that copy.
     fn note_copy(&mut self, block: &[u8]) -> usize {
         let (word, bit) = self.word_and_bit(block);
         *word |= bit;
@@ -68,7 +70,7 @@ impl FilledPages {
 }
 
 impl Store {
-    /// Does a short step of a pass. Returns whether more remains.
+    /// Does a short step of a defragmentation pass. Returns whether more remains.
     pub fn defrag(&mut self, pass: &mut Defrag) -> bool {
         let mut cost = 0;
         while let Some(database) = self.databases.get_mut(pass.database) {

@@ -6,7 +6,7 @@ use crate::keyspace::Store;
 use crate::table::Entry;
 use crate::types::value::Value;
 
-/// Some tens of microseconds of work.
+/// The table regions that one step of eviction visits, which takes some tens of microseconds.
 const REGIONS_PER_STEP: usize = 16;
 const SIZE_SAMPLES: usize = 5;
 
@@ -28,7 +28,8 @@ pub enum Victims {
     Soonest,
 }
 
-/// The heat, of 0 to 7, that a key starts with and gains by each use.
+/// The heat that a key starts with, and that it gains by each use. Heat runs from 0 to 7, and
+/// eviction takes the coldest keys.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Warming {
     pub(crate) new: u8,
@@ -187,7 +188,7 @@ mod tests {
     }
 
     #[test]
-    fn compaction_changes_no_key() {
+    fn defragmentation_changes_no_key() {
         let mut store = store_with(Policy::NoEviction);
         fill(&mut store, 0..5000, |key| (key % 2 == 0).then_some(2 * NOW));
         let mut pass = crate::Defrag::default();

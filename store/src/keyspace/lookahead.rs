@@ -25,7 +25,8 @@ impl Trail {
     }
 }
 
-/// Takes up to `N` keys, each with its store and database.
+/// Prefetches for up to `N` keys, each given with its store and database, and fills in a trail for
+/// each.
 #[inline(always)]
 pub fn look_ahead<'a, const N: usize>(
     keys: impl Iterator<Item = (&'a Store, usize, KeyHash)> + Clone,

@@ -51,7 +51,7 @@ impl<'a> Slot<'a> {
         }
     }
 
-    /// See [`crate::Keyspace::long_frames`].
+    /// Lets a new value keep one of these buffers. See [`crate::Keyspace::long_frames`].
     #[inline(always)]
     pub(crate) fn sharing(self, long_frames: &'a [SharedBuffer]) -> Self {
         Self { long_frames, ..self }
@@ -80,13 +80,13 @@ impl<'a> Slot<'a> {
         self.place.map(|place| &self.database.table.entry(place).value)
     }
 
-    /// The bytes of its table slot, its name and its value. See [`Value::memory`].
+    /// The bytes that the key takes: its table slot, its name and its value. See [`Value::memory`].
     pub(crate) fn memory(&self, samples: usize) -> Option<usize> {
         let entry = self.database.table.entry(self.place?);
         Some(Entry::<Value>::SLOT_SIZE + entry.key.heap_size() + entry.value.memory(samples))
     }
 
-    /// In Unix milliseconds.
+    /// When the key expires, in Unix milliseconds.
     #[inline]
     pub(crate) fn deadline(&self) -> Option<i64> {
         self.database.deadline(self.database.table.entry(self.place?))
@@ -102,7 +102,8 @@ impl<'a> Slot<'a> {
         self.database.rebook(self.key, old, deadline, self.now)
     }
 
-    /// Records a change. The other methods call it; a handler does only for a second event.
+    /// Reports a change to the journal. The methods that change the key call this themselves, so a
+    /// handler needs it only for a second event.
     #[inline(always)]
     pub(crate) fn announce(&mut self, event: Event) {
         self.journal.changed(self.index, self.key, event);
@@ -225,8 +226,8 @@ impl<'a> Slot<'a> {
         Ok(result)
     }
 
-    /// Like [`Slot::edit`] for a string. A missing key starts as an empty one, which `change` is
-    /// told, and is kept even without an event.
+    /// Like [`Slot::edit`] for a string. A missing key starts as an empty string, and is kept even
+    /// without an event. The second argument of `change` says whether the key is new.
     #[inline]
     pub(crate) fn edit_string<T>(
         &mut self,
@@ -254,7 +255,7 @@ impl<'a> Slot<'a> {
         }
     }
 
-    /// Does nothing to a missing key.
+    /// Sets or clears the key's deadline. Does nothing to a missing key.
     pub(crate) fn set_deadline(&mut self, deadline: Option<i64>, event: Event) {
         if let Some(place) = self.place {
             let stored = self.rebook(deadline);
@@ -279,7 +280,7 @@ impl<'a> Slot<'a> {
         Some(value)
     }
 
-    /// Returns whether the key was there.
+    /// Deletes the key, and returns whether it was there.
     pub(crate) fn delete(&mut self, event: Event) -> bool {
         self.take(event).map(|value| self.journal.discard(value)).is_some()
     }

@@ -7,12 +7,13 @@ use crate::keyspace::database::Database;
 pub enum SnapshotState {
     Running,
     Complete,
-    /// A table was reshuffled on the way, so keys may be missing.
+    /// A table was rebuilt under a new salt during the snapshot, so keys may be missing.
     Spoilt,
 }
 
 impl Store {
-    /// Makes the cut. From here on [`Store::continue_snapshot`] gives the keys as they are now.
+    /// Fixes the snapshot's instant, its *cut*: [`Store::continue_snapshot`] gives the keys as they
+    /// are now, whatever changes later.
     pub fn begin_snapshot(&mut self, compresses: bool) {
         self.flushed = Some(Vec::new());
         for (number, database) in self.databases.iter_mut().enumerate() {
@@ -30,8 +31,9 @@ impl Store {
         all.filter(|database| database.dump.is_some())
     }
 
-    /// Appends the RDB records that writes have saved, and those of `steps` steps of some tens of
-    /// microseconds. The snapshot has ended unless the state is [`SnapshotState::Running`].
+    /// Saves more keys for `steps` steps of some tens of microseconds each. Appends their RDB
+    /// records to `out`, with those of the keys that were saved early because a write reached them.
+    /// The snapshot has ended unless the state is [`SnapshotState::Running`].
     pub fn continue_snapshot(&mut self, steps: usize, out: &mut Vec<u8>) -> SnapshotState {
         if let Some(database) = self.dumping().next() {
             (0..steps).for_each(|_| database.walk_dump());

@@ -14,7 +14,8 @@ const COSTLY_KEYS: usize = 256;
 pub struct Store {
     pub(crate) databases: Box<[Database]>,
     pub(crate) journal: Journal,
-    /// During a snapshot: the databases that have been flushed before it had saved them.
+    /// Databases that were flushed before the running snapshot had saved them. None if no snapshot
+    /// is running.
     pub(crate) flushed: Option<Vec<Database>>,
     pub pubsub: PubSub,
     pub(crate) random: fastrand::Rng,
@@ -22,8 +23,8 @@ pub struct Store {
     pub(crate) warming: Warming,
     /// The longest string that a command may build.
     pub max_string_len: usize,
-    /// The Unix millisecond that it really is, if commands are running well after their round's
-    /// time; otherwise 0. See [`crate::Keyspace::lifetime_start`].
+    /// The real time in Unix milliseconds, if commands are running well after their round's time;
+    /// otherwise 0. See [`crate::Keyspace::lifetime_start`].
     pub late_clock: i64,
     /// The database that background work has reached in this tick.
     upkeep: usize,
@@ -74,14 +75,15 @@ impl Store {
         self.journal.notifications.flags = flags;
     }
 
-    /// Says whether what happens next is kept for [`crate::Keyspace::publish_notifications`].
+    /// Starts or stops keeping keyspace events for [`crate::Keyspace::publish_notifications`].
     #[inline]
     pub fn record_notifications(&mut self, record: bool) {
         self.journal.notifications.recording = record;
     }
 
-    /// Runs expiry or eviction that comes just before the op with this number in its round, or
-    /// between rounds if that is 0. `notifies` says whether anybody listens to its events.
+    /// Runs `work`, which expires or evicts keys, and orders its events just before those of op
+    /// number `op` in the round. Between rounds `op` is 0. `notifies` says whether anybody listens
+    /// to the events.
     pub fn before_op<T>(
         &mut self,
         op: u32,
@@ -103,13 +105,13 @@ impl Store {
         self.journal.notifications.has_pending()
     }
 
-    /// One thing for another thread to drop.
+    /// Takes one value or database that is too costly to free here, for another thread to drop.
     #[inline]
     pub fn take_garbage(&mut self) -> Option<Garbage> {
         self.journal.garbage.pop()
     }
 
-    /// The Unix millisecond from which a tick has something to do.
+    /// The Unix millisecond from which [`Store::begin_tick`] will find background work.
     pub fn next_work(&self, now: i64) -> Option<i64> {
         self.databases.iter().filter_map(|database| database.next_work(now)).min()
     }

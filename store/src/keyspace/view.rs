@@ -1,4 +1,5 @@
-//! What a handler sees of the data: every shard at hand, as one keyspace at one instant.
+//! What a handler sees of the data: the stores at hand, as one keyspace at one instant. A store is
+//! *at hand* if it is the running shard's own, or has been lent to that shard.
 
 use crate::base::error::Result;
 use crate::base::hash::{Key, KeyHash};
@@ -11,9 +12,10 @@ use crate::types::value::{Kind, Value};
 const ROUTED: &str = "a command runs where the shards of its declared keys are at hand";
 
 pub struct Keyspace<'a> {
-    /// By shard: the running shard's own store, and those lent to it.
+    /// The stores at hand, indexed by shard.
     stores: &'a mut [Option<Box<Store>>],
-    /// The shard that a per-shard piece is about. Its store is at hand.
+    /// The running shard or, while a command visits each shard in turn, the one being visited. Its
+    /// store is at hand.
     pub(crate) shard: usize,
     /// The selected database.
     pub database: usize,
@@ -22,12 +24,13 @@ pub struct Keyspace<'a> {
     /// `shared_value`, for the caller to take.
     pub shares_values: bool,
     pub shared_value: Option<SharedString>,
-    /// Buffers that arguments lie in. A key may keep one in place of a copy of its value.
+    /// The buffers of long requests. A key may keep the one that its new value lies in, and so
+    /// avoid a copy.
     pub long_frames: &'a [SharedBuffer],
-    /// Unix milliseconds, the same for a whole round.
+    /// The time in Unix milliseconds, which is the same for a whole round.
     pub(crate) now: i64,
-    /// Counts lookups, from the number of the running op in its round. It lets changes on
-    /// different shards be put in the order that one shard would have made them in.
+    /// The running op's number in its round, above 32 bits that count the op's lookups. It lets
+    /// changes on different shards be put in the order that one shard would have made them in.
     order: u64,
 }
 
@@ -47,18 +50,18 @@ impl<'a> Keyspace<'a> {
         }
     }
 
-    /// Readies it for the round's op with this number.
+    /// Starts op number `op` of the round, with `database` selected.
     #[inline(always)]
     pub fn begin(&mut self, op: u32, database: usize) {
         (self.order, self.database) = (u64::from(op) << 32, database);
     }
 
-    /// Where it stands among the changes of its round.
+    /// The place of the latest lookup among all those of the round.
     pub fn order(&self) -> u64 {
         self.order
     }
 
-    /// Goes on from the [`Keyspace::order`] of another.
+    /// Continues an op that began in another `Keyspace`, from that one's [`Keyspace::order`].
     pub fn resume(&mut self, order: u64, database: usize) {
         (self.order, self.database) = (order, database);
     }

@@ -3,7 +3,8 @@
 //! Between the core complexes of an EPYC, a store to a line that another holds costs about 35 ns,
 //! and prefetching does not overlap those waits. A flush costs a tenth of that.
 
-/// Does nothing on other makers' processors, where it has not been measured.
+/// Drops `items` from every cache. Does nothing except on AMD processors, since it has been
+/// measured on no others.
 #[inline]
 #[allow(unsafe_code)]
 pub fn flush_from_caches<T>(items: &[T]) {

@@ -1,4 +1,4 @@
-//! Where memory comes from, and how much is in use.
+//! Where memory comes from, how much is in use, and hints to the processor's caches.
 
 mod allocator;
 mod cache_flush;

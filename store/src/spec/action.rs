@@ -11,10 +11,11 @@ use crate::types::value::Kind;
 /// A command on data: its declaration, and how it runs.
 pub type DataCommand = Command<Action>;
 
-/// On an error, whatever the handler has written is dropped.
+/// Runs a whole command. On an error, whatever the handler has written is dropped.
 pub type Handler = fn(&mut Keyspace, Args, &mut Reply) -> Result;
 
-/// Writes its share of the reply's elements, and returns its tally for the [`Merge`].
+/// Runs a command for one key or one shard. It writes its share of the reply's elements, and
+/// returns a number, its *tally*, for the [`Merge`].
 pub type Piece = fn(&mut Keyspace, Args, &mut Reply) -> Result<i64>;
 
 /// Tries a blocking command. If it cannot be served, it writes the reply that it gives where
@@ -31,7 +32,8 @@ pub enum Patience {
 pub enum Action {
     /// Runs on one shard, which borrows the other shards that own a declared key.
     Whole(Handler),
-    /// The same, for a command whose arguments decide what it needs beyond its declared keys.
+    /// Like [`Action::Whole`], for a command whose arguments decide which shards it needs beyond
+    /// those of its declared keys.
     Reaching(Handler, fn(args: &[Arg], shards: usize) -> Reach),
     /// Like [`Action::Whole`]. While it waits, it is tried again whenever a key of its first key
     /// spec changes and holds a value of this kind. A stream's consumer is tried after any change.

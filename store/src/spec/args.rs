@@ -8,11 +8,11 @@ use super::{Error, Patience, Result};
 use crate::base::hash::{Key, KeyHash};
 use crate::base::long_double::LongDouble;
 
-/// Index 0 is the command's name. The declared arity has been checked.
+/// A call's arguments, with the command's name at index 0. The declared arity has been checked.
 #[derive(Clone, Copy)]
 pub struct Args<'a> {
     all: &'a [Arg<'a>],
-    /// The argument that routing has hashed already.
+    /// The index of the argument that routing has hashed already.
     hashed: usize,
     hash: KeyHash,
 }
@@ -23,7 +23,7 @@ impl<'a> Args<'a> {
         Self { all, hashed: usize::MAX, hash: KeyHash::default() }
     }
 
-    /// `hash` is that of argument `index`.
+    /// Like [`Args::new`], where `hash` is already known for argument `index`.
     #[inline(always)]
     pub fn hashed(all: &'a [Arg<'a>], index: usize, hash: KeyHash) -> Self {
         Self { all, hashed: index, hash }
@@ -70,13 +70,13 @@ impl<'a> Args<'a> {
         patience_of(millis, now)
     }
 
-    /// The same for a timeout in whole milliseconds.
+    /// Like [`Args::patience`], for a timeout in whole milliseconds.
     pub fn patience_in_millis(self, index: usize, now: i64) -> Result<Patience> {
         const NO_INTEGER: Error = Error::new("ERR timeout is not an integer or out of range");
         patience_of(self.all[index].to_i64().ok_or(NO_INTEGER)?.into(), now)
     }
 
-    /// The number of one of `count` databases.
+    /// Reads a database's number, which must be below `count`.
     pub fn database(self, index: usize, count: usize) -> Result<usize> {
         const RANGE: Error =
             Error::new("ERR value is out of range, value must between -2147483648 and 2147483647");

@@ -10,7 +10,7 @@ use pinion_protocol::Arg;
 pub struct Access(pub &'static str);
 
 impl Access {
-    /// Reads only its existence, type, length or deadline.
+    /// Reads only the key's existence, type, length or deadline.
     pub const INSPECT: Self = Self("RO");
     pub const READ: Self = Self("RO access");
     pub const READ_UPDATE: Self = Self("RW access update");
@@ -45,7 +45,7 @@ pub enum KeyPlaces {
 #[derive(Clone, Copy)]
 pub struct KeySpec {
     pub places: KeyPlaces,
-    /// The most that any call does with them.
+    /// The most that any call does with these keys.
     pub access: Access,
     /// What one call does, if its options decide that.
     access_by_options: Option<fn(&[Arg]) -> Access>,
@@ -81,7 +81,7 @@ impl KeySpec {
         Self { access_by_options: Some(access), ..self }
     }
 
-    /// What this call does with the keys. It has a number of arguments that the command accepts.
+    /// What this call does with the keys. `args` must fit the command's arity.
     pub fn access_of(&self, args: &[Arg]) -> Access {
         self.access_by_options.map_or(self.access, |access| access(args))
     }

@@ -1,4 +1,5 @@
-//! How a command is declared and called.
+//! How a command is declared and called: its name, flags and keys, the shape of its handler, and
+//! the arguments that the handler reads. The commands themselves are in `commands`.
 
 mod action;
 mod args;

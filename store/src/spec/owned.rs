@@ -23,7 +23,7 @@ impl OwnedArgs {
         owned
     }
 
-    /// Returns the indexes that the arguments get.
+    /// Appends copies of `args`, and returns the indexes that they get.
     pub fn extend(&mut self, args: &[Arg]) -> Range<usize> {
         let first = self.items.len();
         self.items.extend(args.iter().map(|arg| match *arg {

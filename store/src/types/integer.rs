@@ -1,6 +1,6 @@
 //! Integers in as few little-endian bytes as they need.
 
-/// From 1 to 8.
+/// How many bytes `number` needs, from 1 to 8.
 #[inline(always)]
 pub(super) fn width(number: i64) -> usize {
     let magnitude_bits = i64::BITS - (number ^ number >> 63).leading_zeros();

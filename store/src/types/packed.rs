@@ -29,7 +29,7 @@ const INTEGER: u8 = 128;
 const PADDED: u8 = INTEGER + 9;
 const BLOCK: usize = 16;
 
-/// The rows have outgrown this form. Nothing was changed.
+/// The error of an edit that would outgrow the packed form. Nothing was changed.
 pub(super) struct Full;
 
 #[inline(always)]

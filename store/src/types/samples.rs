@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-/// Canonical, and of any width.
+/// The canonical text of an integer of any width.
 pub(super) fn integer(random: &mut Rng) -> Vec<u8> {
     (random.i64(..) >> random.u32(..64)).to_string().into_bytes()
 }

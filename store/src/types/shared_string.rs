@@ -6,7 +6,7 @@ use std::sync::Arc;
 /// Bytes that nobody changes while they have several owners.
 pub type SharedBuffer = Arc<Vec<u8>>;
 
-/// A write copies it while anything else holds its buffer.
+/// A string in a [`SharedBuffer`]. A write first copies it if anything else holds the buffer.
 #[derive(Clone)]
 pub struct SharedString {
     buffer: SharedBuffer,
@@ -18,7 +18,8 @@ impl SharedString {
         Self { range: 0..bytes.len(), buffer: Arc::new(bytes) }
     }
 
-    /// Takes a share in the one of `buffers` in which `bytes` lie, if that wastes an eighth at most.
+    /// Shares the buffer in which `bytes` lie, if it is among `buffers` and they fill seven eighths
+    /// of it.
     pub(crate) fn within(buffers: &[SharedBuffer], bytes: &[u8]) -> Option<Self> {
         buffers.iter().find_map(|buffer| {
             let start = bytes.as_ptr().addr().checked_sub(buffer.as_ptr().addr())?;

@@ -21,7 +21,7 @@ const MAX_COMPACT_STRING: usize = (16 << 10) - 1;
 const _: () = assert!(MAX_COMPACT_STRING <= MAX_BLOB);
 /// Freeing more than this is left to another thread.
 const COSTLY_BYTES: usize = 4 << 20;
-/// The same for a collection's elements.
+/// Freeing a collection of more elements than this is left to another thread.
 const COSTLY_ELEMENTS: usize = 1024;
 const STRING: u8 = Kind::String as u8;
 
@@ -38,13 +38,13 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Those that can be packed, by discriminant.
+    /// The kinds that can be packed into one block, indexed by discriminant.
     const ALL: [Self; 5] = [Self::String, Self::List, Self::Set, Self::Hash, Self::SortedSet];
-    /// By discriminant.
+    /// Each kind's name, indexed by discriminant.
     pub(crate) const NAMES: [&str; 8] =
         ["string", "list", "set", "hash", "zset", "stream", "ReJSON-RL", "MBbloom--"];
 
-    /// As `TYPE` reports it.
+    /// The kind's name, as `TYPE` reports it.
     pub(crate) fn name(self) -> &'static str {
         Self::NAMES[self as usize]
     }
@@ -144,7 +144,7 @@ impl Value {
         }
     }
 
-    /// Itself, or the wrong-type error.
+    /// This value if it is of that kind, or else the wrong-type error.
     #[inline(always)]
     pub(crate) fn of_kind(&self, kind: Kind) -> Result<&Self> {
         if self.kind() == kind { Ok(self) } else { Err(Error::WRONG_TYPE) }
@@ -218,7 +218,7 @@ impl Value {
         }
     }
 
-    /// Keeps the deadline.
+    /// Becomes the string for `number`, and keeps the deadline.
     #[inline]
     pub(crate) fn set_integer(&mut self, number: i64) {
         self.0 = Cell::integer(number, self.0.deadline());

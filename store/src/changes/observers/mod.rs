@@ -16,16 +16,17 @@ use crate::table::Table;
 #[derive(Default)]
 struct Interest {
     watches: Vec<Arc<Watch>>,
-    /// Oldest first.
+    /// The commands that are blocked on the key, oldest first.
     waiters: VecDeque<Arc<Waiter>>,
-    /// If not, no waiter needs to hear that the key has gone.
+    /// Whether an `XREADGROUP` has waited here. No other waiter needs to hear that the key has
+    /// gone.
     has_had_consumers: bool,
     is_ready: bool,
 }
 
 /// A key with waiters that has changed.
 pub(crate) struct Ready {
-    /// When, among the changes of its round on any shard.
+    /// The place of the change among those of its round, on any shard.
     pub(crate) order: u64,
     pub(crate) database: usize,
     pub(crate) key: Box<[u8]>,
@@ -33,7 +34,7 @@ pub(crate) struct Ready {
 
 #[derive(Default)]
 pub(crate) struct Observers {
-    /// By database number, which a flush or swap leaves as it is.
+    /// The observed keys of each database. A flush or swap leaves them under the same number.
     interests: Vec<Table<Interest>>,
     keys: usize,
     pub(crate) ready: VecDeque<Ready>,
@@ -82,7 +83,7 @@ impl Observers {
         }
     }
 
-    /// Has the key offered to its waiters, and breaks no watch.
+    /// Queues the key to be offered to its waiters, without breaking any watch.
     pub(crate) fn wake(&mut self, database: usize, key: Key, order: u64) {
         let Some(interest) = self.interest(database, key) else { return };
         if !interest.waiters.is_empty() && !std::mem::replace(&mut interest.is_ready, true) {
@@ -90,7 +91,7 @@ impl Observers {
         }
     }
 
-    /// Those that are watched or waited for.
+    /// The keys of a database that are watched or waited for.
     pub(crate) fn keys(&self, database: usize) -> Vec<Vec<u8>> {
         let observed = self.interests.get(database).into_iter().flat_map(Table::iter);
         observed.map(|entry| entry.key.bytes().into()).collect()

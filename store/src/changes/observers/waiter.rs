@@ -17,12 +17,12 @@ use crate::keyspace::{Keyspace, Store};
 use crate::spec::{Action, Args, DataCommand, Error, Flags, OwnedArgs};
 use crate::types::value::Kind;
 
-/// Its command is running, or has been served.
+/// In [`Waiter::state`]: the waiter's command is running, or has been served.
 const CLAIMED: u8 = 1;
 const CANCELLED: u8 = 2;
-/// It has been served where some of its keys were not at hand.
+/// The waiter was served while some of its keys' stores were not at hand, so those still queue it.
 const LEFT_QUEUED: u8 = 4;
-/// Its reply has passed its limit, and is incomplete.
+/// The waiter's reply has passed its length limit, and is incomplete.
 const OVERFLOWED: u8 = 8;
 
 /// Where the server finds the client. The store does not look inside.
@@ -35,13 +35,14 @@ pub struct WaiterAddress {
 
 pub struct Waiter {
     state: AtomicU8,
-    /// Whether its first attempt has run, and found nothing.
+    /// Whether the command's first attempt has run, and found nothing.
     is_queued: AtomicBool,
     /// How many nanoseconds that attempt took, if it was slow enough for the server's slow log.
     pub slow_attempt: OnceLock<u64>,
     command: &'static DataCommand,
     args: OwnedArgs,
-    /// What it is tried again with, if its arguments refer to the moment when it began to wait.
+    /// The arguments for later attempts, if `args` has a `$` for a stream's last ID when the wait
+    /// began.
     pinned: OnceLock<OwnedArgs>,
     failure: OnceLock<Error>,
     database: usize,
@@ -50,7 +51,7 @@ pub struct Waiter {
     pub address: WaiterAddress,
 }
 
-/// A waiter that is done with, and its reply; None for that of a timeout.
+/// A waiter whose wait is over, and its encoded reply. None stands for the reply to a timeout.
 pub struct Served(pub Arc<Waiter>, pub Option<Vec<u8>>);
 
 impl Waiter {
@@ -78,8 +79,8 @@ impl Waiter {
         })
     }
 
-    /// Returns true if nothing will be served to it. If false, a [`Served`] is on its way, or
-    /// someone else has cancelled it.
+    /// Ends the wait. Returns true if nothing will be served to the waiter. If false, a [`Served`]
+    /// is on its way, or someone else has cancelled it.
     pub fn cancel(&self) -> bool {
         self.state.fetch_or(CANCELLED, AcqRel) == 0
     }
@@ -183,7 +184,8 @@ impl Keyspace<'_> {
                 let Some(interest) = observers.interest(database, key) else { break };
                 let waiter = interest.waiters.get(skipped).cloned();
                 let has_consumers = interest.has_had_consumers;
-                // While it is set, what its own waiters do to the key does not queue it again.
+                // While this is set, changes that the key's own waiters make do not queue the key
+                // again.
                 interest.is_ready = true;
                 let kind = self.slot(key).value().map(|value| value.kind());
                 let Some(waiter) = waiter.filter(|_| kind.is_some() || has_consumers) else {
@@ -208,7 +210,8 @@ impl Keyspace<'_> {
         queues.min_by_key(|ready| ready[0].order)?.pop_front()
     }
 
-    /// Returns whether the waiter has left the queues at hand. `lost` is a stream that it needs.
+    /// Tries a waiter's command again, and returns whether the waiter has left the queues at hand.
+    /// `lost` is a stream that it reads as a consumer, and that has been deleted or replaced.
     fn offer(
         &mut self,
         waiter: &Arc<Waiter>,
@@ -224,13 +227,15 @@ impl Keyspace<'_> {
             waiter.command.spec.key_positions(&args).all(|p| self.store(owner(p)).is_some());
         match lost {
             _ if in_reach => {}
-            // `SET`, expiry and eviction bring no other shard along. The lost key alone gives the error.
+            // `SET`, expiry and eviction borrow no other shard, so retry with the lost key alone,
+            // which is enough to give the error.
             Some(key) => {
                 let options = waiter.command.spec.key_positions(&args).next().unwrap_or(0);
                 args.truncate(options);
                 args.extend([key.bytes, b">"].map(Arg::Bytes));
             }
-            // Commands that can satisfy it bring all its shards along, so this one has not.
+            // A command that could satisfy the waiter would have borrowed all its shards. This one
+            // has not, so the wait goes on.
             None if waiter.state.load(Acquire) == 0 => return false,
             None => {}
         }

@@ -6,14 +6,16 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::base::hash::Key;
 use crate::keyspace::{Keyspace, Store};
 
-/// It is read only with all those shards' stores at hand, which orders it after their writes.
+/// Whether any of a client's watched keys has changed. The flag is read only with the stores of all
+/// those keys at hand, which orders the read after their writes.
 #[derive(Default)]
 pub struct Watch {
     broken: AtomicBool,
 }
 
 impl Watch {
-    /// Also for a client that no longer cares, so that keys still on their way are not registered.
+    /// Marks the watch as broken. Call it also when a client stops watching, so that a `WATCH`
+    /// still on its way to a shard registers nothing.
     pub fn break_off(&self) {
         self.broken.store(true, Relaxed);
     }
@@ -24,7 +26,7 @@ impl Watch {
 }
 
 impl Keyspace<'_> {
-    /// Has any change to the key break the watch.
+    /// Registers `watch`, so that any change to the key breaks it.
     pub fn watch(&mut self, key: Key, watch: &Arc<Watch>) {
         // A key that has expired already must not count as changing when it is removed.
         self.slot(key);

@@ -16,7 +16,7 @@ use crate::base::glob;
 use crate::base::hash::Key;
 use crate::table::Table;
 
-/// What a subscription's name is.
+/// The kind of a subscription.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Feed {
     Channel,
@@ -35,13 +35,14 @@ pub struct Subscriber {
     pub channel: usize,
 }
 
-/// Copied on write, so a message keeps the audience that it had when it was published.
+/// The subscribers to one name. Copied on write, so a message keeps the audience that it had when
+/// it was published.
 type Audience = Arc<BTreeSet<Subscriber>>;
 
 struct Letter {
     audience: Audience,
     feed: Feed,
-    /// In [`Outbox::bytes`].
+    /// This range and the two below lie in [`Outbox::bytes`].
     pattern: Range<usize>,
     channel: Range<usize>,
     payload: Range<usize>,
@@ -97,7 +98,7 @@ impl Push<'_> {
 
 #[derive(Default)]
 pub struct PubSub {
-    /// By [`Feed`].
+    /// The subscribers to each name, in a table for each [`Feed`].
     audiences: [Table<Audience>; 3],
     pub outbox: Outbox,
 }
@@ -134,7 +135,8 @@ impl PubSub {
         self.audience(feed, name).map_or(0, |audience| audience.len())
     }
 
-    /// Returns the number of deliveries. Patterns match plain channels only.
+    /// Puts a message in the outbox, and returns the number of deliveries. Patterns match plain
+    /// channels only.
     pub(crate) fn publish(&mut self, feed: Feed, channel: Key, payload: &[u8]) -> usize {
         let direct = self.audience(feed, channel).map(|audience| (feed, &[][..], audience.clone()));
         let patterns = &self.audiences[Feed::Pattern as usize];

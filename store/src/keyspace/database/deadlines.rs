@@ -10,13 +10,15 @@ use crate::table::{Entry, Region};
 use crate::types::value::Value;
 
 const KEYS_PER_REGION: usize = 32;
-/// Times in the index count steps of 2^6 ms, which lasts for eight years and then degrades to sweeping.
+/// Times in the index count steps of 2^6 ms. They run out after eight years, and from then on every
+/// region with a deadline is always due.
 const STEP_BITS: u32 = 6;
 
-/// Stands in a value for a deadline after the year 10,000.
+/// What a value stores for a deadline after the year 10,000. [`Deadlines::far`] has the real one.
 pub(super) const FAR: u64 = MAX_DEADLINE;
 
-/// Larger means sooner, and 0 means never, so that a new index is zeroed memory.
+/// A time in the index. Larger means sooner, and 0 means never, so that a new index is zeroed
+/// memory.
 type Urgency = u32;
 
 #[derive(Default)]
@@ -24,13 +26,14 @@ pub(super) struct Deadlines {
     pub(super) count: usize,
     pub(super) sum: u128,
     pub(super) far: HashMap<Box<[u8]>, i64>,
-    /// Indexed like [`Region`], so doubling repeats the array and halving folds it.
+    /// Each region's urgency. Indexed like [`Region`], so doubling repeats the array and halving
+    /// folds it.
     regions: Vec<Urgency>,
     epoch: i64,
     next_region: usize,
     /// No region is more urgent than this.
     soonest: Urgency,
-    /// The same for the regions that the current pass has left behind.
+    /// No region that the current pass has left behind is more urgent than this.
     soonest_passed: Urgency,
 }
 
@@ -95,7 +98,7 @@ impl Deadlines {
         }
     }
 
-    /// Has every region looked at, because the keys have changed places.
+    /// Makes every region due, for when the keys have changed places.
     pub(super) fn suspect_all(&mut self) {
         (0..self.regions.len()).for_each(|index| self.raise(index, Urgency::MAX));
     }

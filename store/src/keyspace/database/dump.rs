@@ -21,7 +21,8 @@ pub(crate) struct Dump {
     saved: Vec<u64>,
     /// The positions below this have been saved.
     walked: u64,
-    /// Positions mean nothing if the table has been shuffled since.
+    /// The table's count of shuffles at the cut. Another shuffle changes every position, and spoils
+    /// the dump.
     shuffles: u8,
     records: Vec<u8>,
     compressor: Option<Compressor>,
@@ -45,7 +46,7 @@ impl Dump {
         encoder.entry(entry.key.bytes(), &entry.value, deadlines.of(entry));
     }
 
-    /// For an entry that leaves the table with this salt.
+    /// Saves an entry that is leaving the table, unless it has been saved. `salt` is the table's.
     pub(super) fn save_removed(&mut self, entry: &Entry<Value>, salt: u64, deadlines: &Deadlines) {
         if !self.has_saved(crate::table::position(entry.key.slot_bits(), salt)) {
             self.save(entry, deadlines);
@@ -66,7 +67,8 @@ impl Database {
         });
     }
 
-    /// Call before the key is changed or added.
+    /// Lets a running snapshot save the key's region first. Call before the key is changed or
+    /// added.
     #[inline(always)]
     pub(crate) fn preserve(&mut self, hash: KeyHash) {
         if self.dump.is_some() {
@@ -85,7 +87,7 @@ impl Database {
         dump.saved[region / 64] |= 1 << (region % 64);
     }
 
-    /// Walks on by one step.
+    /// Saves the keys of the next step of the walk.
     pub(crate) fn walk_dump(&mut self) {
         let Some(dump) = self.dump.as_mut().filter(|dump| dump.walked < 1 << 32) else { return };
         let (start, bits) = (dump.walked as u32, dump.bits.saturating_sub(STEP_BITS));
@@ -98,7 +100,8 @@ impl Database {
         dump.walked += 1 << (32 - bits);
     }
 
-    /// Moves what has been saved to `out`, and ends a finished dump. Returns whether it is sound.
+    /// Moves what has been saved to `out`, and ends a finished dump. Returns false if a shuffle has
+    /// spoilt the dump.
     pub(crate) fn drain_dump(&mut self, out: &mut Vec<u8>) -> bool {
         let Some(dump) = &mut self.dump else { return true };
         out.append(&mut dump.records);

@@ -15,7 +15,8 @@ use crate::types::value::Value;
 /// A pass over the index of deadlines is spread over at most this many ticks.
 const TICKS_PER_PASS: usize = 10;
 const MIN_REGIONS_PER_TICK: usize = 4096;
-/// About 50 µs of work each.
+/// The regions that one step checks for expired keys. That takes about 50 µs, as does a step of
+/// resizing.
 const REGIONS_PER_STEP: usize = 16;
 const SLOTS_PER_STEP: usize = 4096;
 
@@ -23,14 +24,14 @@ const SLOTS_PER_STEP: usize = 4096;
 pub(crate) struct Database {
     pub(crate) table: Table<Value>,
     deadlines: Deadlines,
-    /// Its share of a running snapshot.
+    /// This database's share of a running snapshot.
     pub(crate) dump: Option<Box<dump::Dump>>,
-    /// How many more regions this tick may look at.
+    /// How many more regions expiry may look at in this tick.
     reach: usize,
     shuffles_seen: u8,
     /// The next region that eviction looks at.
     hand: Region,
-    /// How many keys the hand has passed since it last took one.
+    /// How many keys eviction has passed over since it last took one.
     spared: u32,
 }
 
@@ -53,12 +54,14 @@ impl Database {
         self.deadlines.of(entry)
     }
 
-    /// The index of deadlines counts from now on.
+    /// Makes `now` the origin of the times in the index of deadlines, and has all its regions
+    /// checked.
     pub(crate) fn restart_deadlines(&mut self, now: i64) {
         self.deadlines.restart(now);
     }
 
-    /// Books a change of `key`'s deadline, and returns what its value has to store instead of `old`.
+    /// Records a change of `key`'s deadline in the totals and the index. Returns what its value has
+    /// to store in place of `old`.
     #[inline]
     pub(crate) fn rebook(&mut self, key: Key, old: u64, new: Option<i64>, now: i64) -> u64 {
         unbook(&mut self.deadlines, key.bytes, old);

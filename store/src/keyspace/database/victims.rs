@@ -82,7 +82,7 @@ impl Database {
         }
     }
 
-    /// Ends a step of eviction, whose removals have not resized the table.
+    /// Lets the table shrink after a step of eviction, whose removals never resize it themselves.
     pub(crate) fn tighten(&mut self) {
         self.table.tighten();
         self.table.tidy(SLOTS_PER_STEP / 4);

@@ -9,10 +9,11 @@ use super::CLASSES;
 use super::page::Page;
 use super::segments::Segments;
 
-/// Each costs a cache miss or two.
+/// How many pages one step takes freed blocks back from. Each costs a cache miss or two.
 const COLLECTED_PER_STEP: usize = 256;
 
-/// The unsafe methods other than [`Heap::free_from_afar`] are for the one thread that has it.
+/// One thread's pages. Only that thread may call the unsafe methods, except for
+/// [`Heap::free_from_afar`].
 #[derive(Default)]
 pub(super) struct Heap {
     notified: Notified,
@@ -28,7 +29,7 @@ unsafe impl Sync for Heap {}
 struct Notified(AtomicPtr<Page>);
 
 struct Own {
-    /// The first of each class's pages with room. No other of them is empty.
+    /// The head of each class's list of pages with room. Only the head may be empty.
     with_room: [Option<&'static Page>; CLASSES],
     /// The rest of a stack that was taken from [`Heap::notified`].
     uncollected: *mut Page,
@@ -114,7 +115,7 @@ impl Own {
             }
             // SAFETY: the stack holds only headers, which are never unmapped.
             let Some(page) = (unsafe { self.uncollected.as_ref() }) else { return false };
-            // Once it is collected, another thread may push it again.
+            // Read the link first: once the page is collected, another thread may push it again.
             self.uncollected = page.next_notified.load(Relaxed);
             let was_full = page.is_full();
             page.collect();
@@ -123,8 +124,8 @@ impl Own {
         true
     }
 
-    /// After a page has gained room. The first of a class may stay empty, so that one block that
-    /// comes and goes does not open a page each time.
+    /// Moves a page that has gained room to the right list. The first of a class may stay empty, so
+    /// that one block that comes and goes does not open a page each time.
     #[inline(never)]
     fn refile(&mut self, page: &'static Page, was_full: bool) {
         if was_full {

@@ -194,7 +194,7 @@ impl<T> Cell<T> {
         &mut self.bytes_mut()[range.start..gap_end]
     }
 
-    /// Its bytes, if they are on the heap.
+    /// The cell's bytes, if they are on the heap.
     pub(crate) fn block(&self) -> Option<&[u8]> {
         match self.view() {
             View::Bytes(_, bytes) if self.tag() >= BLOB => Some(bytes),
@@ -202,7 +202,7 @@ impl<T> Cell<T> {
         }
     }
 
-    /// Moves its block, if it has one, and returns its bytes.
+    /// Copies the cell's heap block, if it has one, to a new address, and returns the bytes.
     pub(crate) fn relocate(&mut self) -> &[u8] {
         if let Some(bytes) = self.block() {
             let (kind, copy) = (self.tag() - BLOB, block::copy_of(bytes));
@@ -220,7 +220,7 @@ impl<T> Cell<T> {
         }
     }
 
-    /// What it points to.
+    /// The memory that the cell points to, for prefetching.
     #[inline(always)]
     pub(crate) fn extent(&self) -> Extent {
         let start = (self.0[0] & block::ADDRESS_MASK) as usize;

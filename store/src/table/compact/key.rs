@@ -101,7 +101,8 @@ impl CompactKey {
         if bytes.len() <= MAX_INLINE { self.0 == pack_inline(bytes) } else { self.bytes() == bytes }
     }
 
-    /// Never follows the pointer, so a resize reads the table alone.
+    /// The bits of the key's hash that choose its slot. This never follows the pointer, so a resize
+    /// reads the table alone.
     #[inline]
     pub(crate) fn slot_bits(&self) -> u64 {
         if self.is_inline() { KeyHash::of(self.bytes()).slot_bits() } else { self.0[1] << 8 >> 24 }

@@ -22,7 +22,7 @@ impl Probe {
         Self { start, step: murmur_hash_64a(item, start) }
     }
 
-    /// The index of each of its bytes, with the mask of its bit there.
+    /// The item's bits in a layer, each as the index of a byte and a mask.
     #[inline]
     fn places(self, hashes: u64, bits: u64) -> impl Iterator<Item = (usize, u8)> {
         (0..hashes).map(move |index| {
@@ -45,7 +45,8 @@ pub(crate) struct Layer {
 }
 
 impl Layer {
-    /// `None` if it would take more than `max_bytes`, which an error rate of 0 does.
+    /// An empty layer, or `None` if it would take more than `max_bytes`, as it does at an error
+    /// rate of 0.
     pub(super) fn new(capacity: u64, error_rate: f64, max_bytes: usize) -> Option<Self> {
         let bits_per_item = bits_per_item(error_rate);
         let len = ((capacity as f64 * bits_per_item) as u64).max(1).div_ceil(64) * 8;
@@ -60,7 +61,8 @@ impl Layer {
         })
     }
 
-    /// Whether its numbers fit each other. That bounds the hashes, at 1,075, and every index.
+    /// Whether the layer's sizes and rates agree. If so, it has at most 1,075 hashes, and every
+    /// index is in bounds.
     pub(super) fn is_sound(&self) -> bool {
         // Another machine's logarithm may round differently.
         let drift = (self.bits_per_item / bits_per_item(self.error_rate) - 1.0).abs();

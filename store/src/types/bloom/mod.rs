@@ -11,7 +11,7 @@ pub(crate) use self::layer::Layer;
 use self::layer::Probe;
 use crate::types::Large;
 
-/// RedisBloom cannot load more.
+/// The most layers that RedisBloom can load.
 pub(crate) const MAX_LAYERS: usize = 999;
 /// A snapshot's record must stay under 4 GB to be loaded again.
 const MAX_BYTES: usize = 3 << 30;
@@ -26,9 +26,9 @@ pub(crate) struct Growth {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
-    /// At least 1.
+    /// How many items the first layer takes: at least 1.
     pub(crate) capacity: u64,
-    /// Above 0 and below 1.
+    /// The rate of false positives: above 0 and below 1.
     pub(crate) error_rate: f64,
     pub(crate) growth: Growth,
 }
@@ -49,15 +49,15 @@ pub(crate) enum Refusal {
 
 #[derive(Clone)]
 pub(crate) struct Filter {
-    /// Oldest first. There is at least one.
+    /// One or more layers, oldest first.
     layers: Vec<Layer>,
     growth: Growth,
-    /// Those of all the layers.
+    /// The bytes of all the layers together.
     bytes: usize,
 }
 
 impl Filter {
-    /// Takes its bytes from `allowance`. `None` if that is too small.
+    /// An empty filter, whose bytes are deducted from `allowance`. `None` if that is too small.
     pub(crate) fn new(settings: Settings, allowance: &mut usize) -> Option<Self> {
         let Settings { capacity, error_rate, growth } = settings;
         let error_rate = if growth.scales { error_rate * TIGHTENING } else { error_rate };

@@ -7,7 +7,7 @@ use super::{EARTH_RADIUS, Point, RADIANS_PER_DEGREE, radians};
 
 /// Half the equator of the Mercator map, in meters.
 const HALF_MAP: f64 = 20_037_726.37;
-/// Steps east and north. Their order is that of an unsorted reply.
+/// A cell and its neighbours, as steps east and north, in the order of an unsorted reply.
 const NEIGHBOURHOOD: [(i32, i32); 9] =
     [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
 

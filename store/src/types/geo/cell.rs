@@ -10,7 +10,8 @@ pub(super) const MAX_LATITUDE: f64 = 85.051_128_78;
 /// The level of the cells whose numbers are scores: 52 bits, which a double holds exactly.
 pub(super) const FINEST: u32 = 26;
 
-/// One of `2^level` by `2^level`. The east and north edges of the map lie just outside those.
+/// A cell in a grid of `2^level` by `2^level`. The east and north edges of the map lie just outside
+/// that grid.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Cell {
     column: u32,
@@ -18,7 +19,7 @@ pub(super) struct Cell {
     level: u32,
 }
 
-/// In degrees.
+/// A cell's bounds, in degrees.
 pub(super) struct Edges {
     pub(super) west: f64,
     pub(super) east: f64,
@@ -41,7 +42,7 @@ impl Cell {
         spread(self.column) << 1 | spread(self.row)
     }
 
-    /// The scores of the points in it.
+    /// The scores of the points in this cell.
     pub(super) fn scores(self) -> Range<f64> {
         let score = |bits: u64| (bits << (2 * (FINEST - self.level))) as f64;
         score(self.bits())..score(self.bits() + 1)

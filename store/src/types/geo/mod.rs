@@ -10,11 +10,11 @@ use std::f64::consts::PI;
 pub(crate) use area::{Area, Shape};
 use cell::{Cell, FINEST, MAX_LATITUDE, MAX_LONGITUDE};
 
-/// In meters.
+/// The radius that Valkey assumes, in meters.
 const EARTH_RADIUS: f64 = 6_372_797.560_856;
 const RADIANS_PER_DEGREE: f64 = PI / 180.0;
 
-/// In degrees, and on the Web Mercator map, which ends short of the poles.
+/// A place, in degrees, on the Web Mercator map, which ends short of the poles.
 #[derive(Clone, Copy)]
 pub(crate) struct Point {
     pub(crate) longitude: f64,
@@ -56,7 +56,7 @@ impl Point {
         )
     }
 
-    /// In meters, by the haversine formula.
+    /// The distance in meters, by the haversine formula.
     pub(crate) fn distance(self, other: Self) -> f64 {
         let half_sine = |from, to| ((radians(to) - radians(from)) / 2.0).sin();
         let across = half_sine(self.longitude, other.longitude);

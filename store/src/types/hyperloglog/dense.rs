@@ -9,7 +9,7 @@ pub(super) const LEN: usize = REGISTERS * WIDTH / 8;
 /// Eight neighbouring registers, a byte each.
 pub(super) type Group = [u8; 8];
 
-/// Returns whether the register was lower.
+/// Raises a register to `rank`, and returns whether it was lower.
 #[inline]
 pub(super) fn raise(body: &mut [u8], index: usize, rank: u8) -> bool {
     // Four registers fill three bytes.

@@ -85,8 +85,8 @@ pub(super) struct Cursor {
 }
 
 impl Cursor {
-    /// Moves to the run before the one with register `index`, if there is one. Returns the latter
-    /// with the place of its code and its first register.
+    /// Finds the run that holds register `index`, and returns it with the place of its code and its
+    /// first register. The cursor stops at the run before, if there is one.
     fn seek(&mut self, body: &[u8], index: usize) -> Result<(Run, Range<usize>, usize)> {
         if Run::decode(body, self.at).is_some_and(|(run, _)| index < self.first + run.len) {
             *self = Self::default();
@@ -102,7 +102,7 @@ impl Cursor {
     }
 }
 
-/// Returns whether the register was lower, or `None` if it must rise and only dense will do.
+/// Raises a register, and returns whether it was lower. `None` if that needs the dense form.
 pub(super) fn raise(
     value: &mut Value,
     index: usize,

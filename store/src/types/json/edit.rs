@@ -60,13 +60,13 @@ impl Editor<'_> {
         self.node
     }
 
-    /// Returns the old value.
+    /// Replaces the value, and returns the old one.
     pub(crate) fn replace(&mut self, new: Node) -> Node {
         *self.weight = *self.weight + new.weight() - self.node.weight();
         std::mem::replace(self.node, new)
     }
 
-    /// Returns the string's new length.
+    /// Appends to a string, and returns its new length.
     pub(crate) fn append_text(&mut self, more: &str) -> usize {
         let Node::String(text) = self.node else { unreachable!("{CHECKED}") };
         *self.weight += more.len();
@@ -74,7 +74,7 @@ impl Editor<'_> {
         text.len()
     }
 
-    /// The object has no member of this name.
+    /// Adds a member to an object, which must have none of this name.
     pub(crate) fn add_member(&mut self, name: &str, value: Node) {
         let Node::Object(members) = self.node else { unreachable!("{CHECKED}") };
         *self.weight += value.weight_as_member(name);
@@ -100,7 +100,7 @@ impl Editor<'_> {
         self.release_spare();
     }
 
-    /// The positions ascend. The other children keep their order.
+    /// Removes the children at these ascending positions. The others keep their order.
     fn remove_children(&mut self, positions: &[usize]) {
         match (&mut *self.node, positions) {
             (Node::Array(_), &[only]) => drop(self.take_element(only)),

@@ -12,7 +12,7 @@ use super::Node;
 #[derive(Clone, PartialEq, Eq)]
 enum Label {
     Name(Box<str>),
-    /// With its position, which makes it differ from the other gaps.
+    /// The place of a removed member. It holds its position, to differ from the other gaps.
     Gap(usize),
 }
 
@@ -67,7 +67,7 @@ impl Members {
         self.entries.len()
     }
 
-    /// None in a gap.
+    /// The value at a position, or None in a gap.
     pub(super) fn at(&self, position: usize) -> Option<&Node> {
         let (label, value) = self.entries.get_index(position)?;
         label.name().map(|_| value)
@@ -77,7 +77,7 @@ impl Members {
         &mut self.entries[position]
     }
 
-    /// A name that is there already keeps its position.
+    /// Adds or replaces a member. A name that is there already keeps its position.
     pub(super) fn insert(&mut self, name: Box<str>, value: Node) {
         self.entries.insert(Label::Name(name), value);
     }

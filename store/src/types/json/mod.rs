@@ -37,7 +37,8 @@ impl Document {
         &self.root
     }
 
-    /// What a reply about it may take. That is enough for all of it, with every byte escaped.
+    /// The bytes that a reply about this document may take: enough for all of it, with every byte
+    /// escaped.
     pub(crate) fn reply_allowance(&self, max_string_len: usize) -> Allowance {
         let left = max_string_len.max(self.weight.saturating_mul(r"\u0000".len()));
         Allowance { left, error: "ERR the reply would be longer than proto-max-bulk-len" }
@@ -45,7 +46,7 @@ impl Document {
 }
 
 impl Large for Document {
-    /// At least the number of its values.
+    /// An upper bound on the number of values in the document.
     fn len(&self) -> usize {
         self.weight / size_of::<Node>()
     }

@@ -10,7 +10,8 @@ use super::Members;
 /// What an object weighs besides its members. Limits depend on it, so it does not follow the layout.
 const OBJECT_WEIGHT: usize = 72;
 
-/// Less than half the size of `serde_json::Value`, and a member can be reached by its position.
+/// A JSON value. It is less than half the size of `serde_json::Value`, and an object's member can
+/// be reached by its position.
 #[derive(Clone)]
 pub(crate) enum Node {
     Null,

@@ -11,9 +11,10 @@ use super::Node;
 use crate::base::error::{Error, Result};
 
 const MAX_LEN: usize = u16::MAX as usize;
-/// In the whole path, filters included. With [`MAX_NESTING`], it bounds the recursion of a search.
+/// The most steps in a path, filters included. With [`MAX_NESTING`], it bounds the recursion of a
+/// search.
 const MAX_STEPS: usize = 256;
-/// Of filters and parentheses.
+/// How deep filters and parentheses may nest.
 const MAX_NESTING: usize = 32;
 
 pub(crate) type Steps<'a> = SmallVec<[Step<'a>; 4]>;
@@ -74,7 +75,8 @@ pub(crate) struct Path<'a>(pub(crate) &'a [u8]);
 impl<'a> Path<'a> {
     pub(crate) const DEFAULT: Self = Self(b".");
 
-    /// The older kind of path, which stands for one value and not for a list of matches.
+    /// Whether this is the older kind of path, which stands for one value and not for a list of
+    /// matches.
     pub(crate) fn is_dotted(self) -> bool {
         !matches!(self.0, [b'$'] | [b'$', b'.' | b'[', ..])
     }
@@ -87,7 +89,7 @@ impl<'a> Path<'a> {
         self.parse().map_err(Error::from)
     }
 
-    /// For the commands to which a malformed path is a missing one.
+    /// Parses the path, for the commands that treat a malformed path as one that matches nothing.
     pub(crate) fn steps_if_well_formed(self) -> Result<Option<Steps<'a>>> {
         match self.parse() {
             Err(Fault::Syntax(_)) => Ok(None),
@@ -179,7 +181,7 @@ impl<'a> Parser<'a> {
         self.require(found)
     }
 
-    /// With `bare`, the first name needs no dot.
+    /// Parses a run of steps. With `bare`, the first name needs no dot.
     fn steps(&mut self, bare: bool) -> Parsed<Steps<'a>> {
         let mut steps = Steps::new();
         loop {
@@ -277,7 +279,8 @@ impl<'a> Parser<'a> {
         number.transpose().map_err(|_| Fault::Syntax(self.at))
     }
 
-    /// A backslash escapes a quote or another backslash, and nothing else.
+    /// Parses a quoted string, in which a backslash escapes a quote or another backslash, and
+    /// nothing else.
     fn quoted(&mut self) -> Parsed<Option<Cow<'a, str>>> {
         let Some(quote) = ["'", "\""].into_iter().find(|quote| self.eat(quote)) else {
             return Ok(None);

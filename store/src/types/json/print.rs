@@ -9,7 +9,7 @@ const KEPT_CAPACITY: usize = 64 << 10;
 const INFALLIBLE: &str = "writing to a vector succeeds";
 
 thread_local! {
-    /// Saves each reply an allocation.
+    /// The last printer's buffer, kept to save each reply an allocation.
     static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
@@ -25,7 +25,7 @@ pub(crate) struct Printer<'a> {
     out: Vec<u8>,
     layout: Layout<'a>,
     level: usize,
-    /// For all the texts that it prints.
+    /// The bytes left for all the texts that this printer prints.
     pub(crate) allowance: Allowance,
 }
 
@@ -34,7 +34,7 @@ impl<'a> Printer<'a> {
         Self { out: SPARE.take(), layout, level: 0, allowance }
     }
 
-    /// Compact, and never failing.
+    /// A printer of compact text that has no limit, and so never fails.
     pub(crate) fn unlimited() -> Self {
         Self::new(Layout::default(), Allowance::UNLIMITED)
     }

@@ -15,9 +15,10 @@ const BYTES_PER_UNIT: usize = size_of::<Node>();
 /// A search may pass over the whole document this often, and do [`FREE_WORK`] besides.
 const PASSES: usize = 32;
 const FREE_WORK: usize = 2_000_000;
-/// How many more matches than the document has values.
+/// A search may find this many more matches than the document has values.
 const FREE_MATCHES: usize = 100_000;
-/// Limits on the bytes of a compiled pattern. The least that it fits says what it may cost to run.
+/// Size limits to compile a pattern under, in turn. The first that the pattern fits estimates its
+/// cost to run.
 const PATTERN_SIZES: [usize; 3] = [2 << 10, 16 << 10, 128 << 10];
 const KEPT_PATTERNS: usize = 16;
 
@@ -32,12 +33,12 @@ pub(crate) struct Match<'d> {
 
 struct Pattern {
     text: String,
-    /// A malformed pattern matches nothing.
+    /// None for a malformed pattern, which matches nothing.
     regex: Option<Regex>,
     work_per_byte: usize,
 }
 
-/// The limits hold for all that one search is asked.
+/// Evaluates paths in one document. All its evaluations share one limit on work and on matches.
 pub(crate) struct Search<'d> {
     root: &'d Node,
     work_left: usize,
@@ -273,7 +274,7 @@ impl<'d> Search<'d> {
         for size in PATTERN_SIZES.into_iter().filter(|&size| text.len() <= size) {
             self.spend(text.len() + size / BYTES_PER_UNIT)?;
             let regex = match RegexBuilder::new(text).size_limit(size).build() {
-                // The error has no kind to ask for.
+                // The regex crate's error has no kind, so its text has to be read.
                 Err(error) if error.to_string().contains("size limit") => continue,
                 result => result.ok(),
             };

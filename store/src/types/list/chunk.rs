@@ -16,12 +16,12 @@ const HEADER: usize = 6;
 const MAX_BLOCK: usize = 8 << 10;
 /// The most packed bytes in a chunk.
 pub(super) const MAX_SIZE: usize = MAX_BLOCK - HEADER;
-/// Moving this much costs too little to avoid, and freeing part of it gains too little.
+/// A block up to this size is cheap to slide elements in, and not worth shrinking.
 const SMALL_BLOCK: usize = 128;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Sizing {
-    /// The block follows the elements closely.
+    /// The block is kept little larger than its elements.
     Tight,
     /// For the ends of a long list, where room is negligible and soon used.
     Roomy,
@@ -104,13 +104,13 @@ impl<'a> Chunk<'a> {
 pub(super) struct ChunkMut<'a>(pub(super) &'a mut Block);
 
 impl ChunkMut<'_> {
-    /// Returns whether it fitted.
+    /// Adds an element at one end, and returns whether it fitted.
     #[inline]
     pub(super) fn push(&mut self, end: End, element: Element, sizing: Sizing) -> bool {
         self.extend(end, 1, element.packed_len(), sizing).map(|out| element.pack(out)).is_some()
     }
 
-    /// Returns whether they fitted.
+    /// Adds the elements of `other` at the right end, and returns whether they fitted.
     pub(super) fn append(&mut self, other: Chunk) -> bool {
         let out = self.extend(End::Right, other.len, other.size(), Sizing::Tight);
         out.map(|out| out.copy_from_slice(other.packed)).is_some()
@@ -144,7 +144,8 @@ impl ChunkMut<'_> {
         Some(&mut bytes[place..place + size])
     }
 
-    /// Returns the new header, for the caller to write.
+    /// Slides or reallocates to get `size` free bytes at one end. Returns the new header, for the
+    /// caller to write.
     #[inline(never)]
     fn make_room(&mut self, end: End, size: usize, sizing: Sizing) -> Option<Header> {
         let bytes = self.0.bytes_mut();

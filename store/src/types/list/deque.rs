@@ -8,7 +8,7 @@ const SECTION: usize = if cfg!(test) { 4 } else { 1024 };
 
 #[derive(Clone)]
 pub(super) struct Deque<T> {
-    /// None is empty.
+    /// The items in order. No section is empty.
     sections: VecDeque<VecDeque<T>>,
     len: usize,
 }

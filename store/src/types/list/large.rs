@@ -14,7 +14,7 @@ const MANY_NODES: usize = 16;
 /// Neighbours merge only if that leaves room, so that they do not split again at once.
 const MERGED_SIZE: usize = MAX_SIZE * 3 / 4;
 
-/// Never empty.
+/// A run of one or more of the list's elements.
 enum Node {
     /// The length is repeated here, so that seeking an index reads no chunk on the way.
     Chunk { len: u16, block: Block },
@@ -226,7 +226,7 @@ impl LargeList {
         }
     }
 
-    /// Returns whether the node exists and was merged.
+    /// Merges node `index` into the one before it if both are small. Returns whether it did.
     fn merge_with_previous(&mut self, index: usize) -> bool {
         if index == 0 || index >= self.nodes.len() {
             return false;

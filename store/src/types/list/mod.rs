@@ -170,7 +170,7 @@ impl ListMut<'_> {
         }
     }
 
-    /// `index` may be the length.
+    /// Inserts `element` before `index`, which may be the length.
     pub(crate) fn insert(&mut self, index: usize, element: Element) {
         if index == List::of(self.0).len() {
             self.push(End::Right, element);

@@ -7,7 +7,8 @@ use crate::types::packed::Full;
 use crate::types::value::Value;
 
 const MAX_MEMBERS: usize = 512;
-/// Added to the width. The last byte of packed rows is always lower.
+/// Added to the width in the block's last byte, to tell this form from packed rows, whose last byte
+/// is always lower.
 const MARK: u8 = 128;
 
 #[derive(Clone, Copy)]
@@ -17,7 +18,8 @@ pub(super) struct Integers<'a> {
 }
 
 impl<'a> Integers<'a> {
-    /// `None` if the block is in the other packed form. An empty set is in this one.
+    /// Reads a block as integers, or gives `None` if it holds packed rows. An empty set counts as
+    /// integers.
     #[inline(always)]
     pub(super) fn new(block: &'a [u8]) -> Option<Self> {
         let (last, array) = block.split_last().unwrap_or((&(MARK + 1), &[]));

@@ -33,7 +33,8 @@ fn precedes(first: (&[u8], f64), second: (&[u8], f64)) -> bool {
     if first.1 == second.1 { first.0 < second.0 } else { first.1 < second.1 }
 }
 
-/// The default is the empty set, which a missing key stands for.
+/// A sorted set to read, in either form. The default is the empty set, which a missing key stands
+/// for.
 #[derive(Clone, Copy)]
 pub(crate) enum SortedSet<'a> {
     Packed(Packed<'a>),
@@ -281,7 +282,7 @@ impl SortedSetMut<'_> {
         rank.map(|rank| self.remove_ranks(rank..rank + 1)).is_some()
     }
 
-    /// The ranks must exist.
+    /// Removes the members with these ranks, which must exist.
     pub(crate) fn remove_ranks(&mut self, ranks: Range<usize>) {
         match self.large() {
             Some(large) => large.remove_ranks(ranks),

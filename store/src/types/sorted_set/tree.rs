@@ -10,7 +10,8 @@ use super::precedes;
 use crate::memory::prefetch;
 use crate::table::compact::CompactKey;
 
-/// Both fill one of the allocator's size classes. Tests use narrow nodes to get a deep tree.
+/// A full leaf, like a full branch, fills one of the allocator's size classes. Tests use narrow
+/// nodes to get a deep tree.
 const LEAF_WIDTH: usize = if cfg!(test) { 8 } else { 64 };
 const BRANCH_WIDTH: usize = if cfg!(test) { 6 } else { 32 };
 
@@ -36,9 +37,9 @@ enum Node {
 }
 
 struct Child {
-    /// The least item below.
+    /// The least item in this child's subtree.
     first: Item,
-    /// The number of items below.
+    /// The number of items in this child's subtree.
     len: usize,
     node: Node,
 }
@@ -214,7 +215,8 @@ impl Node {
         }
     }
 
-    /// The node must have room. Returns whether the item is its new first.
+    /// Adds an item below this node, which must have room. Returns whether the item is now its
+    /// first.
     fn insert(&mut self, item: Item) -> bool {
         let before = |other: &Item| precedes(other.pair(), item.pair());
         match self {

@@ -11,7 +11,7 @@ pub(crate) struct Entries<'a> {
     pub(super) tail: &'a Node,
     pub(crate) len: usize,
     pub(crate) last_id: Id,
-    /// How many entries it has ever had.
+    /// How many entries the stream has ever had.
     pub(crate) added: i64,
     /// The highest ID that `XDEL` has removed.
     pub(crate) max_deleted: Id,
@@ -22,7 +22,7 @@ impl<'a> Entries<'a> {
         self.sealed.len() + self.len.min(1)
     }
 
-    /// The entries of each node. None is empty.
+    /// The entries of each node. Every node has at least one.
     pub(crate) fn by_node(self) -> impl Iterator<Item = impl Iterator<Item = Entry<'a>>> {
         self.sealed.values().chain((self.len > 0).then_some(self.tail)).map(Node::iter)
     }
@@ -63,7 +63,7 @@ impl<'a> Entries<'a> {
         self.tail.iter().last()
     }
 
-    /// Zero if there is no entry.
+    /// The first entry's ID, or zero if there is no entry.
     pub(crate) fn first_id(self) -> Id {
         self.first().map_or(Id::ZERO, |entry| entry.id)
     }
@@ -74,7 +74,8 @@ impl<'a> Entries<'a> {
     }
 }
 
-/// What tells how far a group has come. Clients can set the counters to anything, so sums wrap.
+/// The stream's counters, from which a group's progress and lag follow. Clients can set them to
+/// anything, so sums wrap.
 #[derive(Clone, Copy)]
 pub(crate) struct Tally {
     len: i64,

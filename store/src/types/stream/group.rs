@@ -12,7 +12,8 @@ pub(crate) type Name = Arc<[u8]>;
 pub(crate) struct Group {
     pub(crate) last_id: Id,
     pub(crate) entries_read: Option<i64>,
-    /// Each is also among the pending IDs of its consumer, and of no other.
+    /// The entries that await acknowledgement. Each is also among the pending IDs of its consumer,
+    /// and of no other.
     pending: BTreeMap<Id, Delivery>,
     consumers: BTreeMap<Name, Consumer>,
 }
@@ -20,16 +21,16 @@ pub(crate) struct Group {
 #[derive(Clone)]
 pub(crate) struct Delivery {
     pub(crate) consumer: Name,
-    /// In Unix milliseconds, as all times here.
+    /// When the entry was last delivered. All times here are in Unix milliseconds.
     pub(crate) time: i64,
     pub(crate) count: u64,
 }
 
 #[derive(Clone)]
 pub(crate) struct Consumer {
-    /// When it last tried to read or claim.
+    /// When the consumer last tried to read or claim.
     pub(crate) seen: i64,
-    /// When it last got an entry.
+    /// When the consumer last got an entry.
     pub(crate) active: Option<i64>,
     pending: BTreeSet<Id>,
 }
@@ -97,7 +98,8 @@ impl Group {
         }
     }
 
-    /// An estimate: trees that grow at one end are about half full, and names are short.
+    /// Estimates the group's bytes: trees that grow at one end are about half full, and names are
+    /// short.
     pub(super) fn memory(&self) -> usize {
         2 * (self.pending.len() * size_of::<(Id, Delivery, Id)>()
             + self.consumers.len() * size_of::<(Name, Consumer)>()

@@ -9,7 +9,7 @@ pub(crate) struct Id {
 }
 
 impl Id {
-    /// No entry has it.
+    /// The ID `0-0`, which no entry has.
     pub(crate) const ZERO: Self = Self { millis: 0, sequence: 0 };
     pub(crate) const MAX: Self = Self { millis: u64::MAX, sequence: u64::MAX };
 

@@ -24,7 +24,7 @@ use super::Large;
 use crate::base::error::{Error, Result};
 use crate::types::value::{Object, Value};
 
-/// Redis's limit, which keeps a node within what a file can hold.
+/// Redis's limit on an entry's size, which keeps a node within what a file can hold.
 const MAX_ENTRY_BYTES: usize = 1 << 30;
 
 static HAVE_EXISTED: AtomicBool = AtomicBool::new(false);
@@ -37,9 +37,9 @@ pub fn streams_have_existed() -> bool {
 
 #[derive(Clone)]
 pub(crate) struct Stream {
-    /// It has a live entry unless the stream is empty.
+    /// The newest node. It has a live entry unless the stream is empty.
     tail: Node,
-    /// No live entry is above it.
+    /// The ID that a new entry must exceed. No live entry is above it.
     last_id: Id,
     added: i64,
     extras: Option<Box<Extras>>,
@@ -47,7 +47,7 @@ pub(crate) struct Stream {
 
 const _: () = assert!(size_of::<Stream>() <= 64);
 
-/// What a small stream does without.
+/// The parts of a stream that are allocated only once it needs them.
 #[derive(Clone)]
 struct Extras {
     /// The nodes before the tail, by their base. Each has a live entry.
@@ -144,7 +144,7 @@ impl Stream {
         Entries { sealed, tail, len: self.len(), last_id, added, max_deleted }
     }
 
-    /// `last_id` is not below any entry.
+    /// Overwrites the counters, as `XSETID` does. `last_id` must not be below any entry.
     pub(crate) fn set_counters(&mut self, last_id: Id, added: i64, max_deleted: Id) {
         (self.last_id, self.added) = (last_id, added);
         if max_deleted != self.extras().max_deleted {
@@ -221,7 +221,7 @@ impl Stream {
         }
     }
 
-    /// Returns how many entries have gone.
+    /// Removes the oldest entries, and returns how many have gone.
     pub(crate) fn trim(&mut self, Trim { keep, rough_limit }: Trim) -> usize {
         let mut removed = 0;
         loop {
@@ -263,7 +263,7 @@ impl Stream {
         &self.extras().groups
     }
 
-    /// Returns false if the name is taken.
+    /// Adds a consumer group, or returns false if the name is taken.
     pub(crate) fn add_group(&mut self, name: &[u8], group: Group) -> bool {
         !self.groups().contains_key(name)
             && self.extras_mut().groups.insert(name.into(), group).is_none()

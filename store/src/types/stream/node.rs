@@ -9,7 +9,7 @@ use pinion_protocol::Arg;
 
 use super::Id;
 
-/// Redis's default limits, which show in what approximate trimming leaves.
+/// Redis's default limits on a node. Clients see them in what approximate trimming leaves.
 pub(super) const MAX_ENTRIES: usize = 100;
 const MAX_BYTES: usize = 4096;
 
@@ -82,7 +82,8 @@ impl Node {
         true
     }
 
-    /// What the values take, if the names are the node's.
+    /// The stored length of the values alone, if the field names are those of the node's first
+    /// entry.
     #[inline]
     fn len_of_values(&self, fields: &[Arg]) -> Option<usize> {
         let (mut names, mut len) = (&self.bytes[ID_LEN..], 0);
@@ -136,7 +137,7 @@ impl Node {
         self.bytes.capacity()
     }
 
-    /// The ID of the first entry that it ever had.
+    /// The ID of the first entry that the node ever had.
     #[inline]
     pub(super) fn base(&self) -> Id {
         self.bytes.first_chunk().map_or(Id::ZERO, |&bytes| Id::from_bytes(bytes))
@@ -214,7 +215,7 @@ impl Node {
     }
 }
 
-/// What strings take with their lengths.
+/// The bytes that these strings take in a node, with their lengths.
 #[inline]
 pub(super) fn stored_len<'a>(strings: impl Iterator<Item = &'a Arg<'a>>) -> usize {
     strings.map(|string| varint_len(string.bytes().len()) + string.bytes().len()).sum()
