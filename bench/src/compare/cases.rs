@@ -3,7 +3,7 @@
 use clap::builder::PossibleValue;
 use pinion_protocol::Protocol;
 
-use super::{footprint, shapes};
+use super::suites::{footprint, shapes};
 use crate::Result;
 use crate::applications::{EVALSHA, XADD};
 use crate::collections::*;
@@ -299,7 +299,7 @@ pub fn choices() -> Vec<PossibleValue> {
     let idle = IDLE_CASES.iter().map(|case| (case.name, format!("memory: {}", case.items)));
     let shapes = shapes::SHAPES.iter().map(|case| (case.name, format!("shapes: {}", case.title)));
     let footprint = footprint::SHAPES.iter().map(|case| (case.name, format!("footprint: {case}")));
-    let tenfold = super::tenfold::CASES
+    let tenfold = super::suites::tenfold::CASES
         .iter()
         .map(|case| (case.name, format!("tenfold: from {} calls", case.count)));
     let all =

@@ -2,22 +2,14 @@
 
 mod cases;
 mod contender;
-mod eviction;
-mod footprint;
-mod growth;
-mod idle;
-mod latency;
-mod memory;
 mod pair;
-mod persistence;
 mod placement;
 mod preset;
 mod process;
 mod product;
 mod server;
-mod shapes;
+mod suites;
 mod summary;
-mod tenfold;
 mod turns;
 
 use std::path::{Path, PathBuf};
@@ -29,9 +21,10 @@ use pinion_protocol::Protocol;
 
 use self::cases::{CASES, CONNECTIONS, Data, IDLE_CASES, KEYS, Link, MEMORY_CASES, Rivals, Suite};
 use self::contender::Contender;
-use self::memory::{Growth, MemorySummary};
 use self::placement::Placement;
 use self::server::Server;
+use self::suites::memory::{Growth, MemorySummary};
+use self::suites::{eviction, footprint, growth, idle, latency, persistence, shapes, tenfold};
 use self::summary::Summary;
 use self::turns::Plan;
 use crate::Result;

@@ -5,15 +5,15 @@ use std::fmt;
 use serde::Serialize;
 
 use super::cases::{Case, Suite};
-use super::eviction::EvictionSummary;
-use super::footprint::FootprintSummary;
-use super::growth::GrowthSummary;
-use super::latency::LatencySummary;
-use super::memory::MemorySummary;
-use super::persistence::PersistenceSummary;
 use super::placement::Placement;
-use super::shapes::ShapesSummary;
-use super::tenfold::TenfoldSummary;
+use super::suites::eviction::EvictionSummary;
+use super::suites::footprint::FootprintSummary;
+use super::suites::growth::GrowthSummary;
+use super::suites::latency::LatencySummary;
+use super::suites::memory::MemorySummary;
+use super::suites::persistence::PersistenceSummary;
+use super::suites::shapes::ShapesSummary;
+use super::suites::tenfold::TenfoldSummary;
 use crate::report::{Latency, Null, SATURATED, grouped, percent};
 use crate::workload::Dataset;
 

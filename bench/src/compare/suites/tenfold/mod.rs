@@ -12,10 +12,11 @@ use serde::Serialize;
 pub use self::cases::CASES;
 use self::cases::{Case, Step};
 use self::trial::Trial;
-use super::cases::{KEYS, Suite};
-use super::turns::Plan;
-use super::{idle, server_names, start_server};
+use super::idle;
 use crate::Result;
+use crate::compare::cases::{KEYS, Suite};
+use crate::compare::turns::Plan;
+use crate::compare::{server_names, start_server};
 use crate::report::grouped;
 
 const TITLE_WIDTH: usize = 40;

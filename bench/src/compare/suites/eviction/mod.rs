@@ -8,17 +8,17 @@ use std::{fmt, thread};
 use cache::Cache;
 use serde::Serialize;
 
-use super::server::Server;
 use crate::Result;
+use crate::compare::server::Server;
 use crate::report::grouped;
 use crate::workload::Dataset;
 
 const MIB: f64 = (1 << 20) as f64;
 const SKEW: f64 = 0.99;
 const BATCH: usize = 250;
-/// The first half of them warms the cache.
+/// The reads of a workload, for each of its keys. The first half of them warms the cache.
 const READS_PER_KEY: usize = 2;
-/// Each is of keys that are never read again, a fifth as many as the workload has.
+/// The scans in a workload. Each reads keys that are never read again, a fifth as many as it has.
 const SCANS: usize = 4;
 /// Below this, a server's own needs leave no room for keys.
 const MIN_LIMIT: u64 = 8 << 20;

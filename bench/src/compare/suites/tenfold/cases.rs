@@ -11,7 +11,7 @@ pub enum Step {
     Repeat(&'static str),
     /// Each of n other clients sends it.
     Each(&'static str),
-    /// The same for a command that waits. The next `Repeat` must end all the waits.
+    /// Like `Each`, for a command that waits. The next `Repeat` must end all the waits.
     Block(&'static str),
     /// Those clients disconnect.
     HangUp,

@@ -5,17 +5,17 @@ use std::fmt;
 use pinion_protocol::Value;
 use serde::Serialize;
 
-use super::cases::{Case, Link, Suite};
-use super::contender::{Contender, REPLY_TIMEOUT};
-use super::pair::PairSummary;
-use super::start_pinion;
-use super::turns::Plan;
 use crate::Result;
+use crate::compare::cases::{Case, Link, Suite};
+use crate::compare::contender::{Contender, REPLY_TIMEOUT};
+use crate::compare::pair::PairSummary;
+use crate::compare::start_pinion;
+use crate::compare::turns::Plan;
 use crate::report::{Null, grouped};
 use crate::workload::{Dataset, GET, SET};
 
 const TURN_FIELD: &str = "longest_turn_cpu_usec";
-/// Of the fill as well, since a turn's length depends on how much is waiting.
+/// The pipeline depth, of the fill as well, since a turn's length depends on how much is waiting.
 const DEPTH: usize = 30;
 
 #[derive(Serialize)]

@@ -7,9 +7,9 @@ use std::thread;
 use pinion_protocol::{Protocol, RESPB_HANDSHAKE, ReplyDecoder, Value, encode_resp, encode_respb};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::cases::{IdleCase, KEYS};
-use super::contender::{REPLY_TIMEOUT, SETTLING};
-use super::server::Server;
+use crate::compare::cases::{IdleCase, KEYS};
+use crate::compare::contender::{REPLY_TIMEOUT, SETTLING};
+use crate::compare::server::Server;
 use crate::{Result, interrupt};
 
 const CLIENTS: u64 = 10_000;

@@ -4,11 +4,11 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::cases::{Case, Suite};
-use super::contender::Contender;
-use super::summary::{Figure, ServerSummary};
-use super::turns::Plan;
 use crate::Result;
+use crate::compare::cases::{Case, Suite};
+use crate::compare::contender::Contender;
+use crate::compare::summary::{Figure, ServerSummary};
+use crate::compare::turns::Plan;
 use crate::report::{Null, grouped};
 use crate::workload::GET;
 
@@ -17,7 +17,7 @@ const LOAD: f64 = 0.5;
 
 #[derive(Serialize)]
 pub struct LatencySummary {
-    /// The first peer's, for `GET` at depth 1.
+    /// The first peer's top rate, for `GET` at depth 1.
     top_requests_per_second: f64,
     scheduled_requests_per_second: f64,
     target: Null,

@@ -5,25 +5,25 @@ use std::{fmt, iter, thread};
 
 use serde::Serialize;
 
-use super::cases::{Link, Suite};
-use super::contender::Contender;
-use super::placement::Placement;
-use super::server::Server;
-use super::turns::Plan;
-use super::{server_names, start_server};
+use crate::compare::cases::{Link, Suite};
+use crate::compare::contender::Contender;
+use crate::compare::placement::Placement;
+use crate::compare::server::Server;
+use crate::compare::turns::Plan;
+use crate::compare::{server_names, start_server};
 use crate::report::{Null, grouped};
 use crate::workload::{Dataset, SET, SET_EX};
 use crate::{Result, interrupt};
 
 const STEP_PERCENT: u64 = 6;
-/// The last count over the first.
+/// The largest count of keys, as a multiple of the smallest.
 const SPAN: u64 = 10;
 /// A little longer than the period of Valkey's and Redis's housekeeping.
 const SETTLING_POLL: Duration = Duration::from_millis(110);
 const MOST_POLLS: usize = 10;
 /// A figure is steady once it moves by less than one part in this many.
 const STEADY: u64 = 1000;
-/// The buffers of more connections would count as the keys' memory.
+/// One connection, since the buffers of more would count as the keys' memory.
 const LINK: Link = Link { connections: 1, ..Link::USUAL };
 
 #[derive(Clone, Copy, Serialize)]

@@ -8,10 +8,10 @@ use pinion_protocol::Value;
 use pinion_protocol::client::Channel;
 use serde::Serialize;
 
-use super::cases::{LOGGED_SET, Link};
-use super::contender::Contender;
-use super::placement::Placement;
-use super::server::Server;
+use crate::compare::cases::{LOGGED_SET, Link};
+use crate::compare::contender::Contender;
+use crate::compare::placement::Placement;
+use crate::compare::server::Server;
 use crate::generator::Outcome;
 use crate::report::{Latency, grouped};
 use crate::workload::Dataset;

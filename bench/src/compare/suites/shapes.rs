@@ -4,13 +4,13 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::cases::{Case, Link, Suite};
-use super::contender::Contender;
-use super::pair::PairSummary;
-use super::placement::Placement;
-use super::start_sharded;
-use super::turns::Plan;
 use crate::Result;
+use crate::compare::cases::{Case, Link, Suite};
+use crate::compare::contender::Contender;
+use crate::compare::pair::PairSummary;
+use crate::compare::placement::Placement;
+use crate::compare::start_sharded;
+use crate::compare::turns::Plan;
 use crate::report::grouped;
 use crate::workload::{Command, Dataset, GET, MGET, MGET_KEYS, SET, SET_EX};
 

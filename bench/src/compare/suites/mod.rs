@@ -1,0 +1,11 @@
+//! The suites that measure or report in a way of their own. The others are rows in [`super::cases`].
+
+pub mod eviction;
+pub mod footprint;
+pub mod growth;
+pub mod idle;
+pub mod latency;
+pub mod memory;
+pub mod persistence;
+pub mod shapes;
+pub mod tenfold;
