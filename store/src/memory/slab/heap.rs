@@ -2,12 +2,12 @@
 
 use std::cell::UnsafeCell;
 use std::ptr::null_mut;
-use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::CLASSES;
 use super::page::Page;
 use super::segments::Segments;
+use super::sync::AtomicPtr;
 
 /// How many pages one step takes freed blocks back from. Each costs a cache miss or two.
 const COLLECTED_PER_STEP: usize = 256;

@@ -8,6 +8,7 @@
 mod heap;
 mod page;
 mod segments;
+mod sync;
 #[cfg(test)]
 mod tests;
 

@@ -3,9 +3,9 @@
 use std::cell::Cell;
 use std::ptr::with_exposed_provenance_mut;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::sync::atomic::{AtomicPtr, AtomicU64};
 
 use super::heap::Heap;
+use super::sync::{AtomicPtr, AtomicU64};
 
 pub(super) const PAGE: usize = 64 << 10;
 pub(super) const PAGES_PER_SEGMENT: usize = 32;
@@ -18,6 +18,7 @@ const _: () = assert!(size_of::<Page>() * PAGES_PER_SEGMENT <= HEADERS);
 type Link = u16;
 
 /// All zeros is a valid header. Only the heap's thread touches the cells.
+#[cfg_attr(test, derive(Default))]
 #[repr(align(64))]
 pub(super) struct Page {
     heap: AtomicPtr<Heap>,
