@@ -7,6 +7,7 @@
 mod cluster;
 mod progress;
 mod routing;
+mod scenarios;
 mod serial;
 mod traffic;
 mod workload;
@@ -67,15 +68,6 @@ fn any_number_of_shards_acts_like_one() {
     }
     assert!(stalls > 10_000 && full_queues > 1000, "{stalls} stalls, {full_queues} full queues");
     assert!(waits > 1000, "{waits} blocked commands");
-}
-
-/// These seeds replay those faults only while the workload and the scheduler stay as they are.
-#[test]
-fn seeds_that_have_found_faults_pass() {
-    // A swap in a transaction, an expired key that is swapped in, and a claim that ties with a round.
-    for (shards, seed) in [(7, 7), (7, 2985), (2, 2903)] {
-        check(Setup { shards, seed, stamps: true });
-    }
 }
 
 #[test]
