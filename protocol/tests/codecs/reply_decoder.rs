@@ -149,11 +149,14 @@ fn claimed_lengths_reserve_nothing() {
 fn damaged_input_reads_the_same_on_every_split() {
     let mut rng = Rng::with_seed(4);
     for protocol in PROTOCOLS {
+        let mut readable = 0;
         for (bytes, _) in random_frames(protocol) {
             let input = damaged(&mut rng, &bytes);
             if let Ok(Some(frame)) = reply(protocol, &input) {
+                readable += 1;
                 assert_eq!(reply(protocol, &input[..frame.len - 1]), Ok(None));
             }
         }
+        assert!(readable > 20, "{protocol:?}: only {readable} damaged frames could be read");
     }
 }

@@ -25,6 +25,7 @@ fn keys_expire_under_steady_borrowing() {
             }
         }
         let (mut next_look, mut keys) = (world.time.get() + SECOND, None);
+        let mut stored = 0;
         while keys.as_deref() != Some(":0\r\n") {
             assert!(
                 world.time.get() < 60 * SECOND,
@@ -34,7 +35,11 @@ fn keys_expire_under_steady_borrowing() {
             let (shard, mut answered) = (random.usize(..shards), Vec::new());
             engines[shard].turn();
             flush(&mut engines[shard], |id, bytes| match (shard, id) == (0, writer) {
-                true => keys = Some(String::from_utf8_lossy(bytes).into_owned()),
+                true => {
+                    let replies = String::from_utf8_lossy(bytes);
+                    stored += replies.matches("+OK").count();
+                    keys = Some(replies.into_owned());
+                }
                 false => answered.push(id),
             });
             answered.into_iter().for_each(|id| engines[shard].received(id, flushes()));
@@ -43,5 +48,6 @@ fn keys_expire_under_steady_borrowing() {
                 engines[0].received(writer, Arc::new(b"DBSIZE\n".into()));
             }
         }
+        assert_eq!(stored, 500, "there were keys to expire");
     }
 }

@@ -67,6 +67,7 @@ fn an_append_only_directory_is_imported_once() {
         client.apply(&["SPOP set700 9", "SET timed 1 EX 1000", "INCRBYFLOAT float 1.5"]);
         client.apply(&["MULTI", "INCR count", "SELECT 1", "RENAME list20 moved", "EXEC"]);
         let (contents, theirs) = (client.contents(), data.files());
+        assert!(!theirs.is_empty(), "the peer has written no file");
         drop(peer);
 
         let server = data.start(3, LOG);

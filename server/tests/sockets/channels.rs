@@ -77,9 +77,14 @@ fn channels_that_close_each_other_do_not_hang() {
         let mut client = server.client_in(Respb);
         let busy = [1, 2].map(|mux| client.on(mux).encode(&["GET a"])).concat();
         client.write(&[busy, close(1, 2), close(2, 1), encode(Respb, 3, &["PING"])].concat());
-        while client.read_any().0 != 3 {}
+        let mut replies = [(); 4].map(|()| client.read_any()).map(|(mux, it)| (mux, show(&it)));
+        replies.sort_by_key(|&(mux, _)| mux);
+        // Channel 1 is closed while it waits for channel 2, so its own request gets no reply.
+        let replies = replies.each_ref().map(|(mux, reply)| (*mux, reply.as_str()));
+        assert_eq!(replies, [(1, "nil"), (2, "nil"), (2, "OK"), (3, "PONG")]);
+        [1, 2].into_iter().for_each(|mux| client.on(mux).check("PING", "PONG"));
         client.half_close();
-        client.read_to_end();
+        client.expect_closed();
     }
 }
 

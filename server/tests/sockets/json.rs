@@ -55,7 +55,8 @@ fn a_reader_never_sees_half_of_a_write() {
         scope.spawn(|| (0..200).for_each(|n| writer.check(&write(n), "OK")));
         for _ in 0..200 {
             let reply = reader.call("JSON.MGET a b c d .");
-            assert!(reply.items().iter().all(|it| *it == reply.items()[0]), "{}", show(&reply));
+            let documents = Vec::from_iter(reply.items().iter().map(Value::text));
+            assert_eq!(documents, [documents[0].as_str(); 4]);
         }
     });
 }

@@ -137,8 +137,11 @@ fn a_write_pause_holds_writes_and_expiry_until_it_is_lifted() {
     in_every_setting("", |server, protocol, client| {
         let mut writer = server.client_in(protocol);
         writer.script("MULTI => OK\nSET b 1 => QUEUED");
-        client.pipeline(&["MULTI", "SET brief 1 PX 50", "CLIENT PAUSE 600000 WRITE", "EXEC"]);
+        let pause = ["MULTI", "SET brief 1 PX 50", "CLIENT PAUSE 600000 WRITE", "EXEC"];
+        assert_eq!(show(&client.pipeline(&pause)[3]), "[OK OK]");
         writer.write(&writer.encode(&["EXEC", "SET a 1", "GET a"]));
+        client.await_info("blocked_clients:1");
+        // A chance for background expiry. The simulator, which owns the clock, makes it certain.
         std::thread::sleep(Duration::from_millis(400));
         client.script("MGET a b => [nil nil]\nDBSIZE => 1\nCLIENT UNPAUSE => OK");
         ["[OK]", "OK", "'1'"].into_iter().for_each(|reply| writer.expect(reply));

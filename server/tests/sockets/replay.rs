@@ -91,9 +91,9 @@ fn every_write_command_replays_to_the_same_data() {
         let (mut server, mut random) =
             (Server::start(before, &flags), fastrand::Rng::with_seed(seed as u64));
         let mut client = server.client();
-        for name in
-            client.call("COMMAND LIST FILTERBY ACLCAT write").items().iter().map(|name| name.text())
-        {
+        let writes = client.call("COMMAND LIST FILTERBY ACLCAT write");
+        assert!(writes.items().len() > 50, "{}", show(&writes));
+        for name in writes.items().iter().map(Value::text) {
             let is_it = |template: &&str| {
                 template.starts_with(&format!("{} ", name.to_uppercase().replace('|', " ")))
             };
@@ -120,6 +120,7 @@ fn every_write_command_replays_to_the_same_data() {
         // The short deadlines pass.
         std::thread::sleep(std::time::Duration::from_millis(110));
         let expected = contents(&server);
+        assert!(client.info_number("rdb_changes_since_last_save") > 0, "no write has succeeded");
         server.signal(Signal::TERM);
         assert!(server.wait().success());
         drop(server);

@@ -26,6 +26,7 @@ fn count_info_list_docs_and_help_agree() {
         names.sort();
         listed.sort();
         assert_eq!(listed, names);
+        assert!(["get", "config|get"].iter().all(|name| names.iter().any(|it| it == name)));
     }
 }
 
