@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use pinion_protocol::{Arg, Protocol};
 use pinion_store::Waiter;
-use pinion_store::command::Action;
+use pinion_store::spec::Action;
 
 use crate::base::host::{Host, MICROSECOND, Nanos, SECOND};
 use crate::commands::table::{Implementation, Registered};
@@ -121,11 +121,12 @@ impl Meter {
         self.slow.is_some_and(|slow| nanos >= slow).then_some(nanos)
     }
 
-    /// [`Meter::stop`] for a whole command of a client of shard `origin`. Returns whether it was slow.
+    /// [`Meter::stop`] for a whole command of a client of shard `origin`.
     #[inline(always)]
-    pub(crate) fn finish(&mut self, origin: usize, op: &Op, args: &[Arg]) -> bool {
-        let nanos = self.stop(op.command);
-        nanos.inspect(|&nanos| self.log(origin, op.channel, args, nanos, None)).is_some()
+    pub(crate) fn finish(&mut self, origin: usize, op: &Op, args: &[Arg]) {
+        if let Some(nanos) = self.stop(op.command) {
+            self.log(origin, op.channel, args, nanos, None);
+        }
     }
 
     /// Logs a blocking command whose wait has ended, if its first attempt was slow.
@@ -140,7 +141,7 @@ impl Meter {
     pub(crate) fn log_ops(&self, part: &Part, ops: &[Op], nanos: Nanos) {
         let op = &ops[0];
         let Task::Piece(first) = op.task else {
-            return self.log(part.origin, op.channel, &op.args(&part.args), nanos, None);
+            return self.log(part.origin, op.channel, &op.args(part.args().all()), nanos, None);
         };
         let per_key = matches!(
             op.command.implementation,
@@ -148,7 +149,7 @@ impl Meter {
         );
         let name = op.command.spec.name.to_uppercase();
         let mut args = Vec::from_iter(per_key.then_some(Arg::Bytes(name.as_bytes())));
-        args.extend(ops.iter().flat_map(|op| op.args(&part.args).rest(0)));
+        args.extend(ops.iter().flat_map(|op| op.args(part.args().all()).rest(0)));
         let split = SplitId { origin: part.origin, round: part.sequence, first, per_key };
         self.log(part.origin, op.channel, &args, nanos, Some(split));
     }

@@ -40,13 +40,3 @@ pub use keyspace::{DatabaseSize, Defrag, Keyspace, SnapshotState, Store, evictio
 pub use types::shared_string::{SharedBuffer, SharedString};
 pub use types::stream::streams_have_existed;
 pub use types::value::Kind;
-
-// TEMPORARY ALIASES: the old names that the server still uses. Delete from here to the end, and the
-// lines marked `TEMPORARY ALIAS` in `commands/mod.rs` and `memory/mod.rs`, once it uses the new ones.
-pub use keyspace::Defrag as Compaction;
-pub use spec as command;
-impl Store {
-    pub fn compact(&mut self, pass: &mut Defrag) -> bool {
-        self.defrag(pass)
-    }
-}

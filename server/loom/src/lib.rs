@@ -8,7 +8,7 @@
 
 #[path = "../../src/mesh/mod.rs"]
 mod mesh;
-#[path = "../../src/round/sequencer.rs"]
+#[path = "../../src/partition/sequencer.rs"]
 mod sequencer;
 #[path = "../../src/base/shard_set.rs"]
 mod shard_set;
@@ -24,7 +24,9 @@ mod sleep;
 // The paths by which the server's files name the stand-ins.
 extern crate self as crossbeam_queue;
 use queue::ArrayQueue;
-use shard::Part;
+mod round {
+    pub(crate) use crate::shard::Part;
+}
 mod base {
     pub(crate) mod host {
         pub(crate) use crate::host::{Host, Nanos};

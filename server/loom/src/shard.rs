@@ -1,7 +1,6 @@
 //! The steps that the engine takes around the code under test, in the engine's order.
 
 use std::sync::Arc;
-use std::sync::atomic::{Ordering::SeqCst, fence};
 
 use crate::host::{Clock, Host, Nanos};
 use crate::mesh::{Mesh, Port};
@@ -61,7 +60,6 @@ impl Shard {
     /// Reads a horizon, drains the queues and runs what is due. Returns the horizon.
     pub(crate) fn turn(&mut self) -> Nanos {
         let horizon = self.clock.now();
-        fence(SeqCst);
         for from in self.port.inbox().take_senders().iter() {
             while let Some(part) = self.port.inbox().receive(from) {
                 self.sequencer.add(part);

@@ -3,9 +3,9 @@
 use std::fmt;
 
 use pinion_protocol::Arg;
-use pinion_store::command::{Access, Action, Flags, Reach};
 use pinion_store::glob;
 use pinion_store::pubsub::Feed;
+use pinion_store::spec::{Access, Action, Flags, Reach};
 
 use crate::commands::table::{Handler, Implementation, Registered, TABLE};
 

@@ -47,6 +47,11 @@ impl ShardSet {
     }
 
     #[inline]
+    pub(crate) fn intersection(self, other: Self) -> Self {
+        Self(std::array::from_fn(|index| self.0[index] & other.0[index]))
+    }
+
+    #[inline]
     pub(crate) fn without(mut self, shard: usize) -> Self {
         self.remove(shard);
         self

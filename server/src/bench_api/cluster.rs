@@ -14,6 +14,7 @@ use crate::config::Config;
 use crate::engine::{Engine, Message};
 use crate::machine::placement::{Placement, plan};
 use crate::mesh::{Mesh, Port};
+use crate::partition::Mail;
 use crate::shared::Shared;
 
 /// The system's clocks, and doorbells that only count.
@@ -57,7 +58,7 @@ impl Host for CountingHost {
 pub struct Cluster {
     host: Arc<CountingHost>,
     shared: Arc<Shared>,
-    mesh: Arc<Mesh<Message>>,
+    mesh: Arc<Mesh<Mail<Message>>>,
     placement: Option<Placement>,
 }
 
@@ -80,8 +81,9 @@ impl Cluster {
     pub fn shard(&self, index: usize) -> Shard {
         let port = Port::new(self.mesh.clone(), index);
         let mut engine = Engine::new(index, self.host.clone(), self.shared.clone(), port);
-        engine.distant =
-            self.placement.as_ref().map(|it| it.distant_from(index)).unwrap_or_default();
+        engine.set_distant(
+            self.placement.as_ref().map(|it| it.distant_from(index)).unwrap_or_default(),
+        );
         let host = self.host.clone();
         Shard { index, engine, host, asleep_since: None, collections: 0, sleeps: 0 }
     }
@@ -120,7 +122,7 @@ impl Shard {
     #[inline]
     pub fn receive(&mut self, connection: usize, write: impl FnOnce(&mut Vec<u8>)) {
         self.wake_up();
-        let mut chunk = self.engine.buffers.chunk();
+        let mut chunk = self.engine.buffers().chunk();
         write(Arc::get_mut(&mut chunk).expect("a spare chunk has one owner"));
         self.engine.received(connection, chunk);
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use pinion_protocol::Arg;
-use pinion_store::command::{OwnedArgs, Patience};
+use pinion_store::spec::{OwnedArgs, Patience};
 use pinion_store::{Served, Waiter, Watch};
 
 use crate::base::host::Nanos;

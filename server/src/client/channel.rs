@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pinion_protocol::{Framing, Protocol};
 
-use super::{Activity, Blocked, ClientInfo, ConnectionId, Input, Outbox, Stage};
+use super::{Activity, Blocked, ClientInfo, ConnectionId, Input, Outbox, Stage, Transaction};
 use crate::acl::User;
 use crate::base::host::Nanos;
 
@@ -48,8 +48,8 @@ pub(crate) struct Channel {
     pub(crate) last_command: u16,
     /// The sequence number of the last round with commands of this channel.
     pub(crate) round: u64,
-    /// Its runs in that round that are not yet answered, plus one while it waits for something else. A channel is in one round at a time, which
-    /// is what keeps its commands in order.
+    /// Its runs in that round that are not yet answered, plus one while it waits for something else.
+    /// A channel is in one round at a time, which is what keeps its commands in order.
     pub(crate) open_runs: u32,
     /// Its last command may change how later ones are read, so they wait for its answer.
     pub(crate) held: bool,
@@ -119,6 +119,21 @@ impl Channel {
         self.user = user;
     }
 
+    /// Whether its commands need no check of their own: it may do anything, and is in the middle of nothing.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self) -> bool {
+        !self.restricted & self.activity.is_none()
+    }
+
+    pub(crate) fn is_subscribed(&self) -> bool {
+        self.activity.as_ref().is_some_and(|activity| activity.is_subscribed())
+    }
+
+    /// The commands that it has queued since `MULTI`.
+    pub(crate) fn transaction(&self) -> Option<&Transaction> {
+        self.activity.as_ref()?.transaction.as_ref()
+    }
+
     pub(crate) fn activity(&mut self) -> &mut Activity {
         self.activity.get_or_insert_default()
     }
@@ -127,7 +142,7 @@ impl Channel {
         self.activity.as_mut()?.blocked.as_mut()
     }
 
-    /// Shows on the info what the client is in the middle of, and forgets an activity that is over.
+    /// Shows other shards what the client is in the middle of, and forgets an activity that is over.
     pub(crate) fn publish_activity(&mut self) {
         if let (Some(info), Some(activity)) = (&self.info, &self.activity) {
             let mut labels = crate::base::lock(&info.labels);
@@ -148,7 +163,7 @@ impl Channel {
         shifts
     }
 
-    /// Brings the info up to date.
+    /// Brings what other shards see of the client up to date.
     #[inline]
     pub(crate) fn publish(&self, now: Nanos, new_commands: usize) {
         let Some(info) = &self.info else { return };

@@ -34,6 +34,16 @@ pub(crate) enum Phase {
     Forgotten,
 }
 
+/// Who is at the other end of a connection, which decides what limits apply to it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Standing {
+    /// None of its channels has ever been logged in.
+    Stranger,
+    Trusted,
+    /// The data files, at start-up. It has no socket, and no limit or rule for clients applies.
+    Replay,
+}
+
 /// The times up to which the log must have come for some output: for its replies to writes, and for
 /// the writes that its other replies may show. 0 asks for nothing.
 #[derive(Clone, Copy, Default)]
@@ -54,8 +64,7 @@ pub(crate) struct Parked {
 pub(crate) struct Connection {
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) phase: Phase,
-    /// Whether any of its channels has ever been logged in.
-    pub(crate) trusted: bool,
+    pub(crate) standing: Standing,
     pub(crate) input: Input,
     /// The bytes in its channels' backlogs.
     pub(crate) backlog_bytes: usize,
@@ -67,8 +76,8 @@ pub(crate) struct Connection {
     pub(crate) sending: usize,
     /// A round's sequence number, and the bytes of replies written while it was being decoded.
     early_replies: (u64, usize),
-    /// The channels that have frames waiting, in the order of their turns, and the bytes of those.
-    pub(crate) turns: VecDeque<ChannelId>,
+    /// The channels with frames in their outboxes, next to be sent first, and the bytes of those.
+    pub(crate) queued_channels: VecDeque<ChannelId>,
     pub(crate) queued_output: usize,
     /// A busy channel whose backlog is full. No frame is decoded until that has gone down.
     pub(crate) overfull: Option<ChannelId>,
@@ -99,7 +108,7 @@ impl Connection {
         Self {
             endpoints,
             phase: Phase::Open,
-            trusted: false,
+            standing: Standing::Stranger,
             input: Input::default(),
             backlog_bytes: 0,
             output: Vec::new(),
@@ -107,7 +116,7 @@ impl Connection {
             budget: FIRST_BUDGET,
             sending: 0,
             early_replies: (0, 0),
-            turns: VecDeque::new(),
+            queued_channels: VecDeque::new(),
             queued_output: 0,
             overfull: None,
             log_wait: None,
@@ -124,6 +133,16 @@ impl Connection {
             listed: false,
             flagged: false,
         }
+    }
+
+    /// A channel has logged in, or need not.
+    pub(crate) fn trust(&mut self) {
+        self.standing = self.standing.max(Standing::Trusted);
+    }
+
+    #[inline]
+    pub(crate) fn is_replay(&self) -> bool {
+        self.standing == Standing::Replay
     }
 
     /// The buffer that replies are appended to.

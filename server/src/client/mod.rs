@@ -9,7 +9,7 @@ mod outbox;
 
 pub(crate) use activity::{Activity, Blocked, Stage, Transaction, Watching};
 pub(crate) use channel::{Channel, ChannelId, Pin, ReplyMode};
-pub(crate) use connection::{Connection, ConnectionId, LogWait, Parked, Phase};
+pub(crate) use connection::{Connection, ConnectionId, LogWait, Parked, Phase, Standing};
 pub(crate) use info::{Address, ClientInfo, Endpoints, Labels, Letters};
 pub(crate) use input::Input;
 pub(crate) use outbox::Outbox;

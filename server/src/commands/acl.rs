@@ -2,7 +2,7 @@
 
 use pinion_protocol::Reply;
 use pinion_store::Keyspace;
-use pinion_store::command::{Args, Error, Flags, Result};
+use pinion_store::spec::{Args, Error, Flags, Result};
 
 use super::Handler::{Global, Local};
 use super::command::command_of;

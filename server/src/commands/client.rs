@@ -1,7 +1,7 @@
 //! `CLIENT`, and those of its subcommands that are about the caller alone.
 
 use pinion_protocol::{Arg, Reply};
-use pinion_store::command::{Args, Command, Error, Flags, Group, Result};
+use pinion_store::spec::{Args, Command, Error, Flags, Group, Result};
 
 use super::Handler::{self, Global, Local};
 use super::docs::{HELP_SUMMARY, help};
@@ -36,7 +36,7 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
         .doc(FILTERS, "Closes the clients that pass every filter, or the one at a lone address."),
     client("client|unblock", -3, ADMIN, Global(client_list::unblock))
         .doc("id [TIMEOUT|ERROR]", "Ends another client's blocking command."),
-    client("client|reply", 3, OWN_STATE.and(Flags::NO_MULTI), Local(choose_replies))
+    client("client|reply", 3, OWN_STATE.and(Flags::NO_MULTI).and(Flags::CHOOSES_REPLY), Local(choose_replies))
         .doc("ON|OFF|SKIP", "Turns this client's replies on or off, or drops the next one."),
     client("client|no-evict", 3, ADMIN.and(Flags::ALLOW_BUSY), Local(set_flag::<b'e'>))
         .doc("ON|OFF", "Sets this client's e flag. No client is evicted, with or without it."),

@@ -5,7 +5,7 @@ use std::mem::discriminant;
 use std::sync::Arc;
 
 use pinion_protocol::Arg;
-use pinion_store::command::{Error, Result};
+use pinion_store::spec::{Error, Result};
 
 use super::Session;
 use super::client::switch;

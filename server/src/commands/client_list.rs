@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use pinion_protocol::Reply;
-use pinion_store::command::{Args, Error, Result};
+use pinion_store::spec::{Args, Error, Result};
 use pinion_store::{Keyspace, Served};
 
 use super::client_filter::{Filter, flags_of, seconds_between, show_address};
-use super::{Request, Session, TABLE};
+use super::{FollowUp, Session, TABLE};
 use crate::base::host::Nanos;
 use crate::base::lock;
 use crate::client::{Channel, ClientInfo, Letters};
@@ -51,7 +51,7 @@ pub(super) fn kill(
     let caller = session.info.id;
     let is_caller = |info: &Arc<ClientInfo>| info.id == caller;
     if victims.iter().any(is_caller) {
-        session.requests.push(Request::Quit(session.info.channel));
+        session.follow_ups.push(FollowUp::Quit(session.info.channel));
     }
     let others = victims.into_iter().filter(|info| !is_caller(info));
     others.for_each(|info| kill_client(session, info));
@@ -60,12 +60,12 @@ pub(super) fn kill(
 
 /// Its own shard closes the client a little later. From now on it is not listed, and takes no element.
 fn kill_client(session: &mut Session, info: Arc<ClientInfo>) {
-    let Session { shared, requests, .. } = session;
+    let Session { shared, follow_ups, .. } = session;
     shared.unregister(&info);
     let cancelled = lock(&info.labels).waiter.clone().filter(|waiter| waiter.cancel());
-    requests.extend(cancelled.map(|waiter| Request::Unblock(Served(waiter, None))));
-    // The last request is carried out first, so the client is closed before it could get that reply.
-    requests.push(Request::Kill(info));
+    follow_ups.extend(cancelled.map(|waiter| FollowUp::Unblock(Served(waiter, None))));
+    // The last follow-up is carried out first, so the client is closed before it could get that reply.
+    follow_ups.push(FollowUp::Kill(info));
 }
 
 pub(super) fn unblock(
@@ -88,7 +88,7 @@ pub(super) fn unblock(
         let mut error = Vec::new();
         Reply::new(&mut error, waiter.framing)
             .error(b"UNBLOCKED client unblocked via CLIENT UNBLOCK");
-        session.requests.push(Request::Unblock(Served(waiter, with_error.then_some(error))));
+        session.follow_ups.push(FollowUp::Unblock(Served(waiter, with_error.then_some(error))));
     }
     Ok(())
 }

@@ -1,10 +1,10 @@
 //! `COMMAND`: the declarations, as clients ask for them.
 
 use pinion_protocol::{Arg, Reply};
-use pinion_store::command::{
+use pinion_store::glob;
+use pinion_store::spec::{
     Access, Args, Command, Error, Flags, Group, KeyPlaces, KeySpec, Result, Spec,
 };
-use pinion_store::glob;
 
 use super::Handler::{self, Local};
 use super::docs::{HELP_SUMMARY, docs, help};

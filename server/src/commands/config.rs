@@ -3,13 +3,13 @@
 use std::sync::Mutex;
 
 use pinion_protocol::Reply;
-use pinion_store::command::{Args, Error, Flags, Result};
+use pinion_store::spec::{Args, Error, Flags, Result};
 use pinion_store::{Counters, Keyspace, glob};
 
 use super::Handler::{Global, Local};
 use super::docs::{HELP_SUMMARY, help};
 use super::server::{server, store_of};
-use super::{ADMIN, ANY_TIME, SETS_RULES, Session, SessionCommand, configure_store};
+use super::{ADMIN, ANY_TIME, SETS_RULES, Session, SessionCommand};
 use crate::base::lock;
 use crate::config::load_tls;
 use crate::logging;
@@ -79,7 +79,7 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
     }
     for (shard, share) in session.shared.budget.shares.iter().enumerate() {
         let store = store_of(keys, shard);
-        configure_store(store, &new, session.is_loading());
+        new.apply_to_store(store, session.is_loading());
         share.publish(store);
     }
     logging::set_level(new.loglevel);

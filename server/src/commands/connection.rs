@@ -1,12 +1,12 @@
 //! Commands on the client's own connection.
 
 use pinion_protocol::{Framing, Protocol, Reply};
-use pinion_store::command::{Args, Command, Error, Flags, Group, Result};
+use pinion_store::spec::{Args, Command, Error, Flags, Group, Result};
 
 use super::Handler::{self, Local};
 use super::client::client_name;
 use super::{
-    ANY_TIME, NOT_IN_SCRIPTS, REDIS_VERSION, Request, Session, SessionCommand, integer_entry,
+    ANY_TIME, FollowUp, NOT_IN_SCRIPTS, REDIS_VERSION, Session, SessionCommand, integer_entry,
     text_entry,
 };
 use crate::acl::{DEFAULT_USER, Entry, User};
@@ -14,15 +14,16 @@ use crate::base::lock;
 use crate::client::{Letters, ReplyMode};
 
 const HANDSHAKE: Flags = NOT_IN_SCRIPTS.and(Flags::NO_AUTH).and(Flags::ALLOW_BUSY);
+const LEAVING: Flags = HANDSHAKE.and(Flags::WHILE_SUBSCRIBED).and(Flags::ENDS_MULTI);
 
 pub(super) const COMMANDS: &[SessionCommand] = &[
-    fast("ping", -1, Flags::NONE, Local(ping)).doc("[message]", "Answers PONG, or the message."),
+    fast("ping", -1, Flags::WHILE_SUBSCRIBED.and(Flags::IN_FILES), Local(ping))
+        .doc("[message]", "Answers PONG, or the message."),
     fast("echo", 2, ANY_TIME, Local(echo)).doc("message", "Answers with the message."),
-    fast("select", 2, ANY_TIME.and(Flags::ALLOW_BUSY), Local(select))
+    fast("select", 2, ANY_TIME.and(Flags::ALLOW_BUSY).and(Flags::IN_FILES), Local(select))
         .doc("index", "Chooses the database for later commands."),
-    fast("quit", -1, HANDSHAKE, Local(quit))
-        .doc("", "Closes the connection; in RESPB, the channel."),
-    fast("reset", 1, HANDSHAKE, Local(reset))
+    fast("quit", -1, LEAVING, Local(quit)).doc("", "Closes the connection; in RESPB, the channel."),
+    fast("reset", 1, LEAVING, Local(reset))
         .doc("", "Undoes what this client has chosen, except RESPB."),
     fast("auth", -2, HANDSHAKE, Local(auth))
         .doc("[username] password", "Logs in, as the default user if none is named."),
@@ -37,7 +38,7 @@ const fn fast(name: &'static str, arity: i32, flags: Flags, handler: Handler) ->
 }
 
 fn ping(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
-    let subscribed = session.channel.activity.as_ref().is_some_and(|a| a.is_subscribed());
+    let subscribed = session.channel.is_subscribed();
     match args.len() {
         1 | 2 if subscribed && reply.protocol() == Protocol::Resp2 => {
             reply.array(2);
@@ -63,14 +64,14 @@ fn select(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn quit(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    session.requests.push(Request::Quit(session.info.channel));
+    session.follow_ups.push(FollowUp::Quit(session.info.channel));
     reply.ok();
     Ok(())
 }
 
 fn reset(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
     session.channel.reply_mode = ReplyMode::On;
-    session.requests.push(Request::Reset(session.info.channel));
+    session.follow_ups.push(FollowUp::Reset(session.info.channel));
     if reply.protocol() != Protocol::Respb {
         session.channel.framing = Framing::new(Protocol::Resp2, 0);
     }
@@ -106,7 +107,7 @@ fn log_in(session: &mut Session, name: &[u8], password: &[u8]) -> Result {
         return Err(Error::new("WRONGPASS invalid username-password pair or user is disabled."));
     };
     session.channel.set_user(user.clone(), true);
-    session.requests.push(Request::Trust);
+    session.follow_ups.push(FollowUp::Trust);
     Ok(())
 }
 
@@ -159,7 +160,7 @@ fn hello(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
         lock(&session.info.labels).name = name;
     }
     if wants_respb && current != Protocol::Respb {
-        session.requests.push(Request::SwitchToRespb);
+        session.follow_ups.push(FollowUp::SwitchToRespb);
     }
     // `reply` would still write the protocol that the client is leaving.
     session.channel.framing = Framing::new(protocol, session.channel.framing.mux());

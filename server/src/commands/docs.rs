@@ -1,7 +1,7 @@
 //! `COMMAND DOCS`, and the `HELP` of every container.
 
 use pinion_protocol::Reply;
-use pinion_store::command::{Args, KeyPlaces, Result, Spec};
+use pinion_store::spec::{Args, KeyPlaces, Result, Spec};
 
 use super::syntax::{self, Argument, Kind};
 use super::table::Registered;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use pinion_protocol::Reply;
-use pinion_store::command::{Args, Command, Error, Flags, Group, Result};
+use pinion_store::spec::{Args, Command, Error, Flags, Group, Result};
 use pinion_store::{Keyspace, glob, rdb};
 
 use super::Handler::{Global, Local};

@@ -6,8 +6,8 @@ use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 
 use pinion_protocol::Reply;
-use pinion_store::command::{Args, Result};
 use pinion_store::pubsub::Feed;
+use pinion_store::spec::{Args, Result};
 use pinion_store::{Counters, DatabaseSize, Keyspace};
 
 use super::process::{Usage, operating_system, total_memory};

@@ -27,14 +27,12 @@ mod transactions;
 
 pub(crate) use client_list::describe as describe_client;
 use pinion_protocol::Reply;
-use pinion_store::command::{Args, Command, Flags, Result};
+use pinion_store::Keyspace;
 use pinion_store::pubsub::Feed;
-use pinion_store::{Keyspace, Store};
+use pinion_store::spec::{Args, Command, Flags, Result};
 pub(crate) use scripts::Naming;
-pub(crate) use session::{Request, Session};
+pub(crate) use session::{FollowUp, Session};
 use table::TABLE;
-
-use crate::config::Config;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Handler {
@@ -62,20 +60,6 @@ const SETS_RULES: Flags = ADMIN.and(Flags::CHANGES_RULES);
 
 /// The Redis whose commands these are. Clients compare it with what they need.
 const REDIS_VERSION: &str = "7.2.4";
-
-/// The most that `proto-max-bulk-len` can allow.
-const LONGEST_STRING: usize = 512 << 20;
-
-/// Passes on the settings that commands on data follow.
-pub(crate) fn configure_store(store: &mut Store, config: &Config, is_loading: bool) {
-    // The files may have been written under a higher limit.
-    store.max_string_len = if is_loading { LONGEST_STRING } else { config.proto_max_bulk_len };
-    store.set_policy(config.maxmemory_policy);
-    if !config.appendonly {
-        store.record_effects(false);
-    }
-    store.set_notify_flags(config.notify_keyspace_events);
-}
 
 fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
     [

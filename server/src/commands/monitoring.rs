@@ -3,13 +3,13 @@
 use hdrhistogram::Histogram;
 use pinion_protocol::Reply;
 use pinion_store::Keyspace;
-use pinion_store::command::{Args, Error, Flags, Result};
+use pinion_store::spec::{Args, Error, Flags, Result};
 
 use super::Handler::{Global, Local};
 use super::client::switch;
 use super::docs::{HELP_SUMMARY, help};
 use super::server::server;
-use super::{ADMIN, ANY_TIME, Request, Session, SessionCommand, TABLE, integer_entry};
+use super::{ADMIN, ANY_TIME, FollowUp, Session, SessionCommand, TABLE, integer_entry};
 use crate::base::host::{MICROSECOND, MILLISECOND};
 use crate::shared::{Pause, Summary};
 
@@ -116,7 +116,7 @@ fn monitor(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
     if reply.framing() == reply.framing().element() {
         return Err(Error::new("ERR MONITOR isn't allowed for DENY BLOCKING client"));
     }
-    session.requests.push(Request::Monitor(session.info.channel));
+    session.follow_ups.push(FollowUp::Monitor(session.info.channel));
     reply.ok();
     Ok(())
 }

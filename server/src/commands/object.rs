@@ -1,6 +1,6 @@
 //! The containers `OBJECT` and `MEMORY`. Their subcommands on keys are in `pinion-store`.
 
-use pinion_store::command::{Command, Flags, Group};
+use pinion_store::spec::{Command, Flags, Group};
 
 use super::Handler::Local;
 use super::docs::{HELP_SUMMARY, help};

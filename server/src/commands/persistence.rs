@@ -2,11 +2,11 @@
 
 use pinion_protocol::{Protocol, Reply};
 use pinion_store::Keyspace;
-use pinion_store::command::{Args, Error, Flags, Result};
+use pinion_store::spec::{Args, Error, Flags, Result};
 
 use super::Handler::{Global, Local};
 use super::server::server;
-use super::{ADMIN, ANY_TIME, Request, Session, SessionCommand};
+use super::{ADMIN, ANY_TIME, FollowUp, Session, SessionCommand};
 use crate::base::lock;
 use crate::shared::disk::Job;
 
@@ -41,7 +41,7 @@ fn begin_save(session: &Session) -> Result {
 
 fn save(session: &mut Session, _: &mut Keyspace, _: Args, _: &mut Reply) -> Result {
     begin_save(session)?;
-    session.requests.push(Request::Await(session.info.channel, Job::Save));
+    session.follow_ups.push(FollowUp::Await(session.info.channel, Job::Save));
     Ok(())
 }
 
@@ -91,7 +91,7 @@ fn sync(session: &mut Session, _: &mut Keyspace, _: Args, reply: &mut Reply) -> 
     if !wanted || reply.protocol() == Protocol::Respb {
         return Err(NO_REPLICATION);
     }
-    session.requests.push(Request::Await(session.info.channel, Job::Backup));
+    session.follow_ups.push(FollowUp::Await(session.info.channel, Job::Backup));
     Ok(())
 }
 
@@ -113,13 +113,13 @@ fn shutdown(session: &mut Session, _: &mut Keyspace, args: Args, _: &mut Reply) 
     }
     if session.is_loading() {
         // Nothing has been written, and saving half of the data would lose the rest.
-        session.requests.push(Request::Quit(session.info.channel));
+        session.follow_ups.push(FollowUp::Quit(session.info.channel));
         session.host.stop();
         return Ok(());
     }
     let save = (has("save") || has("nosave")).then(|| has("save"));
     session
-        .requests
-        .push(Request::Await(session.info.channel, Job::Shutdown { save, force: has("force") }));
+        .follow_ups
+        .push(FollowUp::Await(session.info.channel, Job::Shutdown { save, force: has("force") }));
     Ok(())
 }

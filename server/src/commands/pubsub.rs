@@ -1,7 +1,7 @@
 //! Subscribing, which the engine carries out. Publishing is in `pinion-store`.
 
-use pinion_store::command::{Access, Command, Flags, Group, KeySpec};
 use pinion_store::pubsub::Feed::{Channel, Pattern, ShardChannel};
+use pinion_store::spec::{Access, Command, Flags, Group, KeySpec};
 
 use super::Handler::{self, Local, Subscribe, Unsubscribe};
 use super::docs::{HELP_SUMMARY, help};
@@ -30,5 +30,11 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
 ];
 
 const fn declare(name: &'static str, arity: i32, handler: Handler) -> SessionCommand {
-    Command::new(Group::PubSub, name, arity, NOT_IN_SCRIPTS.and(Flags::PUBSUB), handler)
+    Command::new(
+        Group::PubSub,
+        name,
+        arity,
+        NOT_IN_SCRIPTS.and(Flags::PUBSUB).and(Flags::WHILE_SUBSCRIBED),
+        handler,
+    )
 }

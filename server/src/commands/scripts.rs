@@ -2,7 +2,7 @@
 
 use pinion_protocol::Reply;
 use pinion_store::Keyspace;
-use pinion_store::command::{Access, Args, Command, Error, Flags, Group, KeySpec, Result};
+use pinion_store::spec::{Access, Args, Command, Error, Flags, Group, KeySpec, Result};
 
 use super::Handler::{self, Global, Local};
 use super::docs::{HELP_SUMMARY, help};

@@ -1,7 +1,7 @@
 //! Commands on the server as a whole.
 
 use pinion_protocol::Reply;
-use pinion_store::command::{Args, Command, Flags, Group, Result};
+use pinion_store::spec::{Args, Command, Flags, Group, Result};
 use pinion_store::{Keyspace, Store};
 
 use super::Handler::{self, Global, Local};

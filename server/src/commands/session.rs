@@ -13,14 +13,14 @@ use crate::shared::Shared;
 
 pub(crate) struct Session<'a> {
     pub(crate) channel: &'a mut Channel,
-    /// The channel's info, up to date.
+    /// What other shards see of the channel, up to date.
     pub(crate) info: &'a ClientInfo,
     pub(crate) config: &'a Config,
     pub(crate) shared: &'a Shared,
     pub(crate) host: &'a dyn Host,
     pub(crate) scripts: &'a mut ShardScripts,
     /// Carried out when the handler has returned, the last one first.
-    pub(crate) requests: &'a mut Vec<Request>,
+    pub(crate) follow_ups: &'a mut Vec<FollowUp>,
 }
 
 impl Session<'_> {
@@ -33,7 +33,8 @@ impl Session<'_> {
     }
 }
 
-pub(crate) enum Request {
+/// What a handler asks the engine to do once it has returned.
+pub(crate) enum FollowUp {
     /// Close the channel after this reply; for RESP, the connection.
     Quit(ChannelId),
     /// Read and write RESPB after this reply.

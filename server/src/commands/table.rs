@@ -3,11 +3,11 @@
 use std::sync::LazyLock;
 
 use pinion_protocol::{Arg, Opcode};
-use pinion_store::command::{Action, Command, Error, Flags, Group, Spec};
-use pinion_store::commands::DataCommand;
+use pinion_store::spec::{Action, Command, DataCommand, Error, Flags, Group, Spec};
 
 pub(crate) use super::Handler;
 use super::all_session_commands;
+use crate::base::Gate;
 
 const MAX_NAME: usize = 24;
 const BUCKET_BITS: u32 = 11;
@@ -19,6 +19,8 @@ pub(crate) struct Registered {
     pub(crate) implementation: Implementation,
     /// The index of its key, if it is a data command with exactly one and needs nothing else.
     pub(crate) only_key: Option<u8>,
+    /// The bits of the gate that take it off the direct way to its key.
+    pub(crate) heeds: Gate,
     /// Whether it can give a key what a blocked command waits for.
     pub(crate) may_wake: bool,
     pub(crate) may_write: bool,
@@ -107,8 +109,11 @@ impl Registered {
             spec,
             implementation,
             only_key,
+            heeds: if may_wake { Gate::all() } else { !Gate::LINKED },
             may_wake,
-            may_write: spec.flags.has(Flags::WRITE) || spec.name == "exec" || runs_writes,
+            may_write: spec.flags.has(Flags::WRITE)
+                || matches!(implementation, Implementation::Session(Handler::Exec))
+                || runs_writes,
             runs_writes,
             index: index as u16,
             subcommands,
@@ -121,6 +126,23 @@ impl Registered {
     fn is_named(&self, name: Folded) -> bool {
         let differs = |word: usize| (name.0[word] | self.letters.0[word]) ^ self.name.0[word];
         differs(0) | differs(1) | differs(2) | (name.0[3] ^ self.name.0[3]) == 0
+    }
+
+    pub(crate) fn is_exec(&self) -> bool {
+        matches!(self.implementation, Implementation::Session(Handler::Exec))
+    }
+
+    /// Whether a write pause holds it, and a read-only script may not call it.
+    pub(crate) fn counts_as_write(&self) -> bool {
+        self.spec.flags.has(Flags::WRITE.and(Flags::MAY_REPLICATE)) || self.runs_writes
+    }
+
+    /// Whether this call waits if it finds nothing. A read of streams does so only with an option.
+    pub(crate) fn blocks(&self, args: &[Arg]) -> bool {
+        matches!(
+            self.implementation,
+            Implementation::Data(Command { action: Action::Blocking(..), .. })
+        ) && (self.spec.group != Group::Stream || args.iter().any(|arg| arg.is("block")))
     }
 
     pub(crate) fn is_subcommand(&self) -> bool {

@@ -1,19 +1,19 @@
 //! Transactions. The engine queues their commands, and carries out `WATCH` and `EXEC`.
 
 use pinion_protocol::Reply;
-use pinion_store::command::{Access, Args, Command, Error, Flags, Group, KeySpec, Result};
+use pinion_store::spec::{Access, Args, Command, Error, Flags, Group, KeySpec, Result};
 
 use super::Handler::{self, Exec, Local, Watch};
-use super::{NOT_IN_SCRIPTS, Request, Session, SessionCommand};
+use super::{FollowUp, NOT_IN_SCRIPTS, Session, SessionCommand};
 
 const QUICK: Flags = NOT_IN_SCRIPTS.and(Flags::FAST).and(Flags::ALLOW_BUSY);
 
 pub(super) const COMMANDS: &[SessionCommand] = &[
     declare("multi", 1, QUICK.and(Flags::NO_MULTI), Local(multi))
         .doc("", "Starts queueing commands for EXEC."),
-    declare("exec", 1, NOT_IN_SCRIPTS, Exec)
+    declare("exec", 1, NOT_IN_SCRIPTS.and(Flags::ENDS_MULTI), Exec)
         .doc("", "Runs the queued commands as one step, unless a watched key has changed."),
-    declare("discard", 1, QUICK, Local(discard))
+    declare("discard", 1, QUICK.and(Flags::ENDS_MULTI), Local(discard))
         .doc("", "Drops the queued commands and the watches."),
     declare("watch", -2, QUICK.and(Flags::NO_MULTI), Watch)
         .keys(KeySpec::range(1, -1, 1, Access::INSPECT))
@@ -37,7 +37,7 @@ fn discard(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn unwatch(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    session.requests.push(Request::Unwatch(session.info.channel));
+    session.follow_ups.push(FollowUp::Unwatch(session.info.channel));
     reply.ok();
     Ok(())
 }

@@ -83,3 +83,11 @@ impl Kind<PathBuf> for DataPath {
         value.display().to_string()
     }
 }
+
+impl super::Config {
+    /// Whether every write is synced before its reply.
+    #[inline]
+    pub(crate) fn syncs_always(&self) -> bool {
+        self.appendonly && self.appendfsync == Fsync::Always
+    }
+}

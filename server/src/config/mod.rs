@@ -20,6 +20,7 @@ mod monitoring;
 mod output_limits;
 mod rewrite;
 mod settings;
+mod store;
 #[cfg(test)]
 mod tests;
 mod tls;

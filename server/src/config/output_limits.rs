@@ -78,3 +78,14 @@ impl Kind<OutputLimits> for LimitsByClass {
         format!("normal {} slave {} pubsub {}", value.normal, value.replica, value.pubsub)
     }
 }
+
+impl super::Config {
+    /// The most bytes that may wait to be sent to an ordinary client.
+    #[inline]
+    pub(crate) fn output_allowance(&self) -> usize {
+        match self.client_output_buffer_limit.normal.hard {
+            0 => usize::MAX,
+            limit => limit,
+        }
+    }
+}

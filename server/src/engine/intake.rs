@@ -6,14 +6,16 @@ use pinion_protocol::{
 };
 use pinion_store::memory::{prefetch_all, prefetch_near};
 
+use super::clients::Source;
 use super::route::Routed;
-use super::{COMMANDS_PER_TURN, Engine, Source};
+use super::{COMMANDS_PER_TURN, Engine};
+use crate::base::Gate;
 use crate::base::buffers::{CHUNK_SIZE, Chunk};
 use crate::client::ReplyMode::{On, SkipNext, Skipping};
-use crate::client::{ChannelId, ConnectionId, Input, Phase};
+use crate::client::{ChannelId, ConnectionId, Phase};
 use crate::round::{Op, Round, Task};
 
-/// Receive buffers have left the nearer caches by the time that they are decoded.
+/// How far ahead of the decoder its input is prefetched, since that has left the nearer caches.
 pub(super) const READ_AHEAD: usize = 512;
 
 /// One source's decoding in one round.
@@ -30,7 +32,7 @@ pub(super) struct Intake {
 enum Stop {
     Exhausted,
     Incomplete(usize),
-    /// The source is listed again when it can go on.
+    /// The source has to wait, and is listed again when it can go on.
     Busy,
     Malformed(ProtocolError),
 }
@@ -38,17 +40,14 @@ enum Stop {
 impl Engine {
     /// Decodes until the round has about `commands` commands, giving each source at most one go.
     pub(super) fn decode_round(&mut self, commands: usize) -> Option<Box<Round>> {
-        let needs_round = !self.is_busy() && std::mem::take(&mut self.upkeep.needs_round);
+        let needs_round = !self.gate.contains(Gate::BUSY) && self.partition.take_wants_round();
         let cuts = self.is_cut_wanted();
-        if self.sources.is_empty() && !needs_round && !cuts {
+        if self.clients.sources.is_empty() && !needs_round && !cuts {
             return None;
         }
         self.gauge_memory();
-        let new = || Box::new(Round::new(self.shard, self.stores.len()));
-        let mut round = self.spare_rounds.pop().unwrap_or_else(new);
-        self.last_sequence += 1;
-        (round.sequence, round.began) = (self.last_sequence, self.now);
-        round.notifies = self.has_listeners() && !self.is_busy();
+        let mut round = self.rounds.begin(self.now);
+        round.notifies = self.has_listeners() && !self.gate.contains(Gate::BUSY);
         if cuts {
             self.push_cut(self.own_op(), &mut round);
         }
@@ -56,11 +55,11 @@ impl Engine {
             round.push(self.shard, Op { task: Task::ServeWaiters, ..self.own_op() }, 0..0);
             round.is_complex = true;
         }
-        for _ in 0..self.sources.len() {
-            // Alone, a shard loses little by keeping other clients out from behind a script.
+        for _ in 0..self.clients.sources.len() {
+            // On a lone shard a script ends its round, so that later clients can get BUSY if it runs long.
             if round.answers.len() < commands
                 && !(round.has_script && self.shard_count() == 1)
-                && let Some(source) = self.sources.pop_front()
+                && let Some(source) = self.clients.sources.pop_front()
             {
                 self.decode_source(source, &mut round);
             }
@@ -71,11 +70,7 @@ impl Engine {
         Some(round)
     }
 
-    pub(super) fn has_listeners(&self) -> bool {
-        !self.routes.listeners.is_empty() && self.config.notify_keyspace_events.is_on()
-    }
-
-    /// The blank for an op that no client has asked for. Its command is never run.
+    /// The starting point for an op that no client has asked for. Its command is never run.
     fn own_op(&self) -> Op {
         Op::whole(&self.table.all[0], 0, Framing::new(Protocol::Resp2, 0), 0)
     }
@@ -83,104 +78,87 @@ impl Engine {
     fn decode_source(&mut self, source: Source, round: &mut Round) {
         let connection = match source {
             Source::Connection(id) => id,
-            Source::Backlog(channel) => self.channels[channel].connection,
+            Source::Backlog(channel) => self.clients.channels[channel].connection,
         };
-        self.connections[connection].last_active = self.now;
-        let decoder = std::mem::take(&mut self.input(source).0.decoder);
-        let budget = if self.is_stalled() { 1 } else { self.connections[connection].budget };
-        let mut intake =
-            Intake { source, connection, decoder, limits: self.limits_of(connection), budget };
+        self.clients.connections[connection].last_active = self.now;
+        let decoder = std::mem::take(&mut self.clients.input(source).0.decoder);
+        let budget = if self.outbound.is_stalled(self.now) {
+            1
+        } else {
+            self.clients.connections[connection].budget
+        };
+        let mut intake = Intake {
+            source,
+            connection,
+            decoder,
+            limits: self.settings.limits_of(&self.clients.connections[connection]),
+            budget,
+        };
         let mut stop = Stop::Exhausted;
-        while intake.budget > 0 && self.may_decode(&intake, round) {
-            let (input, buffers) = self.input(source);
+        while intake.budget > 0
+            && self.clients.may_decode(source, connection, &intake.decoder, round)
+        {
+            let (input, buffers) = self.clients.input(source);
             let Some((chunk, start, one_frame)) = input.front(buffers) else { break };
-            let (chunk, used) = (chunk.clone(), &mut 0);
+            let (chunk, mut offset) = (chunk.clone(), start);
             // Only gathering a frame makes a chunk this long.
-            if chunk.len() - start > self.config.client_query_buffer_limit
-                && !self.is_replay(connection)
+            if chunk.len() - start
+                > self.settings.input_allowance(&self.clients.connections[connection])
             {
                 self.drop_for_input(connection);
                 break;
             }
-            stop = round.with_lease(&chunk, |round, bytes| {
-                let stop = self.decode_frames(&mut intake, &bytes[start..], one_frame, used, round);
-                (*used > 0, stop)
-            });
+            round.args.open_input(&chunk);
+            stop = self.decode_frames(&mut intake, &chunk, &mut offset, one_frame, round);
+            round.args.close_input();
+            let used = offset - start;
             drop(chunk);
-            let (input, buffers) = self.input(source);
-            input.consume(*used, if let Stop::Incomplete(need) = stop { need } else { 0 }, buffers);
+            let (input, buffers) = self.clients.input(source);
+            input.consume(used, if let Stop::Incomplete(need) = stop { need } else { 0 }, buffers);
             if let Source::Backlog(_) = source {
-                self.connections[connection].backlog_bytes -= *used;
+                self.clients.connections[connection].backlog_bytes -= used;
             }
             if matches!(stop, Stop::Busy | Stop::Malformed(_)) {
                 break;
             }
         }
-        self.input(source).0.decoder = intake.decoder;
+        self.clients.input(source).0.decoder = intake.decoder;
         if let Stop::Malformed(error) = stop {
             self.refuse_connection(connection, error);
         }
         if intake.budget == 0 {
-            let earned = &mut self.connections[connection].budget;
+            let earned = &mut self.clients.connections[connection].budget;
             *earned = (2 * budget).clamp(*earned, COMMANDS_PER_TURN);
         }
         self.finish_decoding(source, connection, intake.budget == 0);
     }
 
-    fn input(&mut self, source: Source) -> (&mut Input, &mut crate::base::buffers::Buffers) {
-        let input = match source {
-            Source::Connection(id) => &mut self.connections[id].input,
-            Source::Backlog(id) => {
-                self.channels[id].backlog.get_or_insert_with(|| Box::new(Input::respb()))
-            }
-        };
-        (input, &mut self.buffers)
-    }
-
-    /// A RESPB connection goes on whatever its channels are waiting for.
-    #[inline(always)]
-    fn may_decode(&self, intake: &Intake, round: &Round) -> bool {
-        let connection = &self.connections[intake.connection];
-        let sole_channel = match intake.source {
-            Source::Connection(_)
-                if connection.phase >= Phase::Closing || connection.overfull.is_some() =>
-            {
-                return false;
-            }
-            Source::Connection(_) if intake.decoder.is_respb() => None,
-            Source::Connection(_) => connection.current.map(|(_, channel)| channel),
-            Source::Backlog(channel) => Some(channel),
-        };
-        connection.phase < Phase::Dead
-            && !connection.is_congested()
-            && sole_channel.is_none_or(|channel| self.channels[channel].can_join(round.sequence))
-    }
-
+    /// Decodes the open chunk, which has these `bytes`, from `offset` on, and moves that along.
     #[inline(always)]
     fn decode_frames(
         &mut self,
         intake: &mut Intake,
-        bytes: &'static [u8],
+        bytes: &[u8],
+        offset: &mut usize,
         one_frame: bool,
-        used: &mut usize,
         round: &mut Round,
     ) -> Stop {
         // The channel whose run is open and can take a plain command, with its mux ID.
         let mut joined: Option<(u16, ChannelId)> = None;
         let mut last_call = None;
         if !one_frame {
-            prefetch_all(&bytes[..bytes.len().min(CHUNK_SIZE)]);
+            prefetch_all(&bytes[*offset..bytes.len().min(*offset + CHUNK_SIZE)]);
         }
         loop {
-            let (rest, base) = (&bytes[*used..], round.args.len());
+            let (rest, base) = (&bytes[*offset..], round.args.len());
             prefetch_near(rest.as_ptr().wrapping_add(READ_AHEAD));
             let (len, mux, request) =
-                match intake.decoder.decode(rest, &intake.limits, &mut round.args) {
+                match round.args.decode(&mut intake.decoder, *offset, &intake.limits) {
                     Ok(Decoded::Frame { len, mux, request }) => (len, mux, request),
                     Ok(Decoded::Incomplete { need }) => return Stop::Incomplete(need),
                     Err(error) => return Stop::Malformed(error),
                 };
-            *used += len;
+            *offset += len;
             intake.budget -= 1;
             let (channel, routed) = match (joined, request) {
                 (Some((open, channel)), Request::Command(opcode)) if open == mux => {
@@ -197,22 +175,28 @@ impl Engine {
                     Source::Connection(_) if intake.decoder.is_respb() => {
                         self.set_aside(channel, &rest[..len])
                     }
-                    _ => *used -= len,
+                    _ => *offset -= len,
                 }
             }
             if routed != Routed::Plain {
-                self.carry_out_requests(intake.connection, Some(&mut intake.decoder));
-                intake.limits = self.limits_of(intake.connection);
-                if !self.may_decode(intake, round) {
+                self.carry_out_follow_ups(intake.connection, Some(&mut intake.decoder));
+                intake.limits =
+                    self.settings.limits_of(&self.clients.connections[intake.connection]);
+                if !self.clients.may_decode(
+                    intake.source,
+                    intake.connection,
+                    &intake.decoder,
+                    round,
+                ) {
                     return Stop::Busy;
                 }
-            } else if let call = (channel, self.channels[channel].last_command)
+            } else if let call = (channel, self.clients.channels[channel].last_command)
                 && last_call.replace(call) == Some(call)
                 && !one_frame
             {
-                *used += self.decode_repeats(intake, channel, &bytes[*used..], round);
+                *offset = self.decode_repeats(intake, channel, bytes, *offset, round);
             }
-            if *used == bytes.len() || intake.budget == 0 || one_frame {
+            if *offset == bytes.len() || intake.budget == 0 || one_frame {
                 return Stop::Exhausted;
             }
         }
@@ -231,16 +215,17 @@ impl Engine {
         let channel = match (request, intake.source) {
             (Request::Empty, _) => return None,
             (Request::Handshake, _) => {
-                let output = self.connections[intake.connection].output(&mut self.buffers);
+                let output =
+                    self.clients.connections[intake.connection].output(&mut self.clients.buffers);
                 output.extend_from_slice(&RESPB_HANDSHAKE);
-                self.switch_to_respb(intake.connection);
+                self.clients.switch_to_respb(intake.connection, self.now);
                 return None;
             }
             (_, Source::Backlog(channel)) => channel,
             (_, Source::Connection(id)) => {
                 let channel = self.channel_of(id, mux, intake.decoder.is_respb());
-                if self.channels[channel].backlog.is_some()
-                    || !self.channels[channel].can_join(round.sequence)
+                if self.clients.channels[channel].backlog.is_some()
+                    || !self.clients.channels[channel].can_join(round.sequence)
                 {
                     round.args.truncate(base);
                     self.set_aside(channel, frame);
@@ -249,13 +234,13 @@ impl Engine {
                 channel
             }
         };
-        let framing = self.channels[channel].framing;
+        let framing = self.clients.channels[channel].framing;
         if framing.mux() != mux {
             // Another channel's close frame, which has waited here for the frames before it.
             self.close_channel(channel);
             return None;
         }
-        self.join(channel, round);
+        self.clients.join(channel, round);
         let answer = match request {
             Request::CloseChannel(target) if target == mux => {
                 self.close_channel(channel);
@@ -287,6 +272,8 @@ impl Engine {
         None
     }
 
+    /// Routes a command that does not follow a plain one of its channel, and so may be one whose
+    /// reply `CLIENT REPLY SKIP` drops.
     #[inline(never)]
     fn first_command(
         &mut self,
@@ -295,10 +282,10 @@ impl Engine {
         base: usize,
         round: &mut Round,
     ) -> Option<(ChannelId, Routed)> {
-        let skipping = self.channels[id].shift_reply_mode(SkipNext, Skipping);
+        let skipping = self.clients.channels[id].shift_reply_mode(SkipNext, Skipping);
         let routed = self.route(id, opcode, base, round);
         let next_mode = if routed == Routed::Deferred { SkipNext } else { On };
-        self.channels[id].shift_reply_mode(Skipping, next_mode);
+        self.clients.channels[id].shift_reply_mode(Skipping, next_mode);
         Some((id, if skipping && routed == Routed::Plain { Routed::Changed } else { routed }))
     }
 
@@ -312,18 +299,15 @@ impl Engine {
     ) -> Option<(ChannelId, Routed)> {
         let mut array = Vec::new();
         encode_resp(&split_line(line)?, &mut array);
-        round.with_lease(&Chunk::new(array), |round, array| {
-            let base = round.args.len();
-            let decoded = RequestDecoder::resp().decode(array, &self.limits, &mut round.args);
-            let whole = decoded.is_ok() && round.args.len() > base;
-            (true, whole.then(|| self.first_command(channel, None, base, round)).flatten())
-        })
+        let base = round.args.len();
+        let is_whole = round.args.decode_whole(&Chunk::new(array), &self.settings.frame_limits());
+        is_whole.then(|| self.first_command(channel, None, base, round))?
     }
 
     #[cold]
     fn refuse_connection(&mut self, id: ConnectionId, error: ProtocolError) {
         self.stats().count_error(b"ERR");
-        let connection = &mut self.connections[id];
+        let connection = &mut self.clients.connections[id];
         tracing::debug!("closing {}: {error}", connection.endpoints.peer);
         let respb = connection.input.decoder.is_respb();
         let framing =

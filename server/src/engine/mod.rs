@@ -1,69 +1,76 @@
-//! One shard's logic, from received bytes to reply bytes. It touches no socket and no clock itself.
+//! One shard's logic, from received bytes to reply bytes.
 //!
-//! A turn decodes a round (`intake`, `route`), trades parts with the other shards (`exchange`), runs
-//! those that are due (`execute`), and hands the replies to their connections (`deliver`).
+//! The [`Engine`] is a shard's *front*, which belongs to its thread: connections, decoding, rounds in
+//! flight and Lua. It holds the shard's [`Partition`], which has the data, and is the only part that
+//! knows both. The files here are the path of a request; the folders are what clients and the server
+//! do beside it.
+//!
+//! # Contract
+//!
+//! The engine touches no socket, file or clock itself. Bytes come and go through its methods, and
+//! all else through a [`Host`], so a test can run many engines on one thread in virtual time. No
+//! method waits for another thread. Its caller repeats these steps:
+//!
+//! 1. Report what the sockets have done: [`Engine::received`], [`Engine::sent`],
+//!    [`Engine::input_ended`], [`Engine::disconnect`].
+//! 2. Call [`Engine::turn`].
+//! 3. Take every [`Engine::next_arrival`] to [`Engine::connect`], and then carry out every
+//!    [`Engine::next_orders`].
+//! 4. Unless [`Engine::has_work`], call [`Engine::fall_asleep`], sleep for as long as that allows or
+//!    until the host wakes the shard, and call [`Engine::wake_up`].
+//!
+//! While a script is overdue, a turn does steps 1 and 3 itself, through the [`Pump`] that was attached.
+//!
+//! # A turn
+//!
+//! 1. Follow the settings and the gate, and let go the clients whose waits are over (`admission`).
+//! 2. Decode a round (`intake`, `route`), and send its parts to their shards (`exchange`).
+//! 3. Read the horizon, drain the queues, and run the parts that are due (`execute`).
+//! 4. Hand the replies of finished rounds to their connections (`deliver`).
+//! 5. Do a little background work (`upkeep`), and hand effects to the log (`durability`).
 
-mod access;
+mod activities;
 mod admission;
-mod blocking;
-mod busy;
-mod channels;
-mod chores;
-mod claims;
-mod closing;
-mod connections;
+mod clients;
 mod deliver;
-mod disk;
+mod durability;
 mod exchange;
 mod execute;
-mod freeze;
-mod growth;
 mod intake;
-mod log_waits;
-mod memory;
-mod monitors;
-mod pause;
-mod prefetch;
 mod repeats;
-mod replay;
+mod rounds;
 mod route;
-mod scripts;
+mod session;
+mod settings;
 #[cfg(test)]
 mod simulation;
-mod subscriptions;
-mod tickets;
-mod transactions;
-mod turns;
 mod upkeep;
 
-use std::cell::RefCell;
-use std::collections::{BTreeSet, VecDeque};
-use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub(crate) use busy::Pump;
-use chores::Chore;
-pub(crate) use connections::Orders;
-pub(crate) use exchange::{Arrival, Message};
-use pinion_protocol::Limits;
-use pinion_store::{Served, Store};
-pub(crate) use scripts::Invocation;
-use slab::Slab;
+use activities::{Claiming, Monitors, Scripting, Timeouts};
+pub(crate) use admission::Pump;
+use admission::Waits;
+use clients::Clients;
+pub(crate) use clients::{Arrival, Orders};
+use durability::Durability;
+pub(crate) use exchange::Message;
+use pinion_store::Store;
+use rounds::Rounds;
+use settings::Settings;
 use upkeep::Upkeep;
 
 use crate::base::buffers::Buffers;
 use crate::base::host::{Host, MICROSECOND, Nanos};
 use crate::base::{Gate, ShardSet};
-use crate::claims::{ClaimMap, OwnClaims};
-use crate::client::{Channel, ChannelId, ClientInfo, Connection, ConnectionId};
-use crate::commands::Request;
 use crate::commands::table::{TABLE, Table};
 use crate::config::Config;
+use crate::gauge::Gauge;
 use crate::mesh::Port;
 use crate::meter::Meter;
-use crate::round::{Round, Sequencer};
-use crate::scripts::ShardScripts;
+use crate::outbound::Outbound;
+use crate::partition::{Mail, Partition, Worker};
 use crate::shared::Shared;
 use crate::shared::stats::Stats;
 
@@ -71,91 +78,38 @@ use crate::shared::stats::Stats;
 const COMMANDS_PER_TURN: usize = 1024;
 /// A lone shard has no messages to save by batching, and a small round stays in the first-level cache.
 const COMMANDS_PER_LONE_ROUND: usize = 128;
-/// Slow commands, such as writes during a resize, end a lone shard's turn sooner.
+/// Slow commands, such as writes during a resize, end a lone shard's turn after this long.
 const LONE_TURN: Nanos = 400 * MICROSECOND;
 /// How often a full queue, or a writer that waits for memory, is tried again when there is nothing else to do.
 const RETRY_PAUSE: Nanos = 200 * MICROSECOND;
 
-const STALL: Nanos = 5000 * MICROSECOND;
-
-/// Something with frames to decode.
-#[derive(Clone, Copy)]
-enum Source {
-    Connection(ConnectionId),
-    Backlog(ChannelId),
-}
-
-#[expect(clippy::vec_box, reason = "rounds move between the two lists")]
+/// A method that needs only one of these fields belongs to that field's type. The engine's own
+/// methods coordinate several.
 pub(crate) struct Engine {
     shard: usize,
     host: Arc<dyn Host>,
     shared: Arc<Shared>,
     table: &'static Table,
-    config: Arc<Config>,
-    config_version: u64,
-    limits: Limits,
-    /// When the turn began.
+    settings: Settings,
+    /// When the turn began, or when its last slow step ended.
     now: Nanos,
+    /// The server's gate as it was when the turn began, with this shard's own bits.
+    gate: Gate,
 
-    /// By shard: this one's own unless it is lent out, and others while a borrowing command runs.
-    stores: Box<[Option<Box<Store>>]>,
-    /// By lender: stores that have arrived for a command that has not run yet.
-    borrowed: Box<[Option<Box<Store>>]>,
+    clients: Clients,
+    admission: Waits,
+    rounds: Rounds,
+    outbound: Outbound<Mail<Message>>,
+    partition: Partition<Message>,
 
-    port: Port<Message>,
-    /// The shards that share no cache with this one.
-    pub(crate) distant: ShardSet,
-    backed_up_since: Option<Nanos>,
-    sequencer: Sequencer,
-    /// This shard's rounds that are not answered yet.
-    rounds: Slab<Box<Round>>,
-    spare_rounds: Vec<Box<Round>>,
-    last_sequence: u64,
-    /// Rounds with news, of which some parts are still away.
-    incomplete: Vec<usize>,
-
-    routes: ClaimMap,
-    claims: OwnClaims,
-    /// Channels that wait for a notice of this shard to be confirmed.
-    claimants: Vec<(u64, ChannelId)>,
-    /// Each with its sender, and the last round that was built without it.
-    unanswered_notices: VecDeque<(usize, u64)>,
-    /// Of blocked channels.
-    timeouts: BTreeSet<(Nanos, ChannelId)>,
-    served: Vec<Served>,
-    chores: Vec<Chore>,
-    closers: Vec<closing::Closer>,
-
-    connections: Slab<Connection>,
-    channels: Slab<Channel>,
-    sources: VecDeque<Source>,
-    flagged: VecDeque<ConnectionId>,
-    arrivals: Vec<Arrival>,
-    requests: Vec<Request>,
-    pub(crate) buffers: Buffers,
+    claiming: Claiming,
+    timeouts: Timeouts,
+    scripting: Scripting,
+    monitors: Monitors,
+    durability: Durability,
     upkeep: Upkeep,
-    disk: disk::DiskSide,
-    replay: Option<replay::Replay>,
-    errands: Vec<tickets::Errand>,
     meter: Meter,
-    prefetcher: prefetch::Prefetcher,
-    monitors: monitors::Monitors,
-    paused: pause::Paused,
-    pressure: memory::Pressure,
-    growth: growth::GrowthCheck,
-    freeze: freeze::Freeze,
-    log_waits: log_waits::LogWaits,
-    /// Since when it has kept lent stores from one op to the next.
-    borrowing_since: Option<Nanos>,
-
-    scripts: ShardScripts,
-    /// The client of the commands about the server that scripts call.
-    stand_in: Option<Box<(Channel, ClientInfo)>>,
-    /// The stamp of the borrowing op that is running.
-    running_stamp: Nanos,
-    sockets: Option<Rc<RefCell<dyn Pump>>>,
-    #[cfg(test)]
-    pub(crate) trace: Vec<crate::simulator::Traced>,
+    gauge: Gauge,
 }
 
 impl Engine {
@@ -163,117 +117,117 @@ impl Engine {
         shard: usize,
         host: Arc<dyn Host>,
         shared: Arc<Shared>,
-        port: Port<Message>,
+        port: Port<Mail<Message>>,
     ) -> Self {
-        let (config, now) = (shared.config(), host.now());
-        let no_stores = || shared.shards.iter().map(|_| None).collect::<Box<[_]>>();
-        let (mut stores, borrowed) = (no_stores(), no_stores());
-        let mut store = Box::new(Store::new(config.databases));
-        crate::commands::configure_store(
-            &mut store,
-            &config,
-            shared.gate.get() & Gate::LOADING != Gate::empty(),
-        );
-        stores[shard] = Some(store);
+        let (config, now, shards) = (shared.config(), host.now(), shared.shards.len());
+        let gate = shared.gate.get();
+        let mut store = Store::new(config.databases);
+        config.apply_to_store(&mut store, gate.contains(Gate::LOADING));
         let mut engine = Self {
-            claims: OwnClaims::new(stores.len()),
+            clients: Clients::new(shard, shared.clone()),
+            admission: Waits::new(shard, shared.clone(), host.clone()),
+            rounds: Rounds::new(shard, shards),
+            partition: Partition::new(shard, store, port.inbox(), &shared),
+            outbound: Outbound::new(port, host.clone(), ShardSet::all(shards).without(shard)),
+            claiming: Claiming::new(shards),
+            timeouts: Timeouts::default(),
+            scripting: Scripting::new(config.lua_memory_limit),
+            monitors: Monitors::default(),
+            durability: Durability::new(shard, shared.clone(), host.clone()),
+            upkeep: Upkeep::new(now),
             meter: Meter::new(shard, shared.clone(), host.clone()),
-            scripts: ShardScripts::new(config.lua_memory_limit),
-            growth: growth::GrowthCheck::new(shared.clone(), host.clone()),
-            freeze: Default::default(),
-            log_waits: Default::default(),
-            borrowing_since: None,
-            stand_in: None,
-            running_stamp: 0,
-            sockets: None,
-            prefetcher: Default::default(),
-            monitors: Default::default(),
-            paused: Default::default(),
+            gauge: Gauge::new(shared.clone(), host.clone()),
+            settings: Settings::new(config),
+            table: &TABLE,
             shard,
             host,
             shared,
-            table: &TABLE,
-            config,
-            config_version: u64::MAX,
-            limits: Limits::default(),
             now,
-            stores,
-            borrowed,
-            port,
-            distant: ShardSet::default(),
-            sequencer: Sequencer::default(),
-            rounds: Slab::new(),
-            spare_rounds: Vec::new(),
-            last_sequence: 0,
-            incomplete: Vec::new(),
-            routes: ClaimMap::default(),
-            claimants: Vec::new(),
-            unanswered_notices: VecDeque::new(),
-            timeouts: BTreeSet::new(),
-            served: Vec::new(),
-            chores: Vec::new(),
-            closers: Vec::new(),
-            backed_up_since: None,
-            connections: Slab::new(),
-            channels: Slab::new(),
-            sources: VecDeque::new(),
-            flagged: VecDeque::new(),
-            arrivals: Vec::new(),
-            requests: Vec::new(),
-            buffers: Buffers::default(),
-            upkeep: Upkeep::new(now),
-            disk: disk::DiskSide::default(),
-            replay: None,
-            errands: Vec::new(),
-            pressure: memory::Pressure::default(),
-            #[cfg(test)]
-            trace: Vec::new(),
+            gate,
         };
         engine.follow_config();
         engine
     }
 
+    /// Says which shards share no cache with this one.
+    pub(crate) fn set_distant(&mut self, shards: ShardSet) {
+        self.rounds.distant = shards;
+    }
+
+    #[inline(always)]
     fn shard_count(&self) -> usize {
-        self.stores.len()
+        self.rounds.shards
     }
 
     pub(crate) fn config(&self) -> &Config {
-        &self.config
+        &self.settings.config
     }
 
     pub(crate) fn stats(&self) -> &Stats {
         &self.shared.shards[self.shard].stats
     }
 
-    pub(crate) fn port(&self) -> &Port<Message> {
-        &self.port
+    pub(crate) fn buffers(&mut self) -> &mut Buffers {
+        &mut self.clients.buffers
+    }
+
+    pub(crate) fn port(&self) -> &Port<Mail<Message>> {
+        &self.outbound.port
     }
 
     pub(crate) fn rounds_begun(&self) -> u64 {
-        self.last_sequence
+        self.rounds.last_sequence
     }
 
+    fn has_listeners(&self) -> bool {
+        self.settings.config.notify_keyspace_events.is_on()
+            && !self.claiming.map.listeners.is_empty()
+    }
+
+    /// The partition with what it needs of this thread, and beside them the clients.
+    #[inline(always)]
+    fn split(&mut self) -> (&mut Partition<Message>, Worker<'_, Message>, &mut Clients) {
+        let worker = Worker {
+            has_listeners: self.has_listeners(),
+            host: &*self.host,
+            shared: &self.shared,
+            config: &self.settings.config,
+            gate: self.gate,
+            now: &mut self.now,
+            meter: &mut self.meter,
+            gauge: &mut self.gauge,
+            outbound: &mut self.outbound,
+        };
+        (&mut self.partition, worker, &mut self.clients)
+    }
+
+    /// Applies any change to the settings, the users, the pause or the monitors.
+    #[inline]
     fn follow_config(&mut self) {
-        let version = self.shared.config_version();
-        if version != self.config_version {
-            let old = std::mem::replace(&mut self.config, self.shared.config());
-            self.config_version = version;
-            if !old.users.is_same(&self.config.users) {
-                self.follow_users();
-            }
-            self.limits.max_bulk_len = self.config.proto_max_bulk_len;
-            self.meter.configure(&self.config);
-            let controls = self.shared.controls();
-            self.monitors.shards = controls.monitoring;
-            self.follow_pause(controls.pause);
-            self.growth.follow(self.memory_limit());
+        let Some(old) = self.settings.follow(&self.shared) else { return };
+        if !old.users.is_same(&self.settings.config.users) {
+            self.follow_users();
         }
+        self.meter.configure(&self.settings.config);
+        let controls = self.shared.controls();
+        self.monitors.shards = controls.monitoring;
+        self.gate.set(Gate::MONITORED, !controls.monitoring.is_empty());
+        self.admission.paused.follow(controls.pause, self.now, &mut self.gate);
+        self.pass_on_settings();
+    }
+
+    /// Call when the settings or the server's gate may have changed.
+    #[inline]
+    fn pass_on_settings(&mut self) {
+        let config = &self.settings.config;
+        self.gauge.follow(if self.gate.contains(Gate::LOADING) { 0 } else { config.maxmemory });
+        self.durability.log_waits.follow(config, self.gate);
     }
 
     /// Does a bounded amount of all that can be done. Returns whether it served any command.
     #[inline]
     pub(crate) fn turn(&mut self) -> bool {
-        let began = self.config.latency_turn_tracking.then(|| self.host.cpu_time());
+        let began = self.settings.config.latency_turn_tracking.then(|| self.host.cpu_time());
         let served = self.take_turn();
         if let Some(began) = began {
             let longest = &self.stats().longest_turn;
@@ -284,13 +238,13 @@ impl Engine {
 
     fn take_turn(&mut self) -> bool {
         self.now = self.host.now();
-        self.follow_config();
         self.stats().last_turn.set(self.now);
-        self.follow_disk();
-        self.begin_upkeep();
-        self.end_pause_if_due();
-        self.time_out_waiters(self.now);
-        let ended_freezes = self.ended_freezes();
+        self.follow_config();
+        self.follow_gate();
+        self.partition.begin_turn(self.now, self.gate);
+        self.admission.paused.end_if_due(self.now, &mut self.gate, &mut self.clients);
+        self.time_out_waiters();
+        let ended_freezes = self.admission.freeze.ended();
         let (work, horizon) = if self.shard_count() == 1 {
             (self.serve_alone(), self.now)
         } else {
@@ -300,16 +254,10 @@ impl Engine {
         self.feed_monitors();
         self.keep_up(horizon, work);
         self.serve_disk(horizon, work);
-        self.release_parked_output();
-        if self.replay.is_some() || self.shard == 0 && self.is_loading() {
-            self.feed_replay();
-        }
-        if !self.errands.is_empty() {
-            self.answer_errands();
-        }
         work > 0
     }
 
+    /// A lone shard runs each round as soon as it is decoded. Returns how much work it found.
     fn serve_alone(&mut self) -> usize {
         let (mut commands, end) = (0, self.now + LONE_TURN);
         while commands < COMMANDS_PER_TURN
@@ -326,71 +274,61 @@ impl Engine {
     fn serve_in_order(&mut self) -> (usize, Nanos) {
         let mut work = 0;
         self.retry_full_queues();
-        self.backed_up_since =
-            self.port.is_backed_up().then(|| self.backed_up_since.unwrap_or(self.now));
-        let commands = if self.is_stalled() { 1 } else { 2 * COMMANDS_PER_TURN };
+        self.outbound.note_backlog(self.now);
+        let commands = if self.outbound.is_stalled(self.now) { 1 } else { 2 * COMMANDS_PER_TURN };
         if let Some(round) = self.decode_round(commands) {
             work += 1;
             self.launch(round);
-            self.wake_sleepers();
+            self.outbound.wake_sleepers();
         }
         let horizon = self.host.now();
         work += self.drain_queues();
         self.answer_notices(horizon);
-        self.sequencer.admit(horizon);
-        self.publish_watermark(self.sequencer.next_time().unwrap_or(horizon));
-        work += self.run_due_parts();
-        if self.is_busy() {
+        self.partition.sequencer.admit(horizon);
+        work += self.run_due_parts(horizon);
+        if self.gate.contains(Gate::BUSY) {
             self.refuse_waiting_parts();
         }
-        self.wake_sleepers();
+        self.outbound.wake_sleepers();
         self.answer_late_rounds(horizon);
         (work, horizon)
     }
 
-    /// Whether some shard has not drained its queue for long. A round with a part for it cannot be
-    /// stamped, so until it does, each command gets a round of its own and holds up no other.
-    fn is_stalled(&self) -> bool {
-        self.backed_up_since.is_some_and(|since| self.now - since > STALL)
-    }
-
     /// Whether another turn would find work that needs no new bytes from a socket.
     pub(crate) fn has_work(&self) -> bool {
-        !self.sources.is_empty()
-            || self.upkeep.needs_round && !self.is_busy()
-            || self.port.inbox().has_mail()
-            || self.sequencer.has_stamped()
-            || !self.unanswered_notices.is_empty() && !self.port.is_backed_up()
-            || self.has_freeze_work()
-            || self.can_step()
-            || self.upkeep.releasing
-            || self.paused.has_due()
+        !self.clients.sources.is_empty()
+            || self.partition.has_work(&self.shared, self.gate)
+            || self.partition.wants_round() && !self.gate.contains(Gate::BUSY)
+            || self.claiming.has_unanswered_notices() && !self.outbound.is_backed_up()
+            || self.admission.has_work(&self.clients, &self.outbound)
+            || self.upkeep.is_releasing_pages
             || self.has_disk_work()
-            || self.has_lines_for_monitors()
-            || self.owes_memory() && self.is_caught_up()
+            || self.monitors.has_lines(&self.clients)
     }
 
     /// How long the shard may sleep, if at all. Other shards will wake it until [`Engine::wake_up`].
     pub(crate) fn fall_asleep(&mut self) -> Option<Nanos> {
         self.answer_late_rounds(Nanos::MAX);
-        self.wake_sleepers();
+        self.outbound.wake_sleepers();
         if self.shard_count() > 1 {
-            self.port.announce_sleep();
+            self.outbound.port.announce_sleep();
             self.host.may_stall();
         }
-        if self.has_work() || !self.flagged.is_empty() {
+        if self.has_work() || !self.clients.flagged.is_empty() {
             self.wake_up();
             return None;
         }
         self.shared.disk.shards[self.shard].working_since.store(0, Relaxed);
-        let timeout = self.timeouts.first().map_or(Nanos::MAX, |&(deadline, _)| deadline);
-        let pause =
-            self.upkeep.next_tick.min(timeout).min(self.paused.end()).saturating_sub(self.now);
-        let polls = self.port.is_backed_up() || !self.pressure.held.is_empty() || self.polls_disk();
+        let due = self.upkeep.next_tick.min(self.timeouts.next()).min(self.admission.paused.end());
+        let pause = due.saturating_sub(self.now);
+        // Nobody wakes the shard when one of these waits is over.
+        let polls = self.outbound.is_backed_up()
+            || self.admission.polls()
+            || self.partition.is_in_snapshot();
         Some(if polls { pause.min(RETRY_PAUSE) } else { pause })
     }
 
     pub(crate) fn wake_up(&self) {
-        self.port.announce_waking();
+        self.outbound.port.announce_waking();
     }
 }

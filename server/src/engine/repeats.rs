@@ -11,38 +11,40 @@ use crate::round::{Op, Round};
 
 impl Engine {
     /// Takes the frames that call the channel's last command again, if that just goes to its one
-    /// key. Returns their length. The frame after them is decoded twice.
+    /// key. They begin at `offset` of the open chunk, which has these `bytes`. Returns where they end.
+    /// The frame after them is decoded twice.
     #[inline(never)]
     pub(super) fn decode_repeats(
         &mut self,
         intake: &mut Intake,
         id: ChannelId,
-        bytes: &'static [u8],
+        bytes: &[u8],
+        mut offset: usize,
         round: &mut Round,
     ) -> usize {
         let (table, shards) = (self.table, self.shard_count());
-        // A subcommand's key comes later, and a monitor needs a line for each call.
-        let Some(op) = usize::from(self.channels[id].last_command)
+        // A subcommand's key comes later.
+        let Some(op) = usize::from(self.clients.channels[id].last_command)
             .checked_sub(1)
             .and_then(|index| self.plain_op(id, &table.all[index]))
-            .filter(|op| op.hashed == 1 && self.monitors.shards.is_empty())
+            .filter(|op| op.hashed == 1)
         else {
-            return 0;
+            return offset;
         };
-        let (mut rest, mut count, mut base) = (bytes, 0, round.args.len());
+        let (mut count, mut base) = (0, round.args.len());
         while count < intake.budget
-            && !rest.is_empty()
+            && offset < bytes.len()
             && let Ok(Decoded::Frame { len, mux, request: Request::Command(opcode) }) =
-                intake.decoder.decode(rest, &intake.limits, &mut round.args)
+                round.args.decode(&mut intake.decoder, offset, &intake.limits)
             && mux == op.framing.mux()
-            && table.is_name_of(op.command, opcode, round.args[base])
+            && table.is_name_of(op.command, opcode, round.args.all()[base])
             && op.command.spec.accepts(round.args.len() - base)
         {
-            (rest, count) = (&rest[len..], count + 1);
-            prefetch_near(rest.as_ptr().wrapping_add(READ_AHEAD));
-            let op = Op { hash: KeyHash::of(round.args[base + 1].bytes()), ..op };
+            (offset, count) = (offset + len, count + 1);
+            prefetch_near(bytes.as_ptr().wrapping_add(offset + READ_AHEAD));
+            let op = Op { hash: KeyHash::of(round.args.all()[base + 1].bytes()), ..op };
             let args = std::mem::replace(&mut base, round.args.len())..base;
-            // Alone, the op's place need not wait for its hash.
+            // With one shard, the processor need not wait for the hash to know where the op goes.
             match shards {
                 1 => self.push_whole(0, op, args, round),
                 _ => self.push_whole(op.hash.shard(shards), op, args, round),
@@ -51,6 +53,6 @@ impl Engine {
         round.args.truncate(base);
         self.stats().by_command.of(op.command).calls.add(count);
         intake.budget -= count;
-        bytes.len() - rest.len()
+        offset
     }
 }

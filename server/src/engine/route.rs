@@ -4,39 +4,28 @@ use std::ops::Range;
 
 use pinion_protocol::{Arg, Framing, Opcode, Reply};
 use pinion_store::KeyHash;
-use pinion_store::command::{Action, Args, Merge, Reach};
+use pinion_store::spec::{Action, Args, Error, Flags, Merge, Reach};
 
 use super::Engine;
+use super::activities::topics_of;
 use super::admission::Admission;
-use super::execute::answer;
-use super::memory::Writers;
-use crate::base::ShardSet;
-use crate::client::{Channel, ChannelId, Pin, ReplyMode};
+use crate::base::{Gate, ShardSet};
+use crate::client::{Channel, ChannelId, Pin};
 use crate::commands::table::{Handler, Implementation, Registered};
-use crate::round::{Answer, Attachment, Op, Round, Run, Task, Verdict};
+use crate::partition::answer;
+use crate::round::{Answer, Attachment, Op, Round, Task, Verdict};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Routed {
     /// The channel and its connection are as they were.
     Plain,
+    /// Either may have changed, so the next frame gets all checks.
     Changed,
     /// The channel is held, and the command is to be decoded again when it is let go.
     Deferred,
 }
 
 impl Engine {
-    /// Makes the round's last run the channel's.
-    #[inline]
-    pub(super) fn join(&mut self, id: ChannelId, round: &mut Round) {
-        let channel = &mut self.channels[id];
-        let muted = channel.reply_mode != ReplyMode::On;
-        if round.runs.last().is_none_or(|run| run.channel != id || run.muted != muted) {
-            round.runs.push(Run::new(id, channel.connection, round.answers.len(), muted));
-            (channel.round, channel.open_runs) = (round.sequence, channel.open_runs + 1);
-            self.connections[channel.connection].open_runs += 1;
-        }
-    }
-
     /// ClaimMap the command whose arguments are those of the round from `base` on.
     #[inline(always)]
     pub(super) fn route(
@@ -46,42 +35,47 @@ impl Engine {
         base: usize,
         round: &mut Round,
     ) -> Routed {
-        let command = match self.table.resolve(opcode, &round.args[base..]) {
+        let command = match self.table.resolve(opcode, round.args.since(base)) {
             Ok(command) => command,
-            Err(error) => {
-                let name = round.args[base];
-                let meant = self.table.meant_by(&round.args[base..]);
-                self.channels[id].last_command = meant.map_or(0, |command| command.index + 1);
-                round.args.truncate(base);
-                let Some(error) = self.unresolved(id, name, error) else { return Routed::Changed };
-                self.refuse(id, name.is("exec"), error, round);
-                return Routed::Plain;
-            }
+            Err(error) => return self.refuse_unresolved(id, error, base, round),
         };
         let args = base..round.args.len();
         let Some(mut op) = self.plain_op(id, command) else {
-            let Channel { framing, database, .. } = self.channels[id];
+            let Channel { framing, database, .. } = self.clients.channels[id];
             return self.route_general(Op::whole(command, id, framing, database), args, round);
         };
-        self.note_call(&op, &round.args[base..]);
-        op.hash = KeyHash::of(round.args[base + usize::from(op.hashed)].bytes());
+        self.stats().by_command.of(command).calls.add(1);
+        op.hash = KeyHash::of(round.args.all()[base + usize::from(op.hashed)].bytes());
         self.push_whole(op.hash.shard(self.shard_count()), op, args, round);
+        Routed::Plain
+    }
+
+    /// Answers a command that does not exist or has the wrong number of arguments.
+    #[cold]
+    fn refuse_unresolved(
+        &mut self,
+        id: ChannelId,
+        error: Error,
+        base: usize,
+        round: &mut Round,
+    ) -> Routed {
+        let given = round.args.since(base);
+        let meant = self.table.meant_by(given);
+        self.clients.channels[id].last_command = meant.map_or(0, |command| command.index + 1);
+        let error = self.unresolved(id, given[0], error);
+        round.args.truncate(base);
+        let Some(error) = error else { return Routed::Changed };
+        self.refuse(id, meant.is_some_and(Registered::is_exec), error, round);
         Routed::Plain
     }
 
     /// Notes the channel's command. Returns its op, less the hash, if it just goes to its one key.
     #[inline(always)]
     pub(super) fn plain_op(&mut self, id: ChannelId, command: &'static Registered) -> Option<Op> {
-        let channel = &mut self.channels[id];
+        let channel = &mut self.clients.channels[id];
         channel.last_command = command.index + 1;
-        let unusual = channel.restricted
-            | channel.activity.is_some()
-            | (self.pressure.writers != Writers::Run)
-            | self.paused.is_on()
-            | self.freeze.is_on()
-            | (!self.disk.gate.is_empty())
-            | command.may_wake & self.routes.has_links();
-        let hashed = command.only_key.filter(|_| !unusual)?;
+        let is_plain = channel.is_plain() & !self.gate.intersects(command.heeds);
+        let hashed = command.only_key.filter(|_| is_plain)?;
         Some(Op { hashed, ..Op::whole(command, id, channel.framing, channel.database) })
     }
 
@@ -91,34 +85,34 @@ impl Engine {
         round.answers.push(Answer::Op(op));
     }
 
+    /// Routes any command, with all checks.
     #[inline(never)]
     fn route_general(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> Routed {
         let (id, command) = (op.channel as usize, op.command);
-        let admission = self.admit(&op, &round.args[args.clone()], round);
+        let admission = self.admit(&op, round.args.get(&args), round);
         if admission == Ok(Admission::Wait) {
             return Routed::Deferred;
         }
-        let subscribed = self.channels[id].activity.as_ref().is_some_and(|a| a.is_subscribed());
+        let subscribed = self.clients.channels[id].is_subscribed();
         // While a script is overdue, no mark could be reached.
-        if subscribed && !self.is_busy() {
+        if subscribed && !self.gate.contains(Gate::BUSY) {
             self.push_mark(op, round);
         }
         let routed = match command.implementation {
             _ if let Err(refusal) = admission => {
                 round.args.truncate(args.start);
-                self.refuse(id, command.spec.name == "exec", refusal, round);
+                self.refuse(id, command.is_exec(), refusal, round);
                 Routed::Plain
             }
             _ if admission == Ok(Admission::Queue) => self.queue(op, args, round),
             // A logged command has found what it waited for.
             Implementation::Data(data)
-                if command.blocks(&round.args[args.clone()])
-                    && !self.is_replay(self.channels[id].connection) =>
+                if command.blocks(round.args.get(&args)) && !self.clients.is_replay(id) =>
             {
                 self.route_blocking(data, op, args, round)
             }
             Implementation::Data(_) => {
-                self.note_call(&op, &round.args[args.clone()]);
+                self.note_call(&op, round.args.get(&args));
                 self.route_data(op, args, round);
                 Routed::Plain
             }
@@ -136,14 +130,15 @@ impl Engine {
     ) -> Routed {
         let id = op.channel as usize;
         match handler {
-            // After a mark it waits for the messages before it, unless it decides how it is answered.
+            // A subscriber's channel is held by its mark, and its command must wait for earlier messages.
             Handler::Local(_)
-                if !self.channels[id].held || op.command.spec.name == "client|reply" =>
+                if !self.clients.channels[id].held
+                    || op.command.spec.flags.has(Flags::CHOOSES_REPLY) =>
             {
                 self.run_local(op, args, round)
             }
             // Only `SHUTDOWN NOSAVE` gets this far.
-            Handler::Global(_) if self.is_busy() => {
+            Handler::Global(_) if self.gate.contains(Gate::BUSY) => {
                 round.args.truncate(args.start);
                 self.abandon_script(id)
             }
@@ -151,8 +146,8 @@ impl Engine {
             Handler::Watch => return self.route_watch(op, args, round),
             Handler::Exec => return self.route_exec(op, args, round),
             _ => {
-                let (given, mut topics) = (&round.args[args.clone()], Vec::new());
-                Self::topics_of(op.command, given, &mut topics);
+                let (given, mut topics) = (round.args.get(&args), Vec::new());
+                topics_of(op.command, given, &mut topics);
                 if !self.claim(id, &topics, round.sequence) {
                     return Routed::Deferred;
                 }
@@ -171,9 +166,9 @@ impl Engine {
         round: &mut Round,
     ) {
         self.push_mark(op, round);
-        self.channels[op.channel as usize].pin = Pin::Pinned;
-        if self.freeze.is_on() && self.holds_freeze(&op) {
-            self.freeze.await_command();
+        self.clients.channels[op.channel as usize].pin = Pin::Pinned;
+        if self.holds_freeze(&op) {
+            self.admission.freeze.await_command();
         }
         let op = round.push_borrowing(self.shard, needed, op, args, Attachment::None);
         round.answers.push(Answer::Op(op));
@@ -195,8 +190,12 @@ impl Engine {
             Implementation::Data(data) => match data.action {
                 Action::Broadcast(_) => {
                     let listeners =
-                        if notifies { self.routes.listeners } else { ShardSet::default() };
-                    return self.routes.subscribers(KeyHash::of(args[1].bytes())).union(listeners);
+                        if notifies { self.claiming.map.listeners } else { ShardSet::default() };
+                    return self
+                        .claiming
+                        .map
+                        .subscribers(KeyHash::of(args[1].bytes()))
+                        .union(listeners);
                 }
                 Action::PerShard { .. } => Reach::AllShards,
                 Action::Reaching(_, reach) => reach(args, shards),
@@ -216,15 +215,16 @@ impl Engine {
     pub(super) fn owners(&self, command: &Registered, args: &[Arg]) -> ShardSet {
         let shards = self.shard_count();
         let keys = command.spec.key_positions(args).map(|index| KeyHash::of(args[index].bytes()));
-        if command.may_wake && self.routes.has_links() {
-            let reach =
-                |key| self.routes.reach_of(key, shards).union(ShardSet::only(key.shard(shards)));
+        if command.may_wake && self.claiming.map.has_links() {
+            let reach = |key| {
+                self.claiming.map.reach_of(key, shards).union(ShardSet::only(key.shard(shards)))
+            };
             return keys.map(reach).fold(ShardSet::default(), ShardSet::union);
         }
         keys.map(|key| key.shard(shards)).collect()
     }
 
-    /// This shard if it is needed or none is, since that saves a trip.
+    /// The shard that runs an op which needs these: this one if it can be, since that saves a trip.
     pub(super) fn runner_among(&self, needed: ShardSet) -> usize {
         needed.iter().next().filter(|_| !needed.contains(self.shard)).unwrap_or(self.shard)
     }
@@ -232,12 +232,12 @@ impl Engine {
     /// ClaimMap a data command that will not block.
     pub(super) fn route_data(&self, mut op: Op, args: Range<usize>, round: &mut Round) {
         let Implementation::Data(command) = op.command.implementation else { return };
-        let (shards, given) = (self.shard_count(), &round.args[args.clone()]);
+        let (shards, given) = (self.shard_count(), round.args.get(&args));
         let is_linked = |index: usize| {
-            !self.routes.reach_of(KeyHash::of(given[index].bytes()), shards).is_empty()
+            !self.claiming.map.reach_of(KeyHash::of(given[index].bytes()), shards).is_empty()
         };
         let linked = op.command.may_wake
-            && self.routes.has_links()
+            && self.claiming.map.has_links()
             && command.spec.key_positions(given).any(is_linked);
         match command.action {
             Action::Whole(_) if let (Some(index), false) = (op.command.only_key, linked) => {
@@ -245,7 +245,7 @@ impl Engine {
                 self.push_whole(op.hash.shard(shards), op, args, round);
             }
             Action::Broadcast(_) => {
-                let subscribers = self.routes.subscribers(KeyHash::of(given[1].bytes()));
+                let subscribers = self.claiming.map.subscribers(KeyHash::of(given[1].bytes()));
                 self.push_notify(op, round);
                 split_by_shard(op, Merge::Sum, subscribers, args, round);
             }
@@ -257,14 +257,14 @@ impl Engine {
             {
                 split(op, merge, round, |piece, round| {
                     for first in args.skip(1).step_by(width) {
-                        let hash = KeyHash::of(round.args[first].bytes());
+                        let hash = KeyHash::of(round.args.all()[first].bytes());
                         let piece = Op { hash, hashed: 0, ..piece };
                         let piece = round.push(hash.shard(shards), piece, first..first + width);
                         round.pieces.push(piece);
                     }
                 });
             }
-            // A flush borrows, to have one place in the log.
+            // A flush is not split but borrows, so that it has one place in the log.
             Action::PerShard { merge, .. } if !op.command.may_write => {
                 split_by_shard(op, merge, ShardSet::all(shards), args, round)
             }
@@ -280,28 +280,31 @@ impl Engine {
         }
     }
 
+    /// Runs a command about the client or the server as soon as it is decoded.
     fn run_local(&mut self, op: Op, args: Range<usize>, round: &mut Round) {
         let (id, start) = (op.channel as usize, round.text.len());
-        let Channel { reply_mode, connection, .. } = self.channels[id];
-        let waiting = *self.connections[connection].early_replies(round.sequence);
-        let limit = start.saturating_add(self.output_allowance().saturating_sub(waiting));
-        let given = Args::new(&round.args[args.clone()]);
+        let Channel { reply_mode, connection, .. } = self.clients.channels[id];
+        let waiting = *self.clients.connections[connection].early_replies(round.sequence);
+        let allowance = self.settings.output_allowance(&self.clients.connections[connection]);
+        let limit = start.saturating_add(allowance.saturating_sub(waiting));
+        let given = Args::new(round.args.get(&args));
         let run = |reply: &mut Reply| self.run_session(&op, 0, given, reply).map(|()| 0);
         let verdict = answer(&op, &mut round.text, limit, run);
         round.args.truncate(args.start);
         if verdict == Verdict::Failed {
             self.meter.count_failed_op(&op, &round.text[start..]);
         }
-        if self.channels[id].reply_mode != reply_mode {
+        if self.clients.channels[id].reply_mode != reply_mode {
             // `CLIENT REPLY` decides about its own reply.
-            self.join(id, round);
+            self.clients.join(id, round);
         }
         if round.runs.last().is_some_and(|run| run.muted) {
             round.text.truncate(start);
         } else if verdict == Verdict::TooLarge {
             self.drop_for_output(connection);
         }
-        *self.connections[connection].early_replies(round.sequence) += round.text.len() - start;
+        *self.clients.connections[connection].early_replies(round.sequence) +=
+            round.text.len() - start;
         round.answers.push(Answer::Text(start..round.text.len()));
     }
 

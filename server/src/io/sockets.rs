@@ -66,13 +66,13 @@ impl Sockets {
 
     /// Gives the engine all that the ring has completed.
     pub(crate) fn collect(&mut self, engine: &mut Engine) {
-        while let Some(event) = self.ring.next_event(&mut engine.buffers) {
+        while let Some(event) = self.ring.next_event(engine.buffers()) {
             match event {
                 Event::Received(id, chunk) => match &mut self.socket(id).tls {
                     None => engine.received(id, chunk),
                     Some(session) => {
                         session.received(id, &chunk, engine);
-                        engine.buffers.release_chunk(chunk);
+                        engine.buffers().release_chunk(chunk);
                     }
                 },
                 Event::Filled(id, chunk, added) => engine.received_in_place(id, chunk, added),
@@ -130,7 +130,7 @@ impl Sockets {
                 engine.forget(id);
             }
         }
-        self.ring.refill(&mut engine.buffers);
+        self.ring.refill(engine.buffers());
     }
 
     /// Even an idle shard comes by once a second.
@@ -161,7 +161,7 @@ impl Sockets {
                 (None, _) => {}
             }
             if !socket.sending && !orders.close {
-                orders.send = session.next_records(&mut engine.buffers);
+                orders.send = session.next_records(engine.buffers());
                 orders.awaited |= !session.is_finishing();
             }
         }

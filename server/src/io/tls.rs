@@ -69,7 +69,7 @@ impl Session {
                     return Ok(());
                 }
                 Ok(plain) => {
-                    let (mut chunk, len) = (engine.buffers.chunk(), plain.len());
+                    let (mut chunk, len) = (engine.buffers().chunk(), plain.len());
                     Arc::make_mut(&mut chunk).extend_from_slice(plain);
                     reader.consume(len);
                     engine.received(id, chunk);
@@ -105,7 +105,7 @@ impl Session {
     }
 
     pub(super) fn sent(&mut self, id: ConnectionId, records: Vec<u8>, engine: &mut Engine) {
-        engine.buffers.release_output(records);
+        engine.buffers().release_output(records);
         if self.is_finishing() {
             self.encrypted = 0;
             engine.sent(id, std::mem::take(&mut self.replies));

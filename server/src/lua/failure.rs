@@ -4,7 +4,7 @@
 //! or the `{err = ...}` table that a script expects.
 
 use mlua::{Lua, Table, Value};
-use pinion_store::command::Error;
+use pinion_store::spec::Error;
 
 /// The names of the server's own Lua code, which errors do not point at.
 pub(super) const SANDBOX_CHUNK: &str = "=sandbox";

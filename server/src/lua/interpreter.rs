@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use mlua::chunk::ChunkMode;
 use mlua::{IntoLuaMulti, Lua, LuaOptions, RegistryKey, StdLib, Table, Value};
 use pinion_protocol::{Arg, Protocol, Reply};
-use pinion_store::command::{Error, Result};
+use pinion_store::spec::{Error, Result};
 use rapidhash::RapidHashMap;
 
 use super::failure::{internal, message_of, uncaught};

@@ -15,10 +15,9 @@ mod to_reply;
 
 use std::sync::Arc;
 
-use pinion_protocol::{Arg, Protocol};
-use pinion_store::command::Result;
-
 pub(crate) use interpreter::Interpreter;
+use pinion_protocol::{Arg, Protocol};
+use pinion_store::spec::Result;
 pub(crate) use source::{ScriptFlags, Sha, sha_of};
 
 /// What a running script can ask of the server.

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use mlua::{Lua, RegistryKey, Result, Table, Value};
-use pinion_store::command::{self, Error};
+use pinion_store::spec::{self, Error};
 
 use super::failure::raise;
 use super::run::Run;
@@ -25,7 +25,7 @@ struct Entry {
 }
 
 impl Registrations {
-    pub(super) fn into_functions(self) -> command::Result<Vec<(Function, RegistryKey)>> {
+    pub(super) fn into_functions(self) -> spec::Result<Vec<(Function, RegistryKey)>> {
         if self.entries.is_empty() {
             return Err(Error::new("ERR No functions registered"));
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use mlua::{HookTriggers, Lua, VmState};
 use pinion_protocol::Protocol;
-use pinion_store::command::{Error, Result};
+use pinion_store::spec::{Error, Result};
 use scoped_tls_hkt::scoped_thread_local;
 
 use super::Caller;

@@ -1,7 +1,7 @@
 //! What is read from a source without running it: its digest and its `#!` line.
 
 use pinion_protocol::split_line;
-use pinion_store::command::{Error, Result};
+use pinion_store::spec::{Error, Result};
 use sha1::{Digest, Sha1};
 
 /// In lower-case hexadecimal.

@@ -45,8 +45,10 @@ impl<M> Inbox<M> {
         !self.mesh.inboxes[self.shard].mail.get().is_empty()
     }
 
-    /// The senders to [`Inbox::receive`] from, until their queues are empty.
+    /// The senders to [`Inbox::receive`] from, until their queues are empty. They include all that
+    /// sent something before the caller's last reading of the clock, which is its horizon.
     pub(crate) fn take_senders(&self) -> ShardSet {
+        fence(SeqCst);
         self.mesh.inboxes[self.shard].mail.take()
     }
 

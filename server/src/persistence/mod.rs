@@ -4,6 +4,7 @@
 //! effects to the `log_writer` thread. At start, the `loader` has the files replayed as commands.
 //! What these threads and the shards share is in `shared::disk`.
 
+mod download;
 pub(crate) mod files;
 mod loader;
 mod log_writer;

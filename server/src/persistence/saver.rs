@@ -8,11 +8,12 @@ use std::time::{Duration, Instant};
 
 use pinion_store::rdb::Writer;
 
+use super::download;
 use super::files::{Directory, SnapshotFile, Target};
 use crate::base::host::{Host, System, unix_millis};
 use crate::base::{Gate, lock};
 use crate::shared::Shared;
-use crate::shared::disk::{Cut, Job, Piece, Ticket, ToLogWriter};
+use crate::shared::disk::{Cut, Job, Piece, Requester, ToLogWriter};
 
 const CHECK_PAUSE: Duration = Duration::from_millis(250);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
@@ -43,7 +44,7 @@ impl Saver {
     pub(super) fn run(mut self) {
         let jobs = self.shared.disk.jobs.open();
         loop {
-            let (job, ticket) = match jobs.recv_timeout(CHECK_PAUSE) {
+            let (job, requester) = match jobs.recv_timeout(CHECK_PAUSE) {
                 Ok((Job::Exit, _)) | Err(RecvTimeoutError::Disconnected) => return,
                 Ok(job) => job,
                 Err(RecvTimeoutError::Timeout) => (Job::Review, None),
@@ -58,8 +59,11 @@ impl Saver {
                 },
                 Job::Review | Job::Exit => Ok(None),
             };
-            if let Some(Ticket(shard, place)) = ticket {
-                let _ = place.set(result);
+            if let Some(Requester { shard, result: place }) = requester {
+                let send = |file| download::start(file, shard, self.system.clone());
+                let _ = place.set(result.and_then(|file| {
+                    file.map(send).transpose().map_err(|error| error.to_string())
+                }));
                 self.system.wake(shard);
             }
             self.review();

@@ -3,30 +3,27 @@
 //! Its commands take effect at one point of the global order, in the order decoded. That alone makes
 //! a command atomic when it is split into pieces for several shards.
 
-mod lease;
+mod arguments;
 mod part;
-mod sequencer;
 mod stamp;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use lease::Leases;
-use part::SharedArgs;
-pub(crate) use part::{Attachment, Loan, Op, Outcome, Part, Task, Verdict};
-use pinion_protocol::{Arg, Framing, Reply};
+pub(crate) use arguments::Arguments;
+pub(crate) use part::{Attachment, Loan, Op, Part, Results, Task, Verdict};
+use pinion_protocol::{Framing, Reply};
 use pinion_store::SharedString;
-use pinion_store::command::Merge;
-use pinion_store::memory::{evict_from_caches, prefetch_end};
-pub(crate) use sequencer::Sequencer;
+use pinion_store::memory::{flush_from_caches, prefetch_end};
+use pinion_store::spec::Merge;
 pub(crate) use stamp::Stamp;
 
 use crate::base::ShardSet;
-use crate::base::buffers::{Buffers, CHUNK_SIZE, Chunk, LONG_FRAME};
+use crate::base::buffers::Buffers;
 use crate::base::host::Nanos;
 use crate::client::{ChannelId, ConnectionId};
 
-/// A part with fewer is not worth waiting for its eviction.
+/// A part with fewer ops is not worth the wait for flushing it from the caches.
 const FEW_OPS: usize = 4;
 
 pub(crate) struct Round {
@@ -41,7 +38,7 @@ pub(crate) struct Round {
     pub(crate) away: ShardSet,
     /// Parts that a full queue has kept back. The round stays open until there are none.
     pub(crate) unqueued: usize,
-    /// Whether some reply is more than one whole op's.
+    /// Whether it has ops other than whole commands on one shard, such as pieces and loans.
     pub(crate) is_complex: bool,
     pub(crate) has_script: bool,
     /// Whether a script may hold some shards for long while the others go on.
@@ -52,20 +49,18 @@ pub(crate) struct Round {
     pub(crate) op_count: u32,
     /// Whether parts have come back since its runs were last looked at.
     pub(crate) has_news: bool,
-    /// Those of its ops while the round is built, followed by those of the current frame.
-    pub(crate) args: Vec<Arg<'static>>,
-    /// Where they are moved for its parts to share.
-    sent_args: Arc<Vec<Arg<'static>>>,
+    /// The arguments of its ops while it is being built, followed by those of the current frame.
+    pub(crate) args: Arguments,
+    /// Where `args` are moved when the first part leaves, for all parts to share.
+    sent_args: Arc<Arguments>,
+    is_sent: bool,
     pub(crate) runs: Vec<Run>,
     pub(crate) answers: Vec<Answer>,
     pub(crate) pieces: Vec<OpRef>,
     /// Replies that were known as soon as the command was read.
     pub(crate) text: Vec<u8>,
-    /// By lender: the loan for which its last op lends.
+    /// By shard: if its last op so far lends its store, the index of that loan in the borrower's part.
     last_loans: Box<[u32]>,
-    leases: Leases,
-    /// Those of its chunks that a key may keep.
-    long_frames: Vec<Chunk>,
 }
 
 /// Consecutive commands of one channel.
@@ -145,35 +140,15 @@ impl Round {
             notified_up_to: 0,
             op_count: 0,
             has_news: false,
-            args: Vec::new(),
+            args: Arguments::default(),
+            is_sent: false,
             sent_args: Arc::default(),
             runs: Vec::new(),
             answers: Vec::new(),
             pieces: Vec::new(),
             text: Vec::new(),
             last_loans: vec![0; shards].into(),
-            leases: Leases::default(),
-            long_frames: Vec::new(),
         }
-    }
-
-    /// Runs `decode` on the chunk's bytes. It returns whether it stored any slice of them, which it
-    /// may do in this round alone; if so, the round keeps the chunk until it is answered.
-    #[inline(always)]
-    pub(crate) fn with_lease<T>(
-        &mut self,
-        chunk: &Chunk,
-        decode: impl FnOnce(&mut Self, &'static [u8]) -> (bool, T),
-    ) -> T {
-        let mark = self.leases.mark();
-        let bytes = self.leases.hold(chunk);
-        let (stored, result) = decode(self, bytes);
-        if !stored {
-            self.leases.truncate(mark);
-        } else if chunk.len() >= LONG_FRAME {
-            self.long_frames.push(chunk.clone());
-        }
-        result
     }
 
     #[inline(always)]
@@ -189,9 +164,9 @@ impl Round {
         self.op_count += 1;
         op.order = self.op_count;
         (op.first_arg, op.arg_count) = (args.start as u32, args.len() as u32);
-        // After an eviction, these lines come from memory.
+        // After a flush from the caches, these lines come from memory.
         prefetch_end(&part.ops);
-        prefetch_end(&self.args);
+        self.args.prefetch_end();
         part.ops.push(op);
         OpRef { shard: shard as u32, index: part.ops.len() as u32 - 1 }
     }
@@ -224,18 +199,18 @@ impl Round {
 
     /// Takes a part out, with what its ops point to. No op may be added after this.
     pub(crate) fn take_part(&mut self, shard: usize) -> Box<Part> {
-        if !self.args.is_empty() {
+        if !self.is_sent {
             self.swap_args();
         }
         let mut part = self.parts[shard].take().expect("an involved shard has a part");
-        part.args = SharedArgs(Some(self.sent_args.clone()));
-        part.long_frames.extend_from_slice(&self.long_frames);
+        part.args = Some(self.sent_args.clone());
         part
     }
 
     fn swap_args(&mut self) {
         let sent = Arc::get_mut(&mut self.sent_args).expect("no part is out");
         std::mem::swap(sent, &mut self.args);
+        self.is_sent = !self.is_sent;
     }
 
     /// Adds an answer that `write` gives at once.
@@ -298,13 +273,13 @@ impl Round {
 
     /// The value of an op whose part is back with [`Verdict::Spliced`].
     pub(crate) fn value(&self, op: &OpRef, index: usize) -> SharedString {
-        self.part_of(op).values[index].clone()
+        self.part_of(op).results.values[index].clone()
     }
 
     /// The verdict and reply of an op whose part is back.
     #[inline]
     pub(crate) fn outcome(&self, op: &OpRef) -> (Verdict, &[u8]) {
-        self.part_of(op).outcome(op.index)
+        self.part_of(op).results.get(op.index)
     }
 
     /// Whether its ops can write straight to their connections, being all here and in reply order.
@@ -313,41 +288,37 @@ impl Round {
     }
 
     /// Drops from all caches what `distant` shards have touched, since it is about to be overwritten.
-    pub(crate) fn evict_what_travelled(&self, distant: ShardSet) {
+    pub(crate) fn flush_what_travelled(&self, distant: ShardSet) {
         let parts = self.involved.iter().filter(|&shard| distant.contains(shard));
         let mut any = false;
         for part in parts.flat_map(|shard| &self.parts[shard]).filter(|it| it.ops.len() >= FEW_OPS)
         {
-            evict_from_caches(&part.ops);
-            evict_from_caches(&part.outcomes);
-            evict_from_caches(&part.replies);
+            flush_from_caches(&part.ops);
+            flush_from_caches(&part.results.outcomes);
+            flush_from_caches(&part.results.replies);
             any = true;
         }
         if any {
-            evict_from_caches(&self.sent_args);
-            let chunks = self.leases.chunks().filter(|chunk| chunk.len() <= CHUNK_SIZE);
-            chunks.for_each(|chunk| evict_from_caches(chunk));
+            self.sent_args.flush_from_caches();
         }
     }
 
     /// Readies it for reuse.
     pub(crate) fn clear(&mut self, buffers: &mut Buffers) {
-        assert!(self.away.is_empty(), "a part still points into the round's chunks");
+        assert!(self.away.is_empty(), "a part of the round is still away");
         for shard in std::mem::take(&mut self.involved).iter() {
             self.part(shard).clear();
         }
-        if !self.sent_args.is_empty() {
+        if self.is_sent {
             self.swap_args();
         }
-        trim(&mut self.args);
+        self.args.clear(buffers);
         trim(&mut self.runs);
         trim(&mut self.answers);
         trim(&mut self.pieces);
         trim(&mut self.text);
-        trim(&mut self.long_frames);
         (self.is_complex, self.has_news, self.has_script) = (false, false, false);
         (self.op_count, self.notified_up_to, self.may_stall_log) = (0, 0, false);
         self.stamp.reopen();
-        self.leases.release(buffers);
     }
 }

@@ -1,31 +1,18 @@
 //! One shard's share of a round. It travels to that shard, and back with the replies.
 
-use std::ops::Deref;
 use std::sync::Arc;
 
 use pinion_protocol::{Arg, Framing};
-use pinion_store::command::{Args, Patience};
+use pinion_store::spec::{Args, Patience};
 use pinion_store::{KeyHash, SharedString, Waiter, Watch};
 
-use super::{Stamp, trim};
+use super::{Arguments, Stamp, trim};
 use crate::base::ShardSet;
-use crate::base::buffers::Chunk;
-use crate::base::host::Nanos;
+use crate::base::host::{Nanos, unix_millis};
 use crate::client::ChannelId;
 use crate::commands::table::Registered;
-
-/// The arguments of all a round's ops. The default has none.
-#[derive(Default)]
-pub(crate) struct SharedArgs(pub(super) Option<Arc<Vec<Arg<'static>>>>);
-
-impl Deref for SharedArgs {
-    type Target = [Arg<'static>];
-
-    #[inline]
-    fn deref(&self) -> &Self::Target {
-        self.0.as_deref().map_or(&[], Vec::as_slice)
-    }
-}
+use crate::scripts::ScriptCall;
+use crate::shared::disk::{Cut, Place};
 
 pub(crate) struct Part {
     pub(crate) origin: usize,
@@ -38,18 +25,41 @@ pub(crate) struct Part {
     pub(crate) wall_offset: i64,
     /// Whether anybody listens to its keyspace events.
     pub(crate) notifies: bool,
-    /// Loading runs at time 1, so that nothing expires.
-    pub(crate) is_replay: bool,
+    /// Whether the data files were being loaded when its round was built.
+    pub(crate) is_loading: bool,
     /// Whether its ops were answered with `BUSY`, without running.
     pub(crate) is_refused: bool,
     pub(crate) ops: Vec<Op>,
-    pub(crate) args: SharedArgs,
-    pub(crate) long_frames: Vec<Chunk>,
+    /// The arguments of all its round's ops, from when it leaves the round.
+    pub(super) args: Option<Arc<Arguments>>,
     pub(crate) loans: Vec<Loan>,
+    pub(crate) results: Results,
+}
+
+/// What the ops of a part have answered so far.
+#[derive(Default)]
+pub(crate) struct Results {
     /// One for each op that has run.
     pub(crate) outcomes: Vec<Outcome>,
     pub(crate) replies: Vec<u8>,
+    /// Long strings that belong in the replies, and were not copied there.
     pub(crate) values: Vec<SharedString>,
+}
+
+impl Results {
+    /// Ends the next op, whose reply has been appended to `replies`.
+    #[inline(always)]
+    pub(crate) fn push(&mut self, verdict: Verdict) {
+        self.outcomes.push(Outcome { end: self.replies.len(), verdict });
+    }
+
+    /// The verdict and reply of an op that has run.
+    #[inline]
+    pub(crate) fn get(&self, op: u32) -> (Verdict, &[u8]) {
+        let Outcome { end, verdict } = self.outcomes[op as usize];
+        let start = op.checked_sub(1).map_or(0, |previous| self.outcomes[previous as usize].end);
+        (verdict, &self.replies[start..end])
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -97,29 +107,30 @@ pub(crate) enum Attachment {
     Mark,
     /// Publish the keyspace events so far.
     Notify,
-    Cut(crate::shared::disk::Cut),
-    Script(crate::engine::Invocation),
+    /// Begin a snapshot, or end the loading.
+    Cut(Cut),
+    Script(ScriptCall),
 }
 
 pub(crate) struct Loan {
     pub(crate) attachment: Attachment,
     pub(crate) lenders: ShardSet,
-    /// Those whose next op would be to lend to this shard again. Their stores stay.
+    /// The lenders whose next op would be to lend to this shard again, so that their stores stay.
     pub(crate) renewed: ShardSet,
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Outcome {
-    /// Where the op's reply ends in [`Part::replies`].
+    /// Where the op's reply ends in [`Results::replies`].
     pub(crate) end: usize,
     pub(crate) verdict: Verdict,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Verdict {
-    /// With a piece's tally.
+    /// It has succeeded. A piece of a split command gives its count for the merged reply.
     Done(i64),
-    /// The reply is a string whose bytes are this entry of [`Part::values`].
+    /// The reply is a string whose bytes are this entry of [`Results::values`].
     Spliced(usize),
     /// The command waits, and has no reply yet.
     Blocked(Patience),
@@ -155,6 +166,14 @@ impl Op {
         }
     }
 
+    /// Whether it can take memory, and is a whole atomic step.
+    #[inline(always)]
+    pub(crate) fn grows_alone(&self) -> bool {
+        self.command.grows
+            && !self.in_transaction
+            && matches!(self.task, Task::Whole | Task::Borrow(_))
+    }
+
     #[inline(always)]
     pub(crate) fn args<'a>(&self, of_round: &'a [Arg<'a>]) -> Args<'a> {
         self.args_from(&of_round[self.first_arg as usize..][..self.arg_count as usize])
@@ -177,34 +196,43 @@ impl Part {
             time: 0,
             wall_offset: 0,
             notifies: false,
-            is_replay: false,
+            is_loading: false,
             is_refused: false,
             ops: Vec::new(),
-            args: SharedArgs::default(),
-            long_frames: Vec::new(),
+            args: None,
             loans: Vec::new(),
-            outcomes: Vec::new(),
-            replies: Vec::new(),
-            values: Vec::new(),
+            results: Results::default(),
         }
     }
 
-    /// The verdict and reply of an op that has run.
     #[inline]
-    pub(crate) fn outcome(&self, op: u32) -> (Verdict, &[u8]) {
-        let Outcome { end, verdict } = self.outcomes[op as usize];
-        let start = op.checked_sub(1).map_or(0, |previous| self.outcomes[previous as usize].end);
-        (verdict, &self.replies[start..end])
+    pub(crate) fn args(&self) -> &Arguments {
+        self.args.as_deref().expect("the part has left its round")
+    }
+
+    /// An op's arguments, and the buffer for its reply.
+    pub(crate) fn args_and_replies(&mut self, op: &Op) -> (Args<'_>, &mut Vec<u8>) {
+        let all = self.args.as_deref().expect("the part has left its round").all();
+        (op.args(all), &mut self.results.replies)
+    }
+
+    /// The time by which its ops judge expiry. Loading runs at time 1, so that nothing expires.
+    #[inline]
+    pub(crate) fn unix_millis(&self) -> i64 {
+        if self.is_loading { 1 } else { unix_millis(self.time, self.wall_offset) }
+    }
+
+    /// Where the op's effects go in the log.
+    pub(crate) fn place_of(&self, op: &Op) -> Place {
+        (self.time, self.origin, self.sequence, op.order)
     }
 
     pub(super) fn clear(&mut self) {
-        self.is_refused = false;
+        (self.is_refused, self.args) = (false, None);
         trim(&mut self.ops);
-        self.args = SharedArgs::default();
-        trim(&mut self.long_frames);
         trim(&mut self.loans);
-        trim(&mut self.outcomes);
-        trim(&mut self.replies);
-        trim(&mut self.values);
+        trim(&mut self.results.outcomes);
+        trim(&mut self.results.replies);
+        trim(&mut self.results.values);
     }
 }

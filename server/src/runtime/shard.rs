@@ -16,6 +16,7 @@ use crate::base::host::{Host, MICROSECOND, Nanos, System};
 use crate::engine::{Engine, Message};
 use crate::io::{Acceptor, Listener, Ring, Sockets, unpin_unused_buffers};
 use crate::mesh::Port;
+use crate::partition::Mail;
 use crate::shared::Shared;
 
 /// Waking a sleeper costs its sender about this much, so a shard in a conversation polls that long.
@@ -31,7 +32,7 @@ pub(super) struct Shard {
     pub(super) spins: bool,
     pub(super) system: Arc<System>,
     pub(super) shared: Arc<Shared>,
-    pub(super) port: Port<Message>,
+    pub(super) port: Port<Mail<Message>>,
     pub(super) listeners: Vec<Listener>,
     pub(super) stopping: Arc<AtomicBool>,
 }
@@ -49,8 +50,8 @@ impl Shard {
         unpin_unused_buffers();
         let Self { index, distant, spins, system, shared, port, listeners, stopping, .. } = self;
         let mut engine = Engine::new(index, system.clone(), shared.clone(), port);
-        engine.distant = distant;
-        let sockets = match Ring::new(system.doorbell(index).as_fd(), &mut engine.buffers) {
+        engine.set_distant(distant);
+        let sockets = match Ring::new(system.doorbell(index).as_fd(), engine.buffers()) {
             Ok(ring) => Rc::new(RefCell::new(Sockets::new(ring, Acceptor::new(listeners, shared)))),
             Err(error) => return drop(ready.send(Err(error))),
         };

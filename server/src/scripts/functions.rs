@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use pinion_store::command::Result;
+use pinion_store::spec::Result;
 use rpds::RedBlackTreeMapSync;
 
 use super::confinement::library_is_confined;

@@ -3,6 +3,7 @@
 //! [`Registry`] is shared and locked. Each shard keeps what it has looked up in its [`ShardScripts`],
 //! so a call takes no lock.
 
+mod call;
 mod confinement;
 mod functions;
 mod running;
@@ -13,8 +14,9 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+pub(crate) use call::ScriptCall;
 pub(crate) use functions::{Functions, Policy};
-use pinion_store::command::{Error, Result};
+use pinion_store::spec::{Error, Result};
 pub(crate) use running::{Running, Stragglers};
 
 use crate::base::{Map, lock};

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::sync::{Arc, Mutex};
 
-use pinion_store::command::{Error, OwnedArgs, Result};
+use pinion_store::spec::{Error, OwnedArgs, Result};
 
 use crate::base::host::Nanos;
 use crate::base::{Gate, SharedGate, lock};

@@ -1,6 +1,5 @@
 //! What the shards share with the threads that write snapshots and the log.
 
-use std::fs::File;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -90,9 +89,20 @@ pub(crate) enum Job {
     Exit,
 }
 
-/// Where a job's result goes, for the shard with this number.
+/// The client's side of a job that somebody waits for.
 #[derive(Clone)]
-pub(crate) struct Ticket(pub(crate) usize, pub(crate) Arc<OnceLock<Result<Option<File>, String>>>);
+pub(crate) struct Requester {
+    /// The shard to wake when there is a result.
+    pub(crate) shard: usize,
+    pub(crate) result: Arc<OnceLock<Result<Option<Download>, String>>>,
+}
+
+/// A snapshot on its way to a client. A thread reads the file a little ahead, until this is dropped.
+pub(crate) struct Download {
+    pub(crate) len: u64,
+    /// It hangs up at the end of the file, or on an error. Only the requester's shard locks it.
+    pub(crate) pieces: Mutex<Receiver<Vec<u8>>>,
+}
 
 /// How far a load has come, in bytes of its files.
 #[derive(Debug, Default)]
@@ -180,7 +190,7 @@ pub(crate) struct Disk {
     pub(crate) cut: ArrayQueue<Cut>,
     pub(crate) snapshot_abandoned: AtomicBool,
     pub(crate) shards: Box<[CachePadded<ShardDisk>]>,
-    pub(crate) jobs: Mailbox<(Job, Option<Ticket>)>,
+    pub(crate) jobs: Mailbox<(Job, Option<Requester>)>,
     pub(crate) pieces: Mailbox<Piece>,
     pub(crate) log_writer: Mailbox<ToLogWriter>,
     /// Emptied by the log writer, for the shards to fill again.
@@ -222,6 +232,12 @@ impl Disk {
 
     pub(crate) fn changes(&self) -> u64 {
         self.shards.iter().map(|shard| shard.changes.load(Relaxed)).sum()
+    }
+
+    /// Queues RDB records for the running snapshot.
+    pub(crate) fn send_records(&self, records: Vec<u8>) {
+        self.queued_records.fetch_add(records.len(), Relaxed);
+        self.pieces.send(Piece::Records(records));
     }
 
     /// Asks the log writer to write and sync all that was stamped up to `time`. Its answer comes here.

@@ -107,7 +107,7 @@ pub(super) fn run(setup: Setup) -> History {
             while !stopping.get() {
                 serve(shard, &mut engine, &seen, &history);
             }
-            history.borrow_mut().trace.append(&mut engine.trace);
+            history.borrow_mut().trace.extend(engine.take_trace());
         }));
     }
 

@@ -25,6 +25,31 @@ const STORE: Rules = Rules {
     forbidden: &[],
 };
 
+const SERVER: Rules = Rules {
+    layers: &[
+        Apart(&["bench_api"]),
+        Apart(&["runtime"]),
+        Apart(&["io"]),
+        Apart(&["engine"]),
+        Apart(&["partition"]),
+        Apart(&["meter", "gauge"]),
+        Apart(&["round", "commands", "persistence", "metrics"]),
+        Apart(&["shared"]),
+        Apart(&["client", "scripts", "machine", "logging"]),
+        Apart(&["config", "claims", "outbound"]),
+        Apart(&["acl", "lua", "mesh"]),
+        Apart(&["base"]),
+    ],
+    open_to_all: &["commands::table"],
+    // Any thread may come to run a partition, so it must not know one thread's clients.
+    forbidden: &[("partition", "client")],
+};
+
+#[test]
+fn the_server_keeps_to_its_layers() {
+    assert_layers("server/src", &SERVER);
+}
+
 #[test]
 fn the_store_keeps_to_its_layers() {
     assert_layers("store/src", &STORE);

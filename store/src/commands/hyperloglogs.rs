@@ -15,9 +15,15 @@ pub(super) const COMMANDS: &[DataCommand] = &[
     Command::new(Group::HyperLogLog, "pfadd", -2, Flags::FAST_GROW, Whole(pfadd))
         .key(1, Access::INSERT)
         .doc("key [element [element ...]]", "Lets a HyperLogLog see some elements."),
-    Command::new(Group::HyperLogLog, "pfcount", -2, Flags::READONLY, Whole(pfcount))
-        .keys(KeySpec::range(1, -1, 1, Access("RW access")))
-        .doc("key [key ...]", "Estimates how many distinct elements some HyperLogLogs have seen."),
+    Command::new(
+        Group::HyperLogLog,
+        "pfcount",
+        -2,
+        Flags::READONLY.and(Flags::MAY_REPLICATE),
+        Whole(pfcount),
+    )
+    .keys(KeySpec::range(1, -1, 1, Access("RW access")))
+    .doc("key [key ...]", "Estimates how many distinct elements some HyperLogLogs have seen."),
     Command::new(Group::HyperLogLog, "pfmerge", -2, Flags::GROW, Whole(pfmerge))
         .key(1, Access("RW access insert"))
         .keys(KeySpec::range(2, -1, 1, Access::READ))

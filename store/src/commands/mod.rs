@@ -36,7 +36,7 @@ use crate::changes::event::Event;
 use crate::spec::{Action, Command, Flags, Group, Merge, Piece, Result};
 use crate::types::value::Value;
 
-pub use crate::spec::DataCommand; // TEMPORARY ALIAS: without it, import the name privately.
+use crate::spec::DataCommand;
 
 const FAMILIES: &[&[DataCommand]] = &[
     strings::COMMANDS,

@@ -32,7 +32,7 @@ pub(super) const COMMANDS: &[DataCommand] = &[
 ];
 
 const fn sending(name: &'static str, action: Action) -> DataCommand {
-    Command::new(Group::PubSub, name, 3, FLAGS.and(Flags::FAST), action)
+    Command::new(Group::PubSub, name, 3, FLAGS.and(Flags::FAST).and(Flags::MAY_REPLICATE), action)
 }
 
 const fn asking(name: &'static str, arity: i32, handler: Handler) -> DataCommand {

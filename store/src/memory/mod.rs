@@ -18,5 +18,3 @@ pub(crate) use pages::Pages;
 pub(crate) use prefetch::{Extent, prefetch};
 pub use prefetch::{prefetch_all, prefetch_beyond, prefetch_end, prefetch_near};
 pub use slab::{age_empty_pages, release_due_pages};
-
-pub use flush_from_caches as evict_from_caches; // TEMPORARY ALIAS

@@ -116,6 +116,17 @@ impl Flags {
     /// It can take far more memory than its arguments do, though it has a single key.
     pub const AMPLIFIES: Self = Self(1 << 23);
 
+    /// It writes no key, but a write pause holds it, as Redis could pass it on to a replica.
+    pub const MAY_REPLICATE: Self = Self(1 << 24);
+    /// A RESP2 client may send it while it is subscribed.
+    pub const WHILE_SUBSCRIBED: Self = Self(1 << 25);
+    /// Inside a transaction it runs at once, and is not queued.
+    pub const ENDS_MULTI: Self = Self(1 << 26);
+    /// It decides whether its own reply is sent.
+    pub const CHOOSES_REPLY: Self = Self(1 << 27);
+    /// It may stand in a data file, though it is neither about data nor about scripts.
+    pub const IN_FILES: Self = Self(1 << 28);
+
     /// A write that may need more memory.
     pub const GROW: Self = Self::WRITE.and(Self::DENY_OOM);
     pub const FAST_READ: Self = Self::READONLY.and(Self::FAST);

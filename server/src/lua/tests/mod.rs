@@ -6,7 +6,7 @@ mod sandbox;
 use std::thread;
 
 use pinion_protocol::{Arg, Framing, Protocol, Reply};
-use pinion_store::command::{Error, Result};
+use pinion_store::spec::{Error, Result};
 
 use super::{Caller, Input, Interpreter};
 

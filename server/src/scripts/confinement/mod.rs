@@ -14,7 +14,7 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use pinion_protocol::Arg;
-use pinion_store::command::{Action, KeyPlaces, Spec};
+use pinion_store::spec::{Action, KeyPlaces, Spec};
 use tokens::Token::{End, Mark, Name, Number, Text};
 use tokens::Tokens;
 

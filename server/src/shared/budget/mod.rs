@@ -25,8 +25,8 @@ pub(crate) struct Share {
     evictable_keys: AtomicUsize,
     /// The bytes that it has been asked to evict.
     debt: AtomicUsize,
-    /// Set to ask for a pass of compaction, and cleared at its end.
-    pub(crate) compacting: AtomicBool,
+    /// Set to ask for a pass of defragmentation, and cleared at its end.
+    pub(crate) defragmenting: AtomicBool,
 }
 
 impl Share {

@@ -1,6 +1,6 @@
 //! Keeping resident memory near the limit, when freed blocks leave the allocator's pages half empty.
 //!
-//! The first remedy is a pass of compaction on every shard. What that does not win back is cut from
+//! The first remedy is a pass of defragmentation on every shard. What that does not win back is cut from
 //! the limit that eviction works to, and passes then come ever more rarely unless memory rises again.
 
 use std::sync::Mutex;
@@ -50,7 +50,7 @@ impl Resident {
 }
 
 impl Budget {
-    /// Samples the resident size if that is due. Returns whether it has asked all shards to compact.
+    /// Samples the resident size if that is due. Returns whether it has asked all shards to defragment.
     pub(crate) fn watch_resident(
         &self,
         host: &dyn Host,
@@ -64,7 +64,7 @@ impl Budget {
         }
         let Ok(mut passes) = resident.passes.try_lock() else { return false };
         resident.next_sample.store(now + SAMPLE_PAUSE, Relaxed);
-        let running = self.shares.iter().any(|share| share.compacting.load(Acquire));
+        let running = self.shares.iter().any(|share| share.defragmenting.load(Acquire));
         let Some(bytes) = host.resident_bytes() else { return false };
         let growth = bytes.saturating_sub(resident.baseline.load(Relaxed));
         let slack = (limit / 16).max(self.shares.len() * MIN_SLACK_PER_SHARD);
@@ -91,7 +91,7 @@ impl Budget {
         if starts {
             passes.running_since = Some(now);
             resident.bursting.store(excess > slack / 2, Relaxed);
-            self.shares.iter().for_each(|share| share.compacting.store(true, Relaxed));
+            self.shares.iter().for_each(|share| share.defragmenting.store(true, Relaxed));
         }
         starts
     }

@@ -1,0 +1,20 @@
+//! The settings that commands on data follow.
+
+use pinion_store::Store;
+
+use super::Config;
+
+/// The most that `proto-max-bulk-len` can allow.
+const LONGEST_STRING: usize = 512 << 20;
+
+impl Config {
+    pub(crate) fn apply_to_store(&self, store: &mut Store, is_loading: bool) {
+        // The files may have been written under a higher limit.
+        store.max_string_len = if is_loading { LONGEST_STRING } else { self.proto_max_bulk_len };
+        store.set_policy(self.maxmemory_policy);
+        if !self.appendonly {
+            store.record_effects(false);
+        }
+        store.set_notify_flags(self.notify_keyspace_events);
+    }
+}

@@ -1,0 +1,34 @@
+//! Changes to who watches, awaits or subscribes in a store. They need no place in the order of
+//! rounds, and so only wait until the store is at hand.
+
+use std::sync::Arc;
+
+use pinion_store::pubsub::{Feed, Subscriber};
+use pinion_store::{Key, Waiter, Watch};
+
+use super::Partition;
+
+pub(crate) enum InterestChange {
+    Unwatch { database: usize, key: Box<[u8]>, watch: Arc<Watch> },
+    ForgetWaiter(Arc<Waiter>),
+    Subscribe(Feed, Box<[u8]>, Subscriber),
+    Unsubscribe(Feed, Box<[u8]>, Subscriber),
+}
+
+impl<F> Partition<F> {
+    pub(crate) fn change_interest(&mut self, change: InterestChange) {
+        let Some(store) = self.loans.own_mut() else { return self.postponed.push(change) };
+        match change {
+            InterestChange::Unwatch { database, key, watch } => {
+                store.unwatch(database, Key::new(&key), &watch)
+            }
+            InterestChange::ForgetWaiter(waiter) => store.forget_waiter(&waiter),
+            InterestChange::Subscribe(feed, name, client) => {
+                store.pubsub.subscribe(feed, &name, client)
+            }
+            InterestChange::Unsubscribe(feed, name, client) => {
+                store.pubsub.unsubscribe(feed, &name, client)
+            }
+        }
+    }
+}

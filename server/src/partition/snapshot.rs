@@ -1,0 +1,92 @@
+//! A partition's share of a snapshot: the cut that begins it, and the walk over its keys.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use pinion_store::{SnapshotState, Store, rdb};
+
+use super::{Partition, Worker};
+use crate::shared::Shared;
+use crate::shared::disk::{Cut, Disk, FRESH_START, Piece, Place, ROTATION, WALK_PAUSE};
+
+/// The saver gets the records in pieces of about this many bytes.
+const PIECE_LEN: usize = 256 << 10;
+
+#[derive(Default)]
+pub(super) struct SnapshotWalk {
+    /// RDB records that have not been sent to the saver yet.
+    records: Vec<u8>,
+}
+
+impl SnapshotWalk {
+    fn step(&mut self, store: &mut Store, steps: usize, disk: &Disk) {
+        let state = if disk.snapshot_abandoned.load(Relaxed) {
+            store.end_snapshot();
+            SnapshotState::Spoilt
+        } else {
+            store.continue_snapshot(if has_room(disk) { steps } else { 0 }, &mut self.records)
+        };
+        let is_running = state == SnapshotState::Running;
+        if self.records.len() >= PIECE_LEN || !is_running {
+            let next = Vec::with_capacity(if is_running { PIECE_LEN * 3 / 2 } else { 0 });
+            disk.send_records(std::mem::replace(&mut self.records, next));
+        }
+        if !is_running {
+            disk.pieces.send(Piece::End(state == SnapshotState::Complete));
+        }
+    }
+}
+
+/// Whether the saver keeps up with the walk.
+fn has_room(disk: &Disk) -> bool {
+    disk.queued_records.load(Relaxed) < WALK_PAUSE
+}
+
+impl<F> Partition<F> {
+    /// Does what has to happen at one point of the order, `place`. Every store is at hand.
+    pub(super) fn make_cut(&mut self, cut: Cut, place: Place, worker: &Worker<F>) {
+        let (config, now) = (worker.shared.config(), worker.unix_millis(*worker.now));
+        let (mut changes, mut keys, mut was_logging) = (0, 0, false);
+        for store in self.loans.keyspace(now).stores_at_hand() {
+            changes += store.counters().changes;
+            keys += store.sizes().map(|size| size.keys).sum::<usize>();
+            was_logging = store.is_recording_effects();
+            match cut {
+                Cut::Loaded => {
+                    store.finish_loading(now);
+                    config.apply_to_store(store, false);
+                }
+                Cut::Snapshot | Cut::Base => store.begin_snapshot(config.rdbcompression),
+            }
+            if cut != Cut::Snapshot && !was_logging {
+                store.record_effects(config.appendonly);
+            }
+        }
+        let (disk, functions) = (&worker.shared.disk, worker.shared.scripts.functions());
+        let libraries = rdb::library_records(functions.sources());
+        let has_streams = !libraries.is_empty() || pinion_store::streams_have_existed();
+        disk.pieces.send(Piece::Cut { changes, keys, has_streams });
+        if cut != Cut::Loaded {
+            disk.send_records(libraries);
+        }
+        let mark = if was_logging { ROTATION } else { FRESH_START };
+        self.effects.batch.segments.extend((cut == Cut::Base).then_some((place, mark)));
+    }
+
+    /// Reports the changes that save points count, and walks on with any snapshot.
+    #[inline]
+    pub(crate) fn serve_snapshot(&mut self, steps: usize, disk: &Disk) {
+        let Some(store) = self.loans.own_mut() else { return };
+        disk.shards[self.shard].changes.store(store.counters().changes, Relaxed);
+        if store.is_in_snapshot() {
+            self.snapshot.step(store, steps, disk);
+        }
+    }
+
+    pub(crate) fn is_in_snapshot(&self) -> bool {
+        self.loans.own().is_some_and(Store::is_in_snapshot)
+    }
+
+    pub(super) fn can_walk_snapshot(&self, shared: &Shared) -> bool {
+        self.is_in_snapshot() && has_room(&shared.disk)
+    }
+}
