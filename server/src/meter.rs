@@ -104,14 +104,21 @@ impl Meter {
     /// Returns the command's duration if it was slow.
     #[inline(always)]
     pub(crate) fn stop(&mut self, command: &Registered) -> Option<Nanos> {
-        let is_due = self.weight > 0
-            || self.times_all
-            || self.slow.is_some() && self.host.coarse_now() != self.coarse;
-        if is_due { self.read_clock(command) } else { None }
+        if self.needs_reading(command) { self.read_clock(command) } else { None }
     }
 
+    /// The first half of [`Meter::stop`]. Even without a slow log, it notices that a command which
+    /// can be slow has taken time, so that [`Meter::coarse_time`] stays true.
+    #[inline(always)]
+    pub(crate) fn needs_reading(&self, command: &Registered) -> bool {
+        self.weight > 0
+            || self.times_all
+            || (self.slow.is_some() || !command.is_quick) && self.host.coarse_now() != self.coarse
+    }
+
+    /// The second half.
     #[inline(never)]
-    fn read_clock(&mut self, command: &Registered) -> Option<Nanos> {
+    pub(crate) fn read_clock(&mut self, command: &Registered) -> Option<Nanos> {
         let began = self.exact;
         (self.coarse, self.exact) = (self.host.coarse_now(), self.host.now());
         let nanos = self.exact - began;

@@ -65,6 +65,8 @@ pub(crate) struct Connection {
     pub(crate) endpoints: Arc<Endpoints>,
     pub(crate) phase: Phase,
     pub(crate) standing: Standing,
+    /// The client has gone, so its replies are dropped. What it has sent still runs.
+    pub(crate) is_deaf: bool,
     pub(crate) input: Input,
     /// The bytes in its channels' backlogs.
     pub(crate) backlog_bytes: usize,
@@ -109,6 +111,7 @@ impl Connection {
             endpoints,
             phase: Phase::Open,
             standing: Standing::Stranger,
+            is_deaf: false,
             input: Input::default(),
             backlog_bytes: 0,
             output: Vec::new(),

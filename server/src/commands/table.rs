@@ -24,6 +24,8 @@ pub(crate) struct Registered {
     /// Whether it can give a key what a blocked command waits for.
     pub(crate) may_wake: bool,
     pub(crate) may_write: bool,
+    /// Whether it takes little time, however much the server holds.
+    pub(crate) is_quick: bool,
     /// Whether it is refused when memory is short.
     pub(crate) grows: bool,
     /// Whether it can take far more memory than its arguments do.
@@ -103,6 +105,8 @@ impl Registered {
         let is_sized_by_numbers =
             matches!(spec.group, Group::Bitmap | Group::Bloom | Group::HyperLogLog | Group::Json);
         Self {
+            is_quick: spec.flags.has(Flags::FAST)
+                || only_key.is_some() && spec.group == Group::String,
             grows,
             amplifies: grows
                 && (copies_keys || is_sized_by_numbers || spec.flags.has(Flags::AMPLIFIES)),

@@ -240,7 +240,9 @@ fn config_set_fails_as_valkey_does() {
 
 #[test]
 fn paths_change_only_for_those_who_are_allowed() {
-    for setting in SETTINGS.iter().filter(|setting| (setting.describe)() == "a path") {
+    let paths = || SETTINGS.iter().filter(|setting| (setting.describe)() == "a path");
+    assert!(paths().any(|setting| setting.name == "dir"));
+    for setting in paths() {
         assert!(set(&[(setting.name, "a")]).is_err(), "{}", setting.name);
     }
     for (audience, allowed) in [("no", [false; 2]), ("local", [true, false]), ("yes", [true; 2])] {

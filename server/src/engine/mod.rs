@@ -12,7 +12,7 @@
 //! method waits for another thread. Its caller repeats these steps:
 //!
 //! 1. Report what the sockets have done: [`Engine::received`], [`Engine::sent`],
-//!    [`Engine::input_ended`], [`Engine::disconnect`].
+//!    [`Engine::input_ended`], [`Engine::output_failed`].
 //! 2. Call [`Engine::turn`].
 //! 3. Take every [`Engine::next_arrival`] to [`Engine::connect`], and then carry out every
 //!    [`Engine::next_orders`].

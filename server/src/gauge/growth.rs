@@ -5,6 +5,7 @@
 //! is passed, evicts as much as it has added or refuses the write.
 
 use pinion_store::Keyspace;
+use pinion_store::eviction::Policy;
 use pinion_store::memory::{has_garbage, thread_bytes};
 use pinion_store::spec::Result;
 
@@ -26,7 +27,10 @@ impl Gauge {
 
     #[cold]
     fn settle(&mut self, keys: &mut Keyspace, op: u32) -> Result {
-        self.dispose_garbage(keys);
+        if self.memory_in_use() > self.limit {
+            // What the round has overwritten or deleted would otherwise wait for the end of the turn.
+            free_garbage(keys);
+        }
         let (freeing, used) = (has_garbage(), self.memory_in_use());
         // Other threads may be about to free memory, but it is not left to them beyond this.
         let can_wait = used - used / 5 <= self.limit;
@@ -36,8 +40,10 @@ impl Gauge {
             }
             let grown = (thread_bytes() - self.settled).max(0) as usize;
             if !self.evict(keys, op, grown.min(used - self.limit)) {
-                let others_can_evict = self.shared.budget.can_evict() && can_wait;
-                return if others_can_evict { Ok(()) } else { Err(OUT_OF_MEMORY) };
+                // If any key may go, this write's can make room for the next.
+                let may_go_on = matches!(self.shared.config().maxmemory_policy, Policy::AllKeys(_))
+                    || self.shared.budget.can_evict() && can_wait;
+                return if may_go_on { Ok(()) } else { Err(OUT_OF_MEMORY) };
             }
         }
         self.settled = thread_bytes();
@@ -53,16 +59,15 @@ impl Gauge {
         {
             bytes = bytes.saturating_sub(freed);
         }
-        self.dispose_garbage(keys);
+        free_garbage(keys);
         for (shard, share) in self.shared.budget.shares.iter().enumerate() {
             keys.store(shard).into_iter().for_each(|store| share.publish(store));
         }
         bytes == 0
     }
+}
 
-    fn dispose_garbage(&self, keys: &mut Keyspace) {
-        for store in keys.stores_at_hand() {
-            std::iter::from_fn(|| store.take_garbage()).for_each(|it| self.host.dispose(it));
-        }
-    }
+/// Frees large values on this thread, because another might not keep up with the writes.
+fn free_garbage(keys: &mut Keyspace) {
+    keys.stores_at_hand().for_each(|store| while store.take_garbage().is_some() {});
 }

@@ -83,7 +83,10 @@ impl Sockets {
                     match ending {
                         Ending::Paused => engine.flag(id),
                         Ending::EndOfStream => engine.input_ended(id),
-                        Ending::Failed => engine.disconnect(id),
+                        Ending::Failed => {
+                            engine.output_failed(id);
+                            engine.input_ended(id);
+                        }
                     }
                 }
                 Event::Sent { token: id, buffer, whole } => {
@@ -94,7 +97,7 @@ impl Sockets {
                         Some(session) => session.sent(id, buffer, engine),
                     }
                     if !whole {
-                        engine.disconnect(id);
+                        engine.output_failed(id);
                     }
                 }
                 Event::Accepted(index, socket) => self.acceptor.accepted(index, socket, engine),

@@ -148,9 +148,11 @@ impl<F> Partition<F> {
             let has_more_pieces = matches!(task, Task::Piece(_))
                 && part.ops.get(index + 1).is_some_and(|next| next.task == task);
             if !has_more_pieces {
-                if is_timed && let Some(nanos) = meter.stop(op.command) {
-                    let first = if T::IS_DIRECT { index } else { began };
-                    meter.log_ops(part, &part.ops[first..=index], nanos);
+                if is_timed && meter.needs_reading(op.command) {
+                    if let Some(nanos) = meter.read_clock(op.command) {
+                        let first = if T::IS_DIRECT { index } else { began };
+                        meter.log_ops(part, &part.ops[first..=index], nanos);
+                    }
                     keys.own_store().late_clock = late_clock(part, meter);
                 }
                 began = index + 1;

@@ -41,7 +41,7 @@ pub(crate) struct Round {
     /// Whether it has ops other than whole commands on one shard, such as pieces and loans.
     pub(crate) is_complex: bool,
     pub(crate) has_script: bool,
-    /// Whether a script may hold some shards for long while the others go on.
+    /// Whether it has a script that may run for long, while other shards acknowledge logged writes.
     pub(crate) may_stall_log: bool,
     /// Whether anybody listens to its keyspace events, and after how many ops they were last published.
     pub(crate) notifies: bool,

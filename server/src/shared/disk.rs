@@ -182,7 +182,7 @@ pub(crate) struct Disk {
     pub(crate) logged: CachePadded<LogProgress>,
     /// With `appendfsync always`: the stamp of the latest write, set before anybody can see it.
     pub(crate) last_write: CachePadded<AtomicU64>,
-    /// The origins of confined scripts that may loop, from before their stamps until they have run.
+    /// The origins of scripts that may loop, from before their stamps until they have run.
     pub(crate) looping: CachePadded<AtomicShardSet>,
     /// The shards to wake when such a script has run.
     pub(crate) behind_loops: CachePadded<AtomicShardSet>,

@@ -126,6 +126,32 @@ fn a_transaction_runs_as_it_was_sent_when_its_client_goes_away() {
 }
 
 #[test]
+fn a_pipeline_runs_to_its_end_when_its_client_closes_without_reading() {
+    in_every_setting("", |server, protocol, observer| {
+        for middle in ["PING", "TIME", "CONFIG SET timeout 0", "WATCH other"] {
+            let mut leaver = server.client_in(protocol);
+            let increments = vec!["INCR count"; 200];
+            leaver.write(&leaver.encode(&[&increments[..], &[middle], &increments].concat()));
+            drop(leaver);
+            eventually("all has run", || show(&observer.call("GET count")) == "'400'");
+            observer.check("DEL count", "1");
+        }
+    });
+}
+
+#[test]
+fn a_key_set_behind_a_slow_command_gets_its_whole_lifetime_without_a_slow_log() {
+    let server = Server::start(1, "--slowlog-log-slower-than -1 --latency-tracking no");
+    let client = &mut server.client();
+    client.apply(&["SETRANGE a 9000 x", "SETRANGE b 9000 y"]);
+    let replies = client.pipeline(&["SET before 1 EX 100", "LCS a b LEN", "SET after 1 EX 100"]);
+    assert_eq!(show(&replies[1]), "9000");
+    let [before, after] =
+        ["before", "after"].map(|key| client.call(&format!("PEXPIRETIME {key}")).integer());
+    assert!(after > before);
+}
+
+#[test]
 fn a_login_in_a_slow_transaction_lifts_no_limit_of_another_connection() {
     let server = Server::start(1, "--busy-reply-threshold 20 --requirepass secret");
     let [mut member, mut observer, mut stranger] = [(); 3].map(|()| server.client());

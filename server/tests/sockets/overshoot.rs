@@ -9,6 +9,7 @@ fn one_pipeline_passes_the_limit_by_about_one_command_a_shard() {
     let growers: [&[&str]; _] = [
         &["BITOP NOT big# src"],
         &["SETRANGE big# 2000000 x"],
+        &["SETRANGE big# 5000000 x"],
         &["MULTI", "BITOP NOT big# src", "EXEC"],
         &[r#"EVAL "return redis.call('setbit', KEYS[1], 16000000, 1)" 1 big#"#],
     ];
@@ -31,7 +32,7 @@ fn one_pipeline_passes_the_limit_by_about_one_command_a_shard() {
             let used = info.lines().find_map(|line| line.strip_prefix("used_memory:")).unwrap();
             let used = used.parse::<usize>().unwrap().max(client.info_number("used_memory_peak"));
             let setting = format!("{grower:?} on {shards} shards with {policy}");
-            assert!(used < (66 + 4 * shards) * MB, "{setting}: {} MB", used / MB);
+            assert!(used < (66 + 10 * shards) * MB, "{setting}: {} MB", used / MB);
             let refused = replies.iter().filter(|reply| show(reply).contains("OOM")).count();
             assert_eq!(refused > 0, policy == "noeviction", "{setting}: {refused} refused");
         }

@@ -43,12 +43,32 @@ fn a_paused_client_counts_as_blocked_and_may_leave() {
 }
 
 #[test]
+fn a_pause_ends_while_a_script_is_overdue() {
+    for server in Server::each("--busy-reply-threshold 20") {
+        let [mut runner, mut writer] = [(); 2].map(|()| server.client());
+        runner.check("CLIENT PAUSE 300 WRITE", "OK");
+        runner.send("EVAL_RO 'while true do end' 0");
+        eventually("the script is overdue", || writer.call("PING").text().starts_with("BUSY"));
+        assert!(writer.call("SET a 1").text().starts_with("BUSY"));
+    }
+}
+
+#[test]
 fn nothing_is_evicted_during_a_pause() {
     let server = Server::start(3, "--maxmemory-policy allkeys-lru");
     let client = &mut server.client();
     client.fill_strings("key", 100);
-    client.script("CLIENT PAUSE 600000 WRITE => OK\nCONFIG SET maxmemory 1 => OK");
-    (0..100).for_each(|_| client.check("DBSIZE", "100"));
+    client.apply(&[
+        "SETRANGE key0 3000000 x",
+        "CLIENT PAUSE 600000 WRITE",
+        "CONFIG SET maxmemory 1",
+    ]);
+    let script = r##"EVAL "#!lua flags=no-writes\nreturn 1" 0"##;
+    for _ in 0..20 {
+        // The long reply makes the shard look at the limit again.
+        client.pipeline(&["GETRANGE key0 0 -1", "MULTI", script, "EXEC"]);
+        client.check("DBSIZE", "100");
+    }
     client.check("CLIENT UNPAUSE", "OK");
     client.await_info("evicted_keys:100");
 }

@@ -115,16 +115,19 @@ mod tests {
         let mut encoder = Encoder { out: &mut sound, compressor: None };
         ModuleWriter::frame(&mut encoder, NAME, VERSION, |out| write(&filter, out));
         assert_eq!(load(&sound).unwrap().items(), filter.items());
+        let mut accepted = 0;
         for at in 0..sound.len() {
             assert!(load(&sound[..at]).is_err());
             for flipped in 1..=255 {
                 let mut damaged = sound.clone();
                 damaged[at] ^= flipped;
                 let Ok(mut filter) = load(&damaged) else { continue };
+                accepted += 1;
                 for item in 10..20 {
                     assert_eq!(filter.add(&[item], &mut 999).is_ok(), filter.contains(&[item]));
                 }
             }
         }
+        assert!(accepted > 0);
     }
 }

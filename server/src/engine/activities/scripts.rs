@@ -56,7 +56,7 @@ impl Engine {
                     true => self.owners(op.command, given),
                     false => ShardSet::all(self.shard_count()),
                 };
-                round.may_stall_log |= call.program.may_loop && self.leaves_writers_out(needed);
+                round.may_stall_log |= call.program.may_loop && self.is_log_shared();
                 let (runner, script) = (self.runner_among(needed), Attachment::Script(call));
                 let op = round.push_borrowing(runner, needed, op, args, script);
                 round.answers.push(Answer::Op(op));
@@ -71,11 +71,10 @@ impl Engine {
         Routed::Plain
     }
 
-    /// Whether other shards would go on acknowledging logged writes while these run a script.
-    pub(in crate::engine) fn leaves_writers_out(&self, needed: ShardSet) -> bool {
-        self.settings.config.appendonly
-            && self.shard_count() > 1
-            && needed != ShardSet::all(self.shard_count())
+    /// Whether other shards could acknowledge logged writes while one runs a script. Even if the
+    /// script borrows them all, they can answer for other clients in its round.
+    pub(in crate::engine) fn is_log_shared(&self) -> bool {
+        self.settings.config.appendonly && self.shard_count() > 1
     }
 
     /// Whether a queued script keeps to its keys. A transaction's scripts are looked up only as it runs.

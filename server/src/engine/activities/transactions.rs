@@ -10,8 +10,8 @@ use pinion_store::spec::{Args, Error};
 use pinion_store::{Key, KeyHash};
 
 use super::topics_of;
-use crate::base::ShardSet;
 use crate::base::buffers::Chunk;
+use crate::base::{Gate, ShardSet};
 use crate::client::{ChannelId, Transaction, Watching};
 use crate::commands::table::{Handler, Implementation, Registered};
 use crate::engine::Engine;
@@ -149,7 +149,7 @@ impl Engine {
         let has_script = transaction.commands.iter().any(|(command, _)| {
             matches!(command.implementation, Implementation::Session(Handler::Script(_)))
         });
-        round.may_stall_log |= has_script && self.leaves_writers_out(needed);
+        round.may_stall_log |= has_script && self.is_log_shared();
         let activity = self.clients.channels[id].activity();
         let watched = activity.watching.iter().flat_map(|watching| &watching.keys);
         needed = needed.union(watched.map(|(_, key)| KeyHash::of(key).shard(shards)).collect());
@@ -214,7 +214,9 @@ impl Engine {
         let keys = &mut self.partition.loans.keyspace(now);
         let any =
             |holds: fn(&Registered) -> bool| transaction.commands.iter().any(|it| holds(it.0));
-        let room = match any(|command| command.grows || command.runs_writes) {
+        let room = match any(|command| command.grows || command.runs_writes)
+            && !self.gate.contains(Gate::PAUSED)
+        {
             true => self.gauge.make_room(keys, exec.order),
             false => Ok(()),
         };

@@ -71,6 +71,7 @@ impl Engine {
         self.now = self.host.now();
         self.follow_config();
         self.follow_gate();
+        self.admission.paused.end_if_due(self.now, &mut self.gate, &mut self.clients);
         if self.shard_count() > 1 {
             self.retry_full_queues();
             self.drain_queues();

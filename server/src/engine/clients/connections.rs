@@ -40,6 +40,20 @@ pub(crate) struct Orders {
 }
 
 impl Clients {
+    /// Drops all that waits to be sent, and lets the commands go on that waited for that.
+    #[cold]
+    fn discard_output(&mut self, id: ConnectionId) {
+        let was_congested = self.connections[id].is_congested();
+        self.refill_output(id, true);
+        let connection = &mut self.connections[id];
+        if connection.parked.take().is_some() {
+            connection.sending = 0;
+        }
+        (connection.splices, connection.farewell) = Default::default();
+        self.buffers.release_output(connection.take_output());
+        self.resume_after_output(id, was_congested);
+    }
+
     #[inline]
     fn take_input(
         &mut self,
@@ -153,6 +167,12 @@ impl Engine {
         self.clients.review(id);
     }
 
+    /// Nothing can be sent on the connection any more. It closes when its input has ended and has run.
+    pub(crate) fn output_failed(&mut self, id: ConnectionId) {
+        self.clients.connections[id].is_deaf = true;
+        self.clients.flag(id);
+    }
+
     pub(crate) fn sent(&mut self, id: ConnectionId, buffer: Vec<u8>) {
         self.stats().writes.add(1);
         self.stats().output_bytes.add(self.clients.connections[id].sending);
@@ -257,6 +277,9 @@ impl Engine {
                 self.clients.connections[id].flagged = false;
                 self.durability.replay.check(&mut self.clients);
                 continue;
+            }
+            if self.clients.connections[id].is_deaf {
+                self.clients.discard_output(id);
             }
             let connection = &self.clients.connections[id];
             if !connection.queued_channels.is_empty()

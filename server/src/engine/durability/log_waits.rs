@@ -3,7 +3,7 @@
 //! With `appendfsync always`, no reply acknowledges or shows a write that is not on disk.
 //!
 //! With the other settings a write is acknowledged at once, if the log will take it soon. The log
-//! cannot pass a command that is still running, so a write's reply waits for any earlier confined
+//! cannot pass a command that is still running, so a write's reply waits for any earlier
 //! script that may loop. Other slow commands cannot be foreseen, and are noticed after 10 ms.
 
 use std::sync::Arc;

@@ -62,7 +62,8 @@ impl SaveWaiter {
     /// Writes as much of the answer as there is. Returns whether the wait is over.
     fn answer(&mut self, clients: &mut Clients) -> bool {
         let (id, channel) = (self.channel, &clients.channels[self.channel]);
-        if channel.info.is_none() || clients.connections[channel.connection].phase >= Phase::Dead {
+        let connection = &clients.connections[channel.connection];
+        if channel.info.is_none() || connection.phase >= Phase::Dead || connection.is_deaf {
             return true;
         }
         // The replies to its earlier commands go first.

@@ -80,6 +80,26 @@ fn writers_that_are_busy_when_a_script_begins_lose_nothing_that_was_acknowledged
 }
 
 #[test]
+fn writes_in_the_round_of_a_runaway_script_are_not_acknowledged_and_then_lost() {
+    for _ in 0..5 {
+        let (data, flags) = (DataDir::default(), "--appendonly yes --busy-reply-threshold 50");
+        let server = data.start(4, flags);
+        let (mut client, mut watcher) = (server.client_in(Respb), server.client());
+        let sets = (1..9).map(|mux| client.on(mux).encode(&[format!("SET key{mux} 1")]));
+        let sets = Vec::from_iter(sets).concat();
+        let script = client.on(9).encode(&[spin_everywhere(600_000)]);
+        client.write(&[sets, script].concat());
+        eventually("the script is overdue", || watcher.call("PING").text().starts_with("BUSY"));
+        let mut acknowledged = 0;
+        while client.has_reply_within(SETTLE / 2) {
+            acknowledged += i64::from(show(&client.read_any().1) == "OK");
+        }
+        drop(server);
+        assert!(data.start(1, flags).client().call("DBSIZE").integer() >= acknowledged);
+    }
+}
+
+#[test]
 fn replies_that_have_waited_for_the_log_come_when_the_script_ends() {
     for flags in ["--appendonly yes", ALWAYS] {
         let data = DataDir::default();

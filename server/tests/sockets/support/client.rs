@@ -163,11 +163,15 @@ impl Client {
 
     /// The next reply, if it begins to arrive within `patience`.
     pub fn read_within(&mut self, patience: Duration) -> Option<Value> {
+        self.has_reply_within(patience).then(|| self.read())
+    }
+
+    pub fn has_reply_within(&mut self, patience: Duration) -> bool {
         self.socket.set_read_timeout(Some(patience)).unwrap();
         let arrives = self.consumed < self.input.len()
             || self.socket.peek(&mut [MaybeUninit::uninit()]).is_ok();
         self.socket.set_read_timeout(Some(DEADLINE)).unwrap();
-        arrives.then(|| self.read())
+        arrives
     }
 
     /// A number in `INFO`.

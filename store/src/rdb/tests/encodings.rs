@@ -122,6 +122,7 @@ fn only_known_versions_are_restored() {
 #[test]
 fn a_mutated_value_is_refused_or_is_sound() {
     let (mut random, samples, mut accepted) = (fastrand::Rng::with_seed(1), sound(), 0);
+    let mut compared = 0;
     for _ in 0..10_000 {
         let mut body = random.choice(&samples).unwrap().0.clone();
         for _ in 0..random.usize(1..3) {
@@ -143,10 +144,11 @@ fn a_mutated_value_is_refused_or_is_sound() {
         let restored = contents(&mut shards);
         if let Ok((mut loaded, Summary { keys: 1, .. })) = loaded {
             assert_eq!(contents(&mut loaded), restored);
+            compared += 1;
         }
         let Reply::Bulk(dumped) = shards.run("dump k") else { panic!("no payload") };
         assert_eq!(restore(&mut shards, &dumped[..dumped.len() - 10], 9), "OK");
         assert_eq!(contents(&mut shards), restored);
     }
-    assert!((500..9500).contains(&accepted), "{accepted}");
+    assert!((500..9500).contains(&accepted) && compared > 0, "{accepted}, {compared}");
 }
