@@ -152,14 +152,14 @@ fn a_rush_of_channels_waits_once_and_ends_with_exact_routes() {
     use pinion_store::KeyHash;
 
     let hash = |number: u64| KeyHash::of(&number.to_le_bytes());
-    let (mut claims, mut routes) = (OwnClaims::new(1), super::ClaimMap::default());
+    let (mut claims, mut map) = (OwnClaims::new(1), super::ClaimMap::default());
     let mut send = |claims: &mut OwnClaims, notice: Notice, subscribed: u64| {
-        routes.apply(0, &notice, 1);
+        map.apply(0, &notice, 1);
         if notice.claimed && !notice.topics.is_empty() {
             claims.answered(0);
         }
-        assert!((1..=subscribed).all(|number| !routes.subscribers(hash(number)).is_empty()));
-        !routes.subscribers(hash(0)).is_empty()
+        assert!((1..=subscribed).all(|number| !map.subscribers(hash(number)).is_empty()));
+        !map.subscribers(hash(0)).is_empty()
     };
     // An odd number, so that the last batch is left to the sweep.
     let (last, mut waits, mut is_covered) = (10 * RUSH as u64 + 1, 0, false);

@@ -26,7 +26,7 @@ pub(super) enum Routed {
 }
 
 impl Engine {
-    /// ClaimMap the command whose arguments are those of the round from `base` on.
+    /// Routes the command whose arguments are those of the round from `base` on.
     #[inline(always)]
     pub(super) fn route(
         &mut self,
@@ -229,7 +229,7 @@ impl Engine {
         needed.iter().next().filter(|_| !needed.contains(self.shard)).unwrap_or(self.shard)
     }
 
-    /// ClaimMap a data command that will not block.
+    /// Routes a data command that will not block.
     pub(super) fn route_data(&self, mut op: Op, args: Range<usize>, round: &mut Round) {
         let Implementation::Data(command) = op.command.implementation else { return };
         let (shards, given) = (self.shard_count(), round.args.get(&args));
