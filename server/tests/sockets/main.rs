@@ -14,6 +14,7 @@ mod config_check;
 mod eviction;
 mod file_systems;
 mod framing;
+mod histories;
 mod json;
 mod library;
 mod limits;
