@@ -107,12 +107,12 @@ impl fmt::Display for TenfoldSummary {
             self.name
         )?;
         write!(f, "  {:TITLE_WIDTH$}", "")?;
-        self.servers.iter().try_for_each(|server| write!(f, "{:>26}", server.name))?;
+        self.servers.iter().try_for_each(|server| write!(f, "{:>28}", server.name))?;
         for (row, own) in self.servers[0].steps.iter().enumerate() {
             write!(f, "\n  {:TITLE_WIDTH$.TITLE_WIDTH$}", own.command)?;
             for step in self.servers.iter().map(|server| &server.steps[row]) {
                 let [few, many] = step.cpu_us_per_call;
-                write!(f, "{few:>11.1}{many:>9.1}{:>5.1}x", step.factor())?;
+                write!(f, "{few:>11.1} {many:>8.1} {:>6.1}x", step.factor())?;
             }
         }
         let worst = self.servers[0].steps.iter().map(StepCost::factor).fold(0.0, f64::max);
