@@ -5,7 +5,6 @@ use pinion_store::Keyspace;
 use pinion_store::spec::{Args, Error, Flags, Result};
 
 use super::Handler::{Global, Local};
-use super::command::command_of;
 use super::docs::{HELP_SUMMARY, help};
 use super::server::server;
 use super::{
@@ -152,7 +151,7 @@ fn cat(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
 fn dryrun(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     let missing = |what: &str, index| Error::quoting(what, args.bytes(index), "' not found");
     let user = session.config.users.get(args.bytes(2)).ok_or_else(|| missing("ERR User '", 2))?;
-    command_of(args.rest(3)).ok_or_else(|| missing("ERR Command '", 3))?;
+    TABLE.meant_by(args.rest(3)).ok_or_else(|| missing("ERR Command '", 3))?;
     let command = TABLE.resolve(None, args.rest(3))?;
     let (verb, object, kind) = match user.check(command, args.rest(3)) {
         Ok(()) => {

@@ -144,18 +144,9 @@ fn list(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-/// The command or subcommand that a call names, whatever its length.
-pub(super) fn command_of(call: &[Arg]) -> Option<&'static Registered> {
-    let command = TABLE.named(call[0].bytes())?;
-    match call.get(1) {
-        Some(name) if !command.subcommands.is_empty() => TABLE.subcommand(command, name.bytes()),
-        _ => Some(command),
-    }
-}
-
 fn getkeys<const WITH_FLAGS: bool>(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
     let call = args.rest(2);
-    let spec = command_of(call).ok_or(Error::new("ERR Invalid command specified"))?.spec;
+    let spec = TABLE.meant_by(call).ok_or(Error::new("ERR Invalid command specified"))?.spec;
     if spec.keys().iter().all(|keys| keys.access == Access::NOT_KEY) {
         return Err(Error::new("ERR The command has no key arguments"));
     }

@@ -40,8 +40,8 @@ impl Clients {
     }
 
     pub(in crate::engine) fn answer_closers(&mut self) {
-        let is_due = |engine: &Self, closer: &Closer| {
-            engine.channels[closer.channel].open_runs == 1 && engine.has_closed(closer)
+        let is_due = |clients: &Self, closer: &Closer| {
+            clients.channels[closer.channel].open_runs == 1 && clients.has_closed(closer)
         };
         while let Some(index) = self.closers.iter().position(|closer| is_due(self, closer)) {
             let id = self.closers.swap_remove(index).channel;
@@ -161,9 +161,9 @@ impl Engine {
         done
     }
 
-    /// Closes a client of any shard: one RESPB channel of several, or else its connection.
+    /// Closes a client of any shard that `CLIENT KILL` has unlisted: one RESPB channel of several, or
+    /// else its connection.
     pub(in crate::engine) fn kill(&mut self, info: Arc<ClientInfo>) {
-        self.shared.unregister(&info);
         if info.shard != self.shard {
             self.outbound.send(info.shard, Message::Kill(info));
             return;
