@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::base::ShardSet;
+use crate::base::events::{Event, Mailbox};
 use crate::base::host::{Host, MILLISECOND, Nanos};
 use crate::mesh::Port;
 
@@ -25,6 +26,7 @@ impl<M> Outbound<M> {
     /// Returns whether the message is in the receiver's queue already.
     pub(crate) fn send(&mut self, to: usize, message: impl Into<M>) -> bool {
         self.host.may_stall();
+        self.host.note(Event::Send(Mailbox::Front(to)));
         self.port.send(to, message.into())
     }
 

@@ -10,6 +10,8 @@ use pinion_store::Garbage;
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::time::{ClockId, clock_getres, clock_gettime};
 
+use super::events::Event;
+
 /// Nanoseconds on a clock that all cores share and that never goes back.
 pub(crate) type Nanos = u64;
 
@@ -56,6 +58,9 @@ pub(crate) trait Host {
 
     /// Marks a step between which and the next a thread may stall for any time.
     fn may_stall(&self) {}
+
+    /// A real host ignores these.
+    fn note(&self, _: Event) {}
 }
 
 pub(crate) fn unix_millis(time: Nanos, wall_offset: i64) -> i64 {

@@ -3,6 +3,7 @@
 pub(crate) mod buffers;
 mod counter;
 pub(crate) mod encoding;
+pub(crate) mod events;
 pub(crate) mod file_system;
 mod gate;
 pub(crate) mod host;

@@ -5,6 +5,7 @@ mod cluster;
 pub use cluster::{Cluster, Shard, Traffic};
 use pinion_protocol::{Arg, Opcode};
 
+pub use crate::base::events::{Event, Mailbox};
 use crate::commands::table::{TABLE, Table};
 use crate::mesh::{self, Mesh};
 use crate::runtime;

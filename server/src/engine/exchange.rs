@@ -5,6 +5,7 @@ use std::sync::Arc;
 use pinion_store::Served;
 
 use super::{Arrival, Engine};
+use crate::base::events::{Event, Mailbox};
 use crate::base::{Gate, ShardSet};
 use crate::claims::Notice;
 use crate::client::ClientInfo;
@@ -127,11 +128,13 @@ impl Engine {
     /// Call just after reading the horizon. Returns the number of messages.
     pub(super) fn drain_queues(&mut self) -> usize {
         self.host.may_stall();
-        let mut count = 0;
+        let (mut count, at) = (0, Mailbox::Front(self.shard));
+        self.host.note(Event::Poll(at));
         for from in self.partition.inbox.take_senders().iter() {
             self.host.may_stall();
             while let Some(mail) = self.partition.inbox.receive(from) {
                 count += 1;
+                self.host.note(Event::Received { from, at });
                 self.receive(from, mail);
             }
         }

@@ -6,6 +6,7 @@ use super::clients::Clients;
 use super::{Engine, Message};
 use crate::base::Splices;
 use crate::base::buffers::Buffers;
+use crate::base::events::Event;
 use crate::base::host::Nanos;
 use crate::partition::{ReplyTarget, Step, answer};
 use crate::round::{Answer, Attachment, Op, OpRef, Part, Verdict};
@@ -132,6 +133,8 @@ impl Engine {
             }
             self.finish_run(run, round.commands_of(index), start, is_too_large);
         }
+        let (shard, ops) = (self.shard, part.ops.len());
+        self.host.note(Event::Ran { shard, origin: shard, ops });
         let (partition, worker, _) = self.split();
         partition.collect_effects(place, &worker);
         partition.leave(worker.shared);
@@ -162,6 +165,7 @@ impl Engine {
                     self.make_room_for(&mut call, op, now)?;
                     self.run_script(&call, op, args, now, reply).map(|()| 0)
                 });
+                self.host.note(Event::Script);
                 // Waiters come after all the script's own lookups.
                 self.partition.serve_waiters(
                     now,

@@ -11,6 +11,7 @@ use super::route::Routed;
 use super::{COMMANDS_PER_TURN, Engine};
 use crate::base::Gate;
 use crate::base::buffers::{CHUNK_SIZE, Chunk};
+use crate::base::events::Event;
 use crate::client::ReplyMode::{On, SkipNext, Skipping};
 use crate::client::{ChannelId, ConnectionId, Phase};
 use crate::round::{Op, Round, Task};
@@ -67,6 +68,7 @@ impl Engine {
         if round.notifies {
             self.push_notify(self.own_op(), &mut round);
         }
+        self.host.note(Event::Decoded { commands: round.answers.len() });
         Some(round)
     }
 

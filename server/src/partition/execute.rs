@@ -8,6 +8,7 @@ use pinion_store::{Keyspace, Served, Store, Waiter};
 
 use super::plain_ops::reply_allowance;
 use super::{Partition, Worker};
+use crate::base::events::Event;
 use crate::base::host::Host;
 use crate::commands::table::Implementation;
 use crate::round::{Attachment, Op, Part, Task, Verdict};
@@ -81,6 +82,7 @@ impl<F> Partition<F> {
                         (std::mem::take(&mut loan.attachment), loan.lenders);
                     self.share_before(&op, part, worker);
                     self.loans.borrow(lenders);
+                    lenders.iter().for_each(|lender| worker.host.note(Event::Borrowed(lender)));
                     self.resume_timing(part, worker.meter);
                     let allowance = reply_allowance(part, worker.config);
                     let limit = part.results.replies.len().saturating_add(allowance);
@@ -162,6 +164,7 @@ impl<F> Partition<F> {
     ) {
         let Task::Borrow(loan) = op.task else { unreachable!("only such ops borrow") };
         part.results.push(verdict);
+        worker.host.note(Event::Ran { shard: self.shard, origin: part.origin, ops: 1 });
         if verdict == Verdict::Failed {
             let (_, reply) = part.results.get(part.results.outcomes.len() as u32 - 1);
             worker.meter.count_failed_op(op, reply);

@@ -7,6 +7,7 @@ use pinion_store::memory::{prefetch_beyond, prefetch_end};
 
 use super::execute::serve_waiters;
 use super::{Partition, Worker, answer, run_data};
+use crate::base::events::Event;
 use crate::base::host::{MILLISECOND, Nanos, unix_millis};
 use crate::config::Config;
 use crate::meter::Meter;
@@ -84,7 +85,10 @@ impl<F> Partition<F> {
             limit: 0,
         };
         self.resume_timing(part, worker.meter);
-        self.run_ops(part, target.results.outcomes.len()..part.ops.len(), &mut target, worker);
+        let first = target.results.outcomes.len();
+        self.run_ops(part, first..part.ops.len(), &mut target, worker);
+        let ops = target.results.outcomes.len() - first;
+        worker.host.note(Event::Ran { shard: self.shard, origin: part.origin, ops });
         part.results = target.results;
     }
 
