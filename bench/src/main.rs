@@ -11,6 +11,7 @@ mod null_server;
 mod options;
 mod protocol;
 mod report;
+mod units;
 mod workload;
 
 use std::env;

@@ -1,6 +1,7 @@
 //! What is sent: the commands, their mix, and the keys and values that they carry.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 
 use serde::Serialize;
@@ -95,6 +96,8 @@ impl Dataset {
 
 pub enum Argument {
     Key,
+    /// Another key with the same number, under this prefix.
+    Sibling(&'static str),
     /// The keys of the number's [`decade`].
     Decade,
     Value,
@@ -121,6 +124,11 @@ pub enum Answer {
     Filler,
     Count(usize),
     Text(&'static str),
+    Status(&'static str),
+    /// Any integer above zero, as earlier jobs have decided it.
+    Counter,
+    /// The reply of a transaction whose one command gives a `Counter`.
+    CounterInArray,
     /// Any ID of a stream entry, as the server's clock decides it.
     EntryId,
     /// The length of a list, or the value of a counter, that has just gained the job's element.
@@ -156,13 +164,21 @@ const COMMANDS: &[Command] = &[GET, SET];
 #[derive(Clone)]
 pub struct Mix {
     entries: Vec<(&'static Command, u32)>,
+    /// Whether every draw gives all the commands, in order and for the same key.
+    is_unit: bool,
     /// The element that commands on collections name.
     pub element: usize,
 }
 
 impl Mix {
     pub fn only(command: &'static Command) -> Self {
-        Self { entries: vec![(command, 1)], element: 0 }
+        Self::unit(std::slice::from_ref(command))
+    }
+
+    /// Commands that are sent together, and count as one towards a job's depth and limit.
+    pub fn unit(commands: &'static [Command]) -> Self {
+        let entries = commands.iter().map(|command| (command, 1)).collect();
+        Self { entries, is_unit: true, element: 0 }
     }
 
     pub fn for_element(self, element: usize) -> Self {
@@ -173,10 +189,10 @@ impl Mix {
         self.entries.iter().map(|&(command, _)| command)
     }
 
-    /// Draws a command, as its position in [`Mix::commands`].
-    pub fn draw(&self, random: &mut fastrand::Rng) -> usize {
-        if self.entries.len() == 1 {
-            return 0;
+    /// Draws the commands for one key, as positions in [`Mix::commands`].
+    pub fn draw(&self, random: &mut fastrand::Rng) -> Range<usize> {
+        if self.is_unit || self.entries.len() == 1 {
+            return 0..self.entries.len();
         }
         let ticket =
             random.u64(..self.entries.iter().map(|&(_, weight)| u64::from(weight)).sum::<u64>());
@@ -185,7 +201,8 @@ impl Mix {
             bound += u64::from(weight);
             bound <= ticket
         });
-        passed.count()
+        let drawn = passed.count();
+        drawn..drawn + 1
     }
 }
 
@@ -211,7 +228,7 @@ impl FromStr for Mix {
         if entries.is_empty() {
             return Err("every weight is zero".to_owned());
         }
-        Ok(Self { entries, element: 0 })
+        Ok(Self { entries, is_unit: false, element: 0 })
     }
 }
 
@@ -256,7 +273,7 @@ mod tests {
         let mix: Mix = "get=9, SET".parse().unwrap();
         assert_eq!(mix.to_string(), "get=9,set=1");
         let mut random = fastrand::Rng::with_seed(1);
-        let sets: usize = (0..10_000).map(|_| mix.draw(&mut random)).sum();
+        let sets: usize = (0..10_000).flat_map(|_| mix.draw(&mut random)).sum();
         assert!((900..1100).contains(&sets), "{sets}");
     }
 

@@ -3,7 +3,7 @@
 use clap::builder::PossibleValue;
 use pinion_protocol::Protocol;
 
-use super::suites::{footprint, shapes};
+use super::suites::{cross_shard, footprint, shapes};
 use crate::Result;
 use crate::applications::{EVALSHA, XADD};
 use crate::collections::*;
@@ -28,6 +28,7 @@ pub enum Suite {
     Latency,
     Footprint,
     Tenfold,
+    CrossShard,
 }
 
 impl Suite {
@@ -45,6 +46,7 @@ impl Suite {
             Self::Latency => "latency",
             Self::Footprint => "footprint",
             Self::Tenfold => "tenfold",
+            Self::CrossShard => "cross-shard",
         }
     }
 
@@ -63,6 +65,7 @@ impl Suite {
             Self::Persistence => (250, 256),
             Self::Collections | Self::Applications => (5, 16),
             Self::Memory => (50, 16),
+            Self::CrossShard => (10, 16),
         };
         Dataset::new(
             keys.saturating_mul(percent).div_ceil(100),
@@ -284,6 +287,7 @@ pub fn choices() -> Vec<PossibleValue> {
         Suite::Latency,
         Suite::Footprint,
         Suite::Tenfold,
+        Suite::CrossShard,
     ]
     .map(|suite| (suite.name(), "The whole suite".to_owned()));
     let speed = CASES.iter().map(|case| {
@@ -304,5 +308,9 @@ pub fn choices() -> Vec<PossibleValue> {
         .map(|case| (case.name, format!("tenfold: from {} calls", case.count)));
     let all =
         suites.into_iter().chain(speed).chain(shapes).chain(footprint).chain(memory).chain(idle);
-    all.chain(tenfold).map(|(name, help)| PossibleValue::new(name).help(help)).collect()
+    let cross_shard = cross_shard::rows().map(|row| (row.name, format!("cross-shard: {row}")));
+    all.chain(tenfold)
+        .chain(cross_shard)
+        .map(|(name, help)| PossibleValue::new(name).help(help))
+        .collect()
 }

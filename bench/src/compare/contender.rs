@@ -126,6 +126,25 @@ impl Contender {
         Ok(self.sample_of(tally))
     }
 
+    /// Sends `depth` units at a time, and counts each unit as one request.
+    pub fn sample_units(
+        &mut self,
+        unit: &'static [Command],
+        depth: usize,
+        duration: Duration,
+    ) -> Result<Sample> {
+        let mut tally = Tally::default();
+        for duration in [duration / WARM_UP_DIVISOR, duration] {
+            let (mix, order, limit) = (Mix::unit(unit), KeyOrder::RandomOwn, Limit::Time(duration));
+            tally = Tally::default();
+            self.timed(&Job { mix, depth, order, limit, require_hits: true }, &mut tally)?;
+        }
+        let mut sample = self.sample_of(tally);
+        sample.requests_per_second /= unit.len() as f64;
+        sample.cpu_ns_per_request *= unit.len() as f64;
+        Ok(sample)
+    }
+
     /// Sends single `GET`s on a fixed schedule of `rate` a second.
     pub fn sample_scheduled(&mut self, rate: f64, duration: Duration) -> Result<Sample> {
         let mut tally = Tally::default();

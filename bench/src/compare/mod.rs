@@ -22,9 +22,12 @@ use pinion_protocol::Protocol;
 use self::cases::{CASES, CONNECTIONS, Data, IDLE_CASES, KEYS, Link, MEMORY_CASES, Rivals, Suite};
 use self::contender::Contender;
 use self::placement::Placement;
+use self::product::Kind;
 use self::server::Server;
 use self::suites::memory::{Growth, MemorySummary};
-use self::suites::{eviction, footprint, growth, idle, latency, persistence, shapes, tenfold};
+use self::suites::{
+    cross_shard, eviction, footprint, growth, idle, latency, persistence, shapes, tenfold,
+};
 use self::summary::Summary;
 use self::turns::Plan;
 use crate::Result;
@@ -70,6 +73,11 @@ const PINION: &str = "pinion";
 /// The tenfold suite, also only when named, makes n and then 10n users, subscriptions, functions,
 /// members or clients on fresh servers, and reports by what factor the cost of one call grows.
 ///
+/// The cross-shard suite, also only when named, has a tenth of the keys. It sends units of commands
+/// that need several shards at once, such as SET and RENAME, in the placements that --placement
+/// lists. It also measures what a listener to expiry events costs INCR on 8 shards. With one peer,
+/// --repeats 3 --duration 0.25 takes about a minute.
+///
 /// Except with --quick, the strings suite also measures the null-server subcommand, as the limit.
 ///
 /// The report gives medians of requests a second, of the server's CPU time per request (all its
@@ -86,7 +94,8 @@ pub struct Args {
     pinion: Option<PathBuf>,
     /// A server to compare with, such as Valkey, Redis or another Pinion build; may be repeated
     ///
-    /// It is started on loopback with persistence off, as Dragonfly if --version says so.
+    /// It is started on loopback with persistence off, as Dragonfly if --version says so. A Pinion
+    /// gets as many shards as the one that it is compared with.
     #[arg(long = "peer", value_name = "NAME=PATH", value_parser = peer)]
     peers: Vec<(String, PathBuf)>,
     /// Pinion's shards; every server gets this many CPUs, as far as one is left for the load
@@ -96,6 +105,9 @@ pub struct Args {
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     #[arg(value_parser = PossibleValuesParser::new(cases::choices()))]
     only: Vec<String>,
+    /// Run the cross-shard suite only in this placement [default: both]
+    #[arg(long, value_enum, value_name = "NAME")]
+    placement: Option<cross_shard::Layout>,
     /// Number of keys in the strings suite; the other suites scale with it
     #[arg(long, value_name = "N", default_value_t = KEYS)]
     keys: u64,
@@ -185,6 +197,7 @@ pub fn run(args: Args) -> Result<()> {
     let growth = wants_growth.then(|| growth::run(&plan)).transpose()?;
     let footprint = footprint::run(&plan)?;
     let tenfold = tenfold::run(&plan)?;
+    let cross_shard = cross_shard::run(&plan)?;
     let mut memory = Vec::new();
     for case in MEMORY_CASES.iter().filter(|case| args.includes(Suite::Memory, case.name)) {
         let dataset = Suite::Memory.dataset(args.keys)?;
@@ -232,6 +245,7 @@ pub fn run(args: Args) -> Result<()> {
         latency,
         footprint,
         tenfold,
+        cross_shard,
     };
     let printed = report::print(&summary.to_string());
     if let Some(path) = &args.json {
@@ -310,8 +324,14 @@ fn start_server(
     placement: &Placement,
 ) -> Result<Server> {
     match index.checked_sub(1).map(|peer| &args.peers[peer]) {
-        Some((name, path)) => Server::start(name, path, options, &placement.server_cpus),
-        None => start_pinion(PINION, args, options, placement),
+        Some((name, path)) => {
+            // A program that cannot be run is reported by the attempt to start it.
+            let kind = product::version(path).map_or(Kind::Unknown, |version| Kind::of(&version));
+            let shards = (kind == Kind::Pinion).then(|| kind.thread_options(placement.shards));
+            let options = [&shards.unwrap_or_default(), options].concat();
+            Server::start(name, path, &options, &placement.server_cpus)
+        }
+        None => start_sharded(PINION, args, placement.shards, options, placement),
     }
 }
 

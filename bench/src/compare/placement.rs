@@ -17,8 +17,9 @@ pub struct Placement {
     pub server_cpus: Vec<usize>,
     /// One for each load thread.
     pub load_cpus: Vec<usize>,
+    /// Of each Pinion that is started in this placement.
     #[serde(skip)]
-    shards: usize,
+    pub shards: usize,
 }
 
 impl Placement {
@@ -42,6 +43,17 @@ impl Placement {
         };
         server_cpus.truncate(shards);
         Self { server_cpus, load_cpus, shards }
+    }
+
+    /// All shards on one CPU, and the load on another where there is one.
+    pub fn on_one_core(shards: usize) -> Result<Self> {
+        Ok(Self { shards, ..Self::choose(1)? })
+    }
+
+    /// A core for each shard as far as there are any, with a load thread beside each.
+    pub fn beside_load(shards: usize) -> Result<Self> {
+        let cpus = Vec::from_iter(cores()?.iter().take(shards).map(|core| core[0]));
+        Ok(Self { server_cpus: cpus.clone(), load_cpus: cpus, shards })
     }
 
     pub fn with_load_threads(mut self, most: usize) -> Self {

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::cases::{Case, Suite};
 use super::placement::Placement;
+use super::suites::cross_shard::CrossShardSummary;
 use super::suites::eviction::EvictionSummary;
 use super::suites::footprint::FootprintSummary;
 use super::suites::growth::GrowthSummary;
@@ -31,13 +32,16 @@ pub struct Sample {
 #[derive(Clone, Serialize)]
 pub struct Figure {
     pub median: f64,
-    min: f64,
-    max: f64,
+    pub min: f64,
+    pub max: f64,
 }
 
 impl Figure {
     fn of(samples: &[Sample], field: fn(&Sample) -> f64) -> Self {
-        let mut values: Vec<_> = samples.iter().map(field).collect();
+        Self::of_values(samples.iter().map(field).collect())
+    }
+
+    fn of_values(mut values: Vec<f64>) -> Self {
         values.sort_by(f64::total_cmp);
         let last = values.len() - 1;
         let median = values[last / 2].midpoint(values[last.div_ceil(2)]);
@@ -78,6 +82,12 @@ impl ServerSummary {
     /// The median CPU time of a request.
     pub fn cost(&self) -> f64 {
         self.cpu_ns_per_request.median
+    }
+
+    /// Its CPU time for a request over `other`'s, turn by turn, which cancels a drift in speed.
+    pub fn cost_over(&self, other: &Self) -> Figure {
+        let pairs = self.samples.iter().zip(&other.samples);
+        Figure::of_values(pairs.map(|(a, b)| a.cpu_ns_per_request / b.cpu_ns_per_request).collect())
     }
 
     pub fn figure(&self, field: fn(&Sample) -> f64) -> Figure {
@@ -205,6 +215,7 @@ pub struct Summary {
     pub latency: Option<LatencySummary>,
     pub footprint: Vec<FootprintSummary>,
     pub tenfold: Vec<TenfoldSummary>,
+    pub cross_shard: Option<CrossShardSummary>,
 }
 
 impl fmt::Display for Summary {
@@ -212,7 +223,10 @@ impl fmt::Display for Summary {
         let Self { shards, connections, repeats, seconds_per_sample, .. } = self;
         let Placement { server_cpus, load_cpus, .. } = &self.placement;
         let is_usual = |case: &CaseSummary| case.suite != Suite::Respb.name();
-        let sampled = self.shapes.is_some() || self.growth.is_some() || self.latency.is_some();
+        let sampled = self.shapes.is_some()
+            || self.growth.is_some()
+            || self.latency.is_some()
+            || self.cross_shard.is_some();
         if sampled || !self.memory.is_empty() || self.cases.iter().any(is_usual) {
             writeln!(f, "{connections} connections, RESP2.")?;
         }
@@ -237,6 +251,7 @@ impl fmt::Display for Summary {
         self.latency.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.footprint.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         self.tenfold.iter().try_for_each(|case| write!(f, "\n{case}"))?;
+        self.cross_shard.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.memory.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         self.eviction.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.persistence.iter().try_for_each(|suite| write!(f, "\n{suite}"))

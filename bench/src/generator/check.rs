@@ -120,11 +120,16 @@ impl Awaited {
     fn compare(&mut self, input: &[u8], judge: &mut Judge) -> Result<Option<usize>> {
         let request = &self.requests[0];
         let exchange = &mut judge.exchanges[request.exchange];
-        if matches!(exchange.command.answer, Answer::EntryId) {
-            return match entry_id_reply(input) {
-                Some(used) => Ok(Some(used)),
-                None => self.decode(input, judge),
-            };
+        let varying = match exchange.command.answer {
+            Answer::EntryId => Some(entry_id_reply(input)),
+            Answer::Counter => Some(counter_reply(b":", input)),
+            Answer::CounterInArray => Some(counter_reply(b"*1\r\n:", input)),
+            _ => None,
+        };
+        match varying {
+            Some(Some(used)) => return Ok(Some(used)),
+            Some(None) => return self.decode(input, judge),
+            None => {}
         }
         let (arrived, due) = exchange.reply.for_key(&request.digits).split_at(self.matched);
         if input.starts_with(due) {
@@ -159,6 +164,10 @@ impl Awaited {
 
         let is_right = |frame: &ReplyFrame| match exchange.command.answer {
             Answer::EntryId => matches!(&frame.value, Value::Bulk(id) if is_entry_id(id)),
+            Answer::Counter => matches!(frame.value, Value::Integer(1..)),
+            Answer::CounterInArray => {
+                matches!(&frame.value, Value::Array(all) if matches!(all[..], [Value::Integer(1..)]))
+            }
             _ => means(self.protocol, expected, frame),
         };
         let problem = match self.decoder.decode(&received) {
@@ -205,6 +214,13 @@ fn entry_id_reply(input: &[u8]) -> Option<usize> {
     is_entry_id(id).then_some(input.len() - rest.len())
 }
 
+/// The length of the first reply in `input`, if it is `start` and a line with a number above zero.
+fn counter_reply(start: &[u8], input: &[u8]) -> Option<usize> {
+    let number @ [b'1'..=b'9', ..] = input.strip_prefix(start)? else { return None };
+    let digits = number.iter().take_while(|byte| byte.is_ascii_digit()).count();
+    Some(input.len() - number[digits..].strip_prefix(b"\r\n")?.len())
+}
+
 fn is_entry_id(id: &[u8]) -> bool {
     let is_number = |part: &[u8]| !part.is_empty() && part.iter().all(u8::is_ascii_digit);
     let dash = id.iter().position(|&byte| byte == b'-');
@@ -232,6 +248,7 @@ mod tests {
     use super::*;
     use crate::applications::XADD;
     use crate::generator::channels::Channels;
+    use crate::units::{EXEC, INCR};
     use crate::workload::{Command, GET, digits};
 
     fn check(protocol: Protocol, gets: u64, replies: &[u8]) -> Result<(u64, u64)> {
@@ -296,6 +313,21 @@ mod tests {
             assert!(check(1, &bulk(wrong)).unwrap_err().contains("wrong reply"), "{wrong}");
         }
         assert!(check(1, "$-1\r\n").unwrap_err().contains("wrong reply"));
+    }
+
+    #[test]
+    fn any_counter_passes_and_nothing_else() {
+        let check = |command, keys, replies: &str| {
+            check_command(command, Protocol::Resp2, keys, replies.as_bytes())
+        };
+        assert!(check(&INCR, 2, ":1\r\n:1234\r\n").is_ok());
+        assert!(check(&EXEC, 2, "*1\r\n:70\r\n*1\r\n:1\r\n").is_ok());
+        for wrong in [":0\r\n", ":-1\r\n", "$1\r\n1\r\n", "*1\r\n:1\r\n"] {
+            assert!(check(&INCR, 1, wrong).unwrap_err().contains("wrong reply"), "{wrong}");
+        }
+        for wrong in ["*-1\r\n", "*0\r\n", ":1\r\n", "*1\r\n:0\r\n", "*2\r\n:1\r\n:1\r\n"] {
+            assert!(check(&EXEC, 1, wrong).unwrap_err().contains("wrong reply"), "{wrong}");
+        }
     }
 
     #[test]

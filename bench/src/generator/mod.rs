@@ -53,6 +53,8 @@ pub struct Job {
 pub enum KeyOrder {
     Random,
     RandomBelow(u64),
+    /// Random among the keys that no other connection draws. Each connection needs at least one.
+    RandomOwn,
     Ascending,
     AscendingFrom(u64),
     /// Each key once, in an order that differs from element to element.
@@ -139,7 +141,7 @@ impl Generator {
         for index in 0..setup.connections {
             interrupt::check()?;
             let socket = connect::open(&setup.endpoint, setup.protocol, setup.timeout)?;
-            groups[index % setup.threads].push(Connection::new(socket, &setup));
+            groups[index % setup.threads].push(Connection::new(index, socket, &setup));
         }
         Ok(Self { random: fastrand::Rng::with_seed(setup.seed), setup, groups })
     }

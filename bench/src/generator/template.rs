@@ -77,6 +77,7 @@ impl Exchange {
             let mut arguments = vec![command.name.as_bytes().to_vec()];
             arguments.extend(command.arguments.iter().flat_map(|argument| match argument {
                 Argument::Key => vec![dataset.key(digits)],
+                Argument::Sibling(prefix) => vec![[prefix.as_bytes(), digits].concat()],
                 Argument::Decade => decade(digits).map(|each| dataset.key(&each)).into(),
                 Argument::Value => vec![dataset.value(digits)],
                 Argument::Word(word) => vec![word.as_bytes().to_vec()],
@@ -107,7 +108,13 @@ impl Exchange {
                 Answer::Filler => reply.bulk(&dataset.filler()),
                 Answer::Count(count) => reply.integer(count as i64),
                 Answer::Text(text) => reply.bulk(text.as_bytes()),
-                // Only for the message about a wrong reply.
+                Answer::Status(text) => reply.status(text),
+                // These three are only for the message about a wrong reply.
+                Answer::Counter => reply.integer(1),
+                Answer::CounterInArray => {
+                    reply.array(1);
+                    reply.integer(1);
+                }
                 Answer::EntryId => reply.bulk(b"<time>-<sequence>"),
                 Answer::Length => reply.integer(element as i64 + 1),
                 Answer::Member => reply.bulk(&member(element, digits)),

@@ -30,6 +30,8 @@ const LONGEST_SPIN: Duration = Duration::from_millis(200);
 const READABLE: EventFlags = EventFlags::IN.union(EventFlags::RDHUP).union(EventFlags::ET);
 
 pub struct Connection {
+    /// Its position among the connections of all threads.
+    number: u64,
     socket: Socket,
     channels: Channels,
     /// Batches that the socket did not take whole, and how much of them has gone.
@@ -38,9 +40,9 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(socket: Socket, setup: &Setup) -> Self {
+    pub fn new(number: usize, socket: Socket, setup: &Setup) -> Self {
         let channels = Channels::new(setup.protocol, setup.channels);
-        Self { socket, channels, blocked: None, bytes_sent: 0 }
+        Self { number: number as u64, socket, channels, blocked: None, bytes_sent: 0 }
     }
 
     /// Returns how many bytes the socket took.
@@ -273,11 +275,16 @@ impl<'a> Worker<'a> {
                         shuffled(position, self.job.mix.element, self.setup.dataset.keys)
                     }
                     KeyOrder::Random => random.u64(..self.setup.dataset.keys),
+                    KeyOrder::RandomOwn => {
+                        let each = self.setup.dataset.keys / self.setup.connections as u64;
+                        connection.number * each + random.u64(..each)
+                    }
                 };
-                let request = Request { exchange: self.job.mix.draw(random), digits: digits(key) };
-                let template = &self.judge.exchanges[request.exchange].request;
-                template.append(&request.digits, &mut self.send_buffer);
-                channel.awaited.push(request);
+                let digits = digits(key);
+                for exchange in self.job.mix.draw(random) {
+                    self.judge.exchanges[exchange].request.append(&digits, &mut self.send_buffer);
+                    channel.awaited.push(Request { exchange, digits });
+                }
             }
             channel.batch_end = connection.bytes_sent + (unsent + self.send_buffer.len()) as u64;
             true

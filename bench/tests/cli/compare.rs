@@ -15,10 +15,10 @@ use crate::{assert_fails, bench, stderr};
 
 const STAND_IN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cli/stand-in.sh");
 
-/// Starts a comparison in a new directory, which holds the programs `own`, `other` and `broken`.
+/// Starts a comparison in a new directory, with the programs `own`, `other`, `pinion` and `broken`.
 pub fn compare(arguments: &str) -> (TempDir, Child) {
     let directory = tempfile::tempdir().unwrap();
-    for name in ["own", "other", "broken"] {
+    for name in ["own", "other", "pinion", "broken"] {
         symlink(STAND_IN, directory.path().join(name)).unwrap();
     }
     let mut command = bench(&format!("compare --keys 100 --pinion ./own {arguments}"));
@@ -28,6 +28,13 @@ pub fn compare(arguments: &str) -> (TempDir, Child) {
 
 /// Waits for a stand-in to start, has `mock` answer for it, and returns its ID and arguments.
 pub fn answer_for(directory: &TempDir, name: &str, mock: &Mock) -> (Pid, String) {
+    let (pid, port, arguments) = await_start(directory, name);
+    mock.listen(port);
+    (pid, arguments)
+}
+
+/// Returns the ID of the next stand-in of this name, its port, and its other arguments.
+pub fn await_start(directory: &TempDir, name: &str) -> (Pid, u16, String) {
     let deadline = Instant::now() + Duration::from_secs(30);
     let path = directory.path().join(format!("{name}.started"));
     let record = loop {
@@ -43,8 +50,7 @@ pub fn answer_for(directory: &TempDir, name: &str, mock: &Mock) -> (Pid, String)
         panic!("unexpected arguments: {record}");
     };
     let pid = Pid::from_raw(pid.parse().unwrap()).unwrap();
-    mock.listen(port.parse().unwrap());
-    (pid, rest.to_owned())
+    (pid, port.parse().unwrap(), rest.to_owned())
 }
 
 #[track_caller]

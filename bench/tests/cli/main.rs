@@ -1,6 +1,7 @@
 //! Runs the binary against a mock server.
 
 mod compare;
+mod cross_shard;
 mod load;
 mod mock;
 mod preset;

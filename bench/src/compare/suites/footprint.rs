@@ -85,7 +85,8 @@ fn measure(plan: &Plan, shape: Shape) -> Result<FootprintSummary> {
     let counts = counts(last);
     let count = server_names(plan.args)?.len();
     // Memory does not depend on timing, so all servers are filled at once, on any CPU.
-    let mut placement = Placement::choose(count * plan.args.shards)?;
+    let mut placement =
+        Placement { shards: plan.args.shards, ..Placement::choose(count * plan.args.shards)? };
     placement.server_cpus.append(&mut placement.load_cpus);
     placement.load_cpus.clone_from(&placement.server_cpus);
     let mut contenders: Vec<_> = Result::from_iter((0..count).map(|index| {
