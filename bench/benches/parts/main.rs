@@ -4,11 +4,13 @@
 //! cargo bench -p pinion-bench --bench parts              # the parts
 //! cargo bench -p pinion-bench --bench parts -- table     # those whose names match
 //! cargo bench -p pinion-bench --bench parts -- shards    # the shards
+//! cargo bench -p pinion-bench --bench parts -- log       # the log thread
 //! cargo test -p pinion-bench --bench parts [-- shards]   # once each, to see that they run
 //! ```
 
 mod allocators;
 mod dispatch;
+mod log_thread;
 mod mesh;
 mod shards;
 mod strings;
@@ -26,6 +28,9 @@ static ALLOCATOR: CountingAllocator = CountingAllocator;
 fn main() {
     if has_argument("shards") {
         return shards::run();
+    }
+    if has_argument("log") {
+        return log_thread::run();
     }
     let mut criterion = Criterion::default()
         .warm_up_time(Duration::from_millis(300))

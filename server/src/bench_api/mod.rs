@@ -1,8 +1,10 @@
 //! The server's private parts, as far as the benchmarks need them.
 
 mod cluster;
+mod log_thread;
 
 pub use cluster::{Cluster, Shard, Traffic};
+pub use log_thread::LogThread;
 use pinion_protocol::{Arg, Opcode};
 
 pub use crate::base::events::{Event, Mailbox};

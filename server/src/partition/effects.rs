@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use super::{Partition, Worker};
 use crate::base::host::Nanos;
-use crate::shared::disk::{Batch, Disk, Place, ToLogWriter};
+use crate::shared::disk::{Batch, Disk, Place};
 
 pub(crate) struct Effects {
     shard: usize,
@@ -38,15 +38,7 @@ impl Effects {
     ) {
         if !self.batch.segments.is_empty() || awaited > 0 || self.is_polled(disk, has_open_rounds) {
             disk.shards[self.shard].is_polled.store(false, SeqCst);
-            let full =
-                std::mem::replace(&mut self.batch, disk.spare_batches.pop().unwrap_or_default());
-            disk.queued_effects.fetch_add(full.frames.len(), Relaxed);
-            disk.log_writer.send(ToLogWriter::Batch(Batch {
-                shard: self.shard,
-                watermark,
-                awaited,
-                ..full
-            }));
+            disk.hand_over(self.shard, &mut self.batch, watermark, awaited);
         }
     }
 }

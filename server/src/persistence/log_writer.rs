@@ -3,34 +3,30 @@
 //! It writes only what was stamped before every shard's watermark. So the log is always a prefix of
 //! the one order, and a block, which is atomic, ends between rounds.
 
-use std::collections::VecDeque;
-use std::ops::Range;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::mpsc::{RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use super::files::{Directory, Log};
+use super::merge::{Merge, Next};
 use crate::base::host::{Host, Nanos, System};
-use crate::base::{Gate, lock};
+use crate::base::{Gate, ShardSet, lock};
 use crate::config::Fsync;
 use crate::shared::Shared;
-use crate::shared::disk::{Batch, FRESH_START, LogProgress, Piece, Place, ToLogWriter};
+use crate::shared::disk::{Batch, Disk, FRESH_START, LogProgress, Piece, ToLogWriter};
 
-const BLOCK: usize = 1 << 20;
 const SYNC_PAUSE: Duration = Duration::from_secs(1);
 /// While no reply waits, effects gather for this long, so that idle shards are seldom polled.
 const GATHERING: Duration = Duration::from_millis(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-const MESSAGES_PER_PASS: usize = 100_000;
+/// When to look again for a parcel that its shard was adding to.
+const PARCEL_PAUSE: Duration = Duration::from_micros(20);
 
 /// A larger buffer is not kept for reuse.
 const MAX_SPARE: usize = 1 << 20;
 
-type Segment = (Place, Rc<Batch>, Range<usize>);
-
-pub(super) struct LogWriter {
+pub(crate) struct LogWriter {
     shared: Arc<Shared>,
     system: Arc<System>,
     directory: Arc<Directory>,
@@ -44,11 +40,12 @@ pub(super) struct LogWriter {
     /// By shard: up to when its replies wait.
     awaited: Vec<Nanos>,
     flushes: Vec<(Nanos, Sender<Result<(), String>>)>,
-    block: Vec<u8>,
+    /// The shards that have told of a parcel which is yet to be taken.
+    announced: ShardSet,
 }
 
 impl LogWriter {
-    pub(super) fn new(
+    pub(crate) fn new(
         shared: Arc<Shared>,
         system: Arc<System>,
         directory: Arc<Directory>,
@@ -59,7 +56,7 @@ impl LogWriter {
         (status.base_len, status.log_len) = lens;
         drop(status);
         let (watermarks, awaited) = (vec![0; shared.shards.len()], vec![0; shared.shards.len()]);
-        let (is_reachable, flushes, block) = (log.is_some(), Vec::new(), Vec::new());
+        let (is_reachable, flushes, announced) = (log.is_some(), Vec::new(), ShardSet::default());
         let (error, unsynced_since) = (None, None);
         Self {
             shared,
@@ -72,16 +69,17 @@ impl LogWriter {
             watermarks,
             awaited,
             flushes,
-            block,
+            announced,
         }
     }
 
-    pub(super) fn run(mut self) {
-        let (messages, mut pending) = (self.shared.disk.log_writer.open(), VecDeque::new());
-        let mut published = Vec::new();
+    pub(crate) fn run(mut self) {
+        let messages = self.shared.disk.log_writer.open();
+        let (mut pending, mut published) = (Merge::new(self.watermarks.len()), Vec::new());
         loop {
             let patience = match self.unsynced_since {
                 _ if self.error.is_some() => RETRY_PAUSE,
+                _ if !self.announced.is_empty() => PARCEL_PAUSE,
                 // A shard that is in a slow command sets its watermark, but sends no message.
                 _ if !pending.is_empty() || !self.flushes.is_empty() => GATHERING,
                 Some(since) if self.shared.config().appendfsync != Fsync::No => {
@@ -94,15 +92,14 @@ impl LogWriter {
                 Err(RecvTimeoutError::Disconnected) => return,
                 first => first.ok(),
             };
-            while first.is_none() && self.shared.disk.spare_batches.pop().is_some() {}
-            // These hold once the batches that were sent before them have been taken.
+            let is_idle = first.is_none() && self.announced.is_empty();
+            while is_idle && self.shared.disk.spare_batches.pop().is_some() {}
+            // These hold once the parcels that were begun before them have been taken.
             published.clear();
             published.extend(self.shared.disk.shards.iter().map(|it| it.watermark.load(Acquire)));
-            let mut taken = 0;
-            for message in first.into_iter().chain(messages.try_iter().take(MESSAGES_PER_PASS)) {
-                taken += 1;
+            for message in first.into_iter().chain(messages.try_iter()) {
                 match message {
-                    ToLogWriter::Batch(batch) => self.take(batch, &mut pending),
+                    ToLogWriter::Parcel(shard) => self.announced.insert(shard),
                     ToLogWriter::Flush(time, answer) => self.flushes.push((time, answer)),
                     ToLogWriter::BaseSaved(len) => {
                         self.is_reachable = self.log.is_some();
@@ -117,9 +114,11 @@ impl LogWriter {
                     ToLogWriter::Exit => return,
                 }
             }
-            if taken < MESSAGES_PER_PASS {
-                let pairs = self.watermarks.iter_mut().zip(&published);
-                pairs.for_each(|(known, &published)| *known = published.max(*known));
+            self.announced.iter().for_each(|shard| self.take_parcel(shard, &mut pending));
+            for (shard, known) in self.watermarks.iter_mut().enumerate() {
+                if !self.announced.contains(shard) {
+                    *known = published[shard].max(*known);
+                }
             }
             let safe = self.poll_shards(&pending);
             self.write(&mut pending, safe);
@@ -131,33 +130,25 @@ impl LogWriter {
         }
     }
 
-    fn take(&mut self, batch: Batch, pending: &mut VecDeque<Segment>) {
-        self.watermarks[batch.shard] = self.watermarks[batch.shard].max(batch.watermark);
-        self.awaited[batch.shard] = self.awaited[batch.shard].max(batch.awaited);
-        // The log may have passed this time after the shard looked, with nobody known to wait for it.
-        if (1..self.shared.disk.logged.written.load(Relaxed)).contains(&batch.awaited) {
-            self.system.wake(batch.shard);
+    fn take_parcel(&mut self, shard: usize, pending: &mut Merge) {
+        let disk = &self.shared.disk;
+        let Some(mut parcel) = disk.shards[shard].effects.take() else { return };
+        self.announced.remove(shard);
+        self.watermarks[shard] = self.watermarks[shard].max(parcel.watermark);
+        if let Some((earliest, latest)) = parcel.awaited {
+            self.awaited[shard] = self.awaited[shard].max(latest);
+            // The log may have passed that time after the shard looked, with nobody known to wait for it.
+            if earliest < disk.logged.written.load(Relaxed) {
+                self.system.wake(shard);
+            }
         }
-        let batch = Rc::new(batch);
-        let segments = batch.segments.iter().cloned();
-        pending.extend(segments.map(|(place, range)| (place, batch.clone(), range)));
-        self.recycle(batch);
-    }
-
-    fn recycle(&self, batch: Rc<Batch>) {
-        if let Some(Batch { mut frames, mut segments, .. }) = Rc::into_inner(batch)
-            && frames.capacity() <= MAX_SPARE
-        {
-            frames.clear();
-            segments.clear();
-            let _ =
-                self.shared.disk.spare_batches.push(Batch { frames, segments, ..Batch::default() });
-        }
+        parcel.batches.drain(..).for_each(|batch| pending.add(batch));
+        disk.shards[shard].effects.give_back(parcel);
     }
 
     /// Asks the shards that are behind for their watermarks, and returns the least known.
-    fn poll_shards(&self, pending: &VecDeque<Segment>) -> Nanos {
-        let times = pending.iter().map(|segment| segment.0.0).chain(self.awaited.iter().copied());
+    fn poll_shards(&self, pending: &Merge) -> Nanos {
+        let times = self.awaited.iter().copied().chain([pending.latest()]);
         let goal = times.chain(self.flushes.iter().map(|flush| flush.0)).max().unwrap_or(0);
         for (shard, &watermark) in self.watermarks.iter().enumerate() {
             if goal > 0
@@ -170,40 +161,28 @@ impl LogWriter {
         self.watermarks.iter().copied().min().unwrap_or(0)
     }
 
-    fn write(&mut self, pending: &mut VecDeque<Segment>, safe: Nanos) {
-        // A lone shard's segments come in order, and may share a time with earlier ones.
-        if self.watermarks.len() > 1 {
-            pending.make_contiguous().sort_by_key(|segment| segment.0);
-        }
-        while let Some((_, _, first)) = pending.front().filter(|segment| segment.0.0 < safe) {
-            if first.is_empty() {
-                if *first == FRESH_START {
-                    (self.log, self.is_reachable) = (None, false);
+    fn write(&mut self, pending: &mut Merge, safe: Nanos) {
+        while let Some(next) = pending.peek(safe) {
+            let block = match next {
+                Next::Block(block) => block,
+                Next::Cut(kind) => {
+                    if kind == FRESH_START {
+                        (self.log, self.is_reachable) = (None, false);
+                    }
+                    pending.pop(|batch| recycle(batch, &self.shared.disk));
+                    self.rotate();
+                    continue;
                 }
-                pending.pop_front();
-                self.rotate();
-                continue;
-            }
-            self.block.clear();
-            self.block.shrink_to(2 * BLOCK);
-            let (mut count, mut round) = (0, None);
-            for ((time, origin, sequence, _), batch, range) in pending.iter() {
-                let is_new_round =
-                    round.replace((time, origin, sequence)) != Some((time, origin, sequence));
-                if *time >= safe || range.is_empty() || is_new_round && self.block.len() >= BLOCK {
-                    break;
-                }
-                self.block.extend_from_slice(&batch.frames[range.clone()]);
-                count += 1;
-            }
-            match self.log.as_mut().map(|log| log.append(&self.block)) {
+            };
+            let len = block.len();
+            match self.log.as_mut().map(|log| log.append(block)) {
                 Some(Err(error)) => {
                     self.fail(&error);
                     // A log that is past mending says so here.
                     self.unsynced_since.get_or_insert_with(Instant::now);
                     self.sync();
                     // The next base will hold these writes, so a cut need not wait for them.
-                    if self.log.is_some() && !pending.iter().any(|segment| segment.2.is_empty()) {
+                    if self.log.is_some() && !pending.has_cut() {
                         return;
                     }
                     (self.log, self.is_reachable) = (None, false);
@@ -214,8 +193,8 @@ impl LogWriter {
                 }
                 None => {}
             }
-            pending.drain(..count).for_each(|(_, batch, _)| self.recycle(batch));
-            self.shared.disk.queued_effects.fetch_sub(self.block.len(), Relaxed);
+            pending.pop(|batch| recycle(batch, &self.shared.disk));
+            self.shared.disk.queued_effects.fetch_sub(len, Relaxed);
         }
     }
 
@@ -282,5 +261,13 @@ impl LogWriter {
         for (_, answer) in self.flushes.extract_if(.., |flush| flush.0 < safe) {
             let _ = answer.send(self.error.clone().map_or(Ok(()), Err));
         }
+    }
+}
+
+fn recycle(mut batch: Batch, disk: &Disk) {
+    if batch.frames.capacity() <= MAX_SPARE {
+        batch.frames.clear();
+        batch.segments.clear();
+        let _ = disk.spare_batches.push(batch);
     }
 }

@@ -8,6 +8,8 @@ mod download;
 pub(crate) mod files;
 mod loader;
 mod log_writer;
+mod merge;
 mod saver;
 
 pub(crate) use loader::start;
+pub(crate) use log_writer::LogWriter;

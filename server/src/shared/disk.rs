@@ -9,6 +9,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
 
+use super::effect_queue::EffectQueue;
+pub(crate) use super::effect_queue::{Batch, Place};
 use crate::base::AtomicShardSet;
 use crate::base::host::Nanos;
 
@@ -16,10 +18,8 @@ use crate::base::host::Nanos;
 pub(crate) const WALK_PAUSE: usize = 8 << 20;
 pub(crate) const WRITER_PAUSE: usize = 64 << 20;
 
+/// Beside two for each shard.
 const SPARE_BATCHES: usize = 64;
-
-/// An effect's place in the order of all writes: its round's stamp, origin and sequence, and its op.
-pub(crate) type Place = (Nanos, usize, u64, u32);
 
 /// What happens at one point of the order, with every store at hand.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,20 +36,9 @@ pub(crate) enum Cut {
 pub(crate) const ROTATION: Range<usize> = 0..0;
 pub(crate) const FRESH_START: Range<usize> = 1..1;
 
-/// What one shard has logged in a turn.
-#[derive(Default)]
-pub(crate) struct Batch {
-    pub(crate) shard: usize,
-    pub(crate) frames: Vec<u8>,
-    pub(crate) segments: Vec<(Place, Range<usize>)>,
-    /// The shard has logged all that was stamped before this.
-    pub(crate) watermark: Nanos,
-    /// Replies wait until all before this is on disk.
-    pub(crate) awaited: Nanos,
-}
-
 pub(crate) enum ToLogWriter {
-    Batch(Batch),
+    /// This shard has begun a parcel of effects.
+    Parcel(usize),
     /// Write and sync all that was stamped up to this time, and answer.
     Flush(Nanos, Sender<Result<(), String>>),
     /// The snapshot that the current log continues from is on disk, and has this length.
@@ -134,13 +123,14 @@ pub(crate) struct Status {
 pub(crate) struct ShardDisk {
     /// The log writer is waiting for this shard's watermark.
     pub(crate) is_polled: AtomicBool,
-    /// Like [`Batch::watermark`], but set before a turn runs its parts, one of which may be slow.
+    /// Like a parcel's watermark, but set before a turn runs its parts, one of which may be slow.
     pub(crate) watermark: AtomicU64,
     /// The stamp of the oldest work that the shard has not finished, or 0 while it sleeps.
     pub(crate) working_since: AtomicU64,
     /// When the oldest of its rounds with a [`Disk::looping`] script was begun.
     pub(crate) looping_since: AtomicU64,
     pub(crate) changes: AtomicU64,
+    pub(crate) effects: EffectQueue,
 }
 
 /// How far the log has come. Each time holds for all writes that were stamped before it.
@@ -217,7 +207,7 @@ impl Disk {
             jobs: Mailbox::default(),
             pieces: Mailbox::default(),
             log_writer: Mailbox::default(),
-            spare_batches: ArrayQueue::new(SPARE_BATCHES),
+            spare_batches: ArrayQueue::new(SPARE_BATCHES + 2 * shards),
             replay: ArrayQueue::new(16),
             replayed: Mailbox::default(),
             progress: Progress::default(),
@@ -238,6 +228,23 @@ impl Disk {
     pub(crate) fn send_records(&self, records: Vec<u8>) {
         self.queued_records.fetch_add(records.len(), Relaxed);
         self.pieces.send(Piece::Records(records));
+    }
+
+    /// Empties `batch` for the log writer. The shard has logged all that was stamped before
+    /// `watermark`, and its replies wait for the log to pass `awaited`. Either may be 0. Only one
+    /// thread at a time may call this for a shard.
+    #[inline]
+    pub(crate) fn hand_over(
+        &self,
+        shard: usize,
+        batch: &mut Batch,
+        watermark: Nanos,
+        awaited: Nanos,
+    ) {
+        self.queued_effects.fetch_add(batch.frames.len(), Relaxed);
+        if self.shards[shard].effects.add(batch, watermark, awaited, &self.spare_batches) {
+            self.log_writer.send(ToLogWriter::Parcel(shard));
+        }
     }
 
     /// Asks the log writer to write and sync all that was stamped up to `time`. Its answer comes here.
