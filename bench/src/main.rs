@@ -1,5 +1,5 @@
 //! `pinion-bench`: a load generator that checks every reply, a comparison of servers built on it,
-//! and a benchmark of the request decoders.
+//! a model of many cores, and a benchmark of the request decoders.
 
 mod applications;
 mod collections;
@@ -7,6 +7,7 @@ mod compare;
 mod generator;
 mod interrupt;
 mod load;
+mod model;
 mod null_server;
 mod options;
 mod protocol;
@@ -29,6 +30,7 @@ type Result<T> = std::result::Result<T, String>;
 enum Cli {
     Load(load::Args),
     Compare(compare::Args),
+    Model(model::Args),
     Protocol(protocol::Args),
     NullServer(null_server::Args),
 }
@@ -50,6 +52,7 @@ fn main() -> ExitCode {
     let result = interrupt::install().and_then(|()| match cli {
         Cli::Load(args) => load::run(args),
         Cli::Compare(args) => compare::run(args),
+        Cli::Model(args) => model::run(args),
         Cli::Protocol(args) => protocol::run(args),
         Cli::NullServer(args) => null_server::run(args),
     });

@@ -10,8 +10,8 @@ const DESTINATION: Argument = Sibling("dst:");
 const COUNTER: Argument = Sibling("num:");
 
 /// The script declares no key, so a server cannot tell which it will touch.
-const UNCONFINED: &str = "return redis.call('INCR', ARGV[1])";
-const UNCONFINED_SHA1: &str = "fc56eebe797852ac389871f6a61eeea74e8f6f3d";
+pub const UNCONFINED: &str = "return redis.call('INCR', ARGV[1])";
+pub const UNCONFINED_SHA1: &str = "fc56eebe797852ac389871f6a61eeea74e8f6f3d";
 
 pub const LOAD_UNCONFINED: Command =
     command("SCRIPT", &[Word("LOAD"), Word(UNCONFINED)], Answer::Text(UNCONFINED_SHA1));

@@ -1,15 +1,15 @@
 //! `pinion-bench compare`: Pinion beside other servers, by the CPU time that a request costs them.
 
-mod cases;
-mod contender;
+pub mod cases;
+pub mod contender;
 mod pair;
-mod placement;
+pub mod placement;
 mod preset;
 mod process;
 mod product;
-mod server;
+pub mod server;
 mod suites;
-mod summary;
+pub mod summary;
 mod turns;
 
 use std::path::{Path, PathBuf};

@@ -200,7 +200,7 @@ impl Generator {
     }
 }
 
-fn pin(cpus: &[usize], thread: usize) -> Result<()> {
+pub fn pin(cpus: &[usize], thread: usize) -> Result<()> {
     let Some(&cpu) = cpus.iter().cycle().nth(thread) else { return Ok(()) };
     let mut set = CpuSet::new();
     set.set(cpu);

@@ -2,9 +2,11 @@
 
 mod cluster;
 mod log_thread;
+mod observed;
 
 pub use cluster::{Cluster, Shard, Traffic};
 pub use log_thread::LogThread;
+pub use observed::{ObservedShard, Observer, owner_of};
 use pinion_protocol::{Arg, Opcode};
 
 pub use crate::base::events::{Event, Mailbox};
