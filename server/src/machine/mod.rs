@@ -2,4 +2,5 @@
 
 pub(crate) mod host_check;
 pub(crate) mod limits;
+pub(crate) mod pagers;
 pub(crate) mod placement;

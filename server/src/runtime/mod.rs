@@ -81,11 +81,13 @@ impl Server {
             metrics: None,
         };
         server.metrics = serve_metrics(&shared, &server.system)?;
+        let pagers = crate::machine::pagers::start(&placement.nodes)?;
         // One at a time, since each briefly needs more locked memory; the one that accepts is last.
         for index in (0..count).rev() {
             let shard = Shard {
                 index,
                 node: placement.nodes[index],
+                pager: pagers[index].clone(),
                 distant: placement.distant_from(index),
                 spins: placement.dedicated && count > 1,
                 system: server.system.clone(),

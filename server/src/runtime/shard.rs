@@ -6,10 +6,11 @@ use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Acquire};
-use std::sync::mpsc::Sender;
+use std::sync::mpsc::{Sender, SyncSender};
 use std::time::Duration;
 
 use glommio::{GlommioError, LocalExecutor, LocalExecutorBuilder, Placement};
+use pinion_store::memory::{Prefault, use_pager};
 
 use crate::base::ShardSet;
 use crate::base::host::{Host, MICROSECOND, Nanos, System};
@@ -27,6 +28,7 @@ const NEVER: Duration = Duration::from_secs(365 * 24 * 3600);
 pub(super) struct Shard {
     pub(super) index: usize,
     pub(super) node: Option<usize>,
+    pub(super) pager: SyncSender<Prefault>,
     pub(super) distant: ShardSet,
     /// Whether it may poll, having a core to itself and other shards to hear from.
     pub(super) spins: bool,
@@ -43,6 +45,7 @@ impl Shard {
         if let Some(Err(error)) = self.node.map(crate::machine::placement::prefer_node) {
             tracing::warn!("shard {} cannot prefer its node's memory: {error}", self.index);
         }
+        use_pager(self.pager.clone());
         let executor = match executor(self.shared.shards[self.index].cpu) {
             Ok(executor) => executor,
             Err(error) => return drop(ready.send(Err(error))),

@@ -4,6 +4,7 @@ mod allocator;
 mod cache_flush;
 mod leaving;
 mod pages;
+mod prefault;
 mod prefetch;
 pub(crate) mod slab;
 
@@ -15,6 +16,8 @@ pub use cache_flush::flush_from_caches;
 pub(crate) use leaving::Unfreed;
 pub use leaving::{exact_lasting_bytes, has_garbage, lasting_bytes};
 pub(crate) use pages::Pages;
+pub(crate) use prefault::Runway;
+pub use prefault::{Prefault, use_pager};
 pub(crate) use prefetch::{Extent, prefetch};
 pub use prefetch::{prefetch_all, prefetch_beyond, prefetch_end, prefetch_near};
 pub use slab::{age_empty_pages, release_due_pages};

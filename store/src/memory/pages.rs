@@ -7,15 +7,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::allocator::count;
 use super::leaving::DRAINING;
+use super::prefault::Runway;
 
-const HUGE_PAGE: usize = 2 << 20;
+pub(super) const HUGE_PAGE: usize = 2 << 20;
 const ALIGN: usize = 32;
 
 pub(crate) struct Pages {
     start: NonNull<u8>,
     size: usize,
-    /// The length of the prefix that has gone back to the system.
-    released: usize,
+    /// How many huge pages at the start have gone back to the system.
+    released: u32,
     retired: bool,
 }
 
@@ -44,10 +45,20 @@ impl Pages {
         self.start.as_ptr().cast()
     }
 
+    /// For having its pages faulted in by another thread. A small block needs none of that.
+    pub(crate) fn runway(&self) -> Runway {
+        let start = self.start.addr().get();
+        if self.size < HUGE_PAGE { Runway::default() } else { Runway::new(start..start + self.size) }
+    }
+
+    fn unreleased(&self) -> usize {
+        self.size - self.released as usize * HUGE_PAGE
+    }
+
     /// Takes it out of [`super::lasting_bytes`].
     pub(crate) fn retire(&mut self) {
         if !std::mem::replace(&mut self.retired, true) {
-            DRAINING.fetch_add(self.size - self.released, Relaxed);
+            DRAINING.fetch_add(self.unreleased(), Relaxed);
         }
     }
 
@@ -60,16 +71,17 @@ impl Pages {
     /// Gives back the whole huge pages among the first `size` bytes, which may then read as zeros.
     pub(crate) fn release_prefix(&mut self, size: usize) {
         let end = size.min(self.size) / HUGE_PAGE * HUGE_PAGE;
-        if end > self.released {
-            let length = end - self.released;
+        let released = self.released as usize * HUGE_PAGE;
+        if end > released {
+            let length = end - released;
             // SAFETY: a block this large is our own mapping, and the range lies inside it.
             unsafe {
-                let from = self.start.add(self.released).as_ptr();
+                let from = self.start.add(released).as_ptr();
                 libc::madvise(from.cast(), length, libc::MADV_DONTNEED);
             }
             count(-(length as isize));
             self.note_gone(length);
-            self.released = end;
+            self.released = (end / HUGE_PAGE) as u32;
         }
     }
 }
@@ -83,10 +95,10 @@ impl Drop for Pages {
             _ => {
                 // SAFETY: mapped in `map_aligned` with this size.
                 unsafe { libc::munmap(self.start.as_ptr().cast(), mapped_size(self.size)) };
-                count(-((self.size - self.released) as isize));
+                count(-(self.unreleased() as isize));
             }
         }
-        self.note_gone(self.size - self.released);
+        self.note_gone(self.unreleased());
     }
 }
 

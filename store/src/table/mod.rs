@@ -3,7 +3,8 @@
 //! A key's *position* is a 32-bit number from its hash and the table's own salt. Its home slot is
 //! that fraction of the way through the array, so entries lie in position order at any size. A
 //! resize is therefore one sweep from left to right, and a key is in exactly one of the two arrays:
-//! the new one if the sweep has passed its position.
+//! the new one if the sweep has passed its position. The sweep pauses while another thread faults
+//! in the pages ahead of it, for as long as the old array has room.
 
 pub(crate) mod compact;
 mod group;
@@ -16,7 +17,7 @@ mod walk;
 use std::ops::Range;
 
 use compact::CompactKey;
-use slots::Slots;
+use slots::{Runways, Slots};
 pub(crate) use walk::{Cursor, Region};
 
 use crate::base::hash::{Key, KeyHash, secret_random};
@@ -26,6 +27,8 @@ const MIN_HOMES: usize = 8;
 const SWEEP_PER_CHANGE: usize = 64;
 /// Tables up to this size are resized at once, so that none of them is left holding two arrays.
 const SMALL_TABLE: usize = 2048;
+/// How far a sweep may write beyond its goal, as it finishes a cluster.
+const OVERSHOOT: usize = 2048;
 
 pub(crate) struct Entry<V> {
     pub(crate) key: CompactKey,
@@ -56,6 +59,18 @@ struct Draining<V> {
     slots: Slots<Entry<V>>,
     /// The slots before this one are empty, and no later entry has its home among them.
     swept: usize,
+    runways: Runways,
+}
+
+impl<V> Draining<V> {
+    /// Whether a sweep up to `goal` had better wait for the pages of `new`.
+    fn should_pause(&mut self, goal: usize, new: &Slots<Entry<V>>) -> bool {
+        let (len, homes) = (self.slots.len() + new.len(), self.slots.homes());
+        // Past the first load probes grow long, and past the second the new array starts crowded.
+        let has_room = len * 100 < homes * 87 && len * 100 < new.homes() * 75;
+        let reached = goal * new.homes() / homes.max(1) + OVERSHOOT;
+        !new.is_ready(&mut self.runways, reached) && has_room
+    }
 }
 
 impl<V> Default for Table<V> {
@@ -253,7 +268,7 @@ impl<V> Table<V> {
             self.slots.retire();
         }
         let slots = std::mem::replace(&mut self.slots, Slots::new(homes));
-        self.draining = Some(Box::new(Draining { slots, swept: 0 }));
+        self.draining = Some(Box::new(Draining { slots, swept: 0, runways: self.slots.runways() }));
         if at_once {
             self.sweep(usize::MAX);
         }
@@ -263,6 +278,9 @@ impl<V> Table<V> {
     fn sweep(&mut self, budget: usize) {
         let Some(old) = &mut self.draining else { return };
         let goal = old.swept.saturating_add(budget).min(old.slots.slots());
+        if old.should_pause(goal, &self.slots) {
+            return;
+        }
         // Stopping inside a cluster would hide its displaced entries.
         while old.swept < goal || old.slots.probe_length(old.swept) > 1 {
             if old.slots.probe_length(old.swept) > 0 {

@@ -10,7 +10,7 @@ use std::marker::PhantomData;
 use std::ops::Range;
 
 use super::group::{self, LANES, Label, MAX_PROBE, Meta, meta, probe_length};
-use crate::memory::{Pages, prefetch};
+use crate::memory::{Pages, Runway, prefetch};
 
 const RELEASE_STEP: usize = 1 << 15;
 
@@ -22,6 +22,12 @@ pub(super) struct Slots<T> {
     len: usize,
     released: usize,
     owns: PhantomData<T>,
+}
+
+/// Has the pages of a new array faulted in ahead of the resize that fills it.
+pub(super) struct Runways {
+    metadata: Runway,
+    entries: Runway,
 }
 
 impl<T> Slots<T> {
@@ -230,6 +236,16 @@ impl<T> Slots<T> {
             }
         }
         None
+    }
+
+    pub(super) fn runways(&self) -> Runways {
+        Runways { metadata: self.metadata.runway(), entries: self.entries.runway() }
+    }
+
+    /// Whether the first `slots` slots can be written without waiting for their pages.
+    pub(super) fn is_ready(&self, runways: &mut Runways, slots: usize) -> bool {
+        runways.metadata.reach(slots * size_of::<Meta>())
+            & runways.entries.reach(slots * size_of::<T>())
     }
 
     /// Notes that a resize is going to empty it.

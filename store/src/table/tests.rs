@@ -134,3 +134,27 @@ fn random_entries_cover_both_sides_of_a_resize() {
     let drawn = (0..200_000).map(|_| table.entry(table.random(&mut random).unwrap()).value);
     assert_eq!(drawn.collect::<HashSet<_>>().len(), table.len());
 }
+
+#[test]
+fn a_resize_pauses_for_its_pages_only_while_the_old_array_has_room() {
+    for has_pager_stalled in [false, true] {
+        let (pager, requests) = std::sync::mpsc::sync_channel(64);
+        crate::memory::use_pager(pager);
+        let mut table = Table::<[u64; 2]>::with_capacity(60_000);
+        let homes = table.homes();
+        let insert = |table: &mut Table<_>| {
+            table.insert(Key::new(&table.len().to_le_bytes()), [0; 2]);
+        };
+        (0..61_000).for_each(|_| insert(&mut table));
+        assert_eq!(table.draining.as_ref().unwrap().swept, 0);
+        while table.draining.is_some() {
+            if !has_pager_stalled {
+                requests.try_iter().for_each(crate::memory::Prefault::run);
+            }
+            insert(&mut table);
+        }
+        let load = table.len() * 100 / homes;
+        assert_eq!((load, table.shuffles()), (if has_pager_stalled { 88 } else { 82 }, 0));
+        assert!((0..table.len()).all(|key| table.find(Key::new(&key.to_le_bytes())).is_some()));
+    }
+}

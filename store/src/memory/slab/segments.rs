@@ -5,9 +5,15 @@ use std::ptr::with_exposed_provenance_mut;
 
 use super::page::{HEADERS, PAGE, PAGES_PER_SEGMENT, Page, SEGMENT};
 use crate::memory::pages::map_aligned;
+use crate::memory::prefault::Pending;
 
 /// Mappings double up to this many segments. The first is on small pages, for a shard with little.
 const MAX_MAPPING: usize = 128;
+/// The pager keeps ahead of a growing heap by a 64th of its pages, within these bounds.
+const MIN_LEAD: usize = PAGES_PER_SEGMENT / 2;
+const MAX_LEAD: usize = 4 * PAGES_PER_SEGMENT;
+/// With this many fresh pages at hand, a heap that has stopped growing needs no prepared segment.
+const SPARE_PAGES: u32 = 4;
 
 #[derive(Default)]
 pub(super) struct Segments {
@@ -21,6 +27,10 @@ pub(super) struct Segments {
     due: usize,
     /// The segments from here on have been released since the last ageing.
     releasing: usize,
+    /// The unused segments that the pager has been asked to fault in.
+    prepared: Vec<(usize, Pending)>,
+    /// Whether a page without memory has been taken since the last ageing.
+    has_grown: bool,
 }
 
 struct Segment {
@@ -56,7 +66,41 @@ impl Segments {
         // SAFETY: the address is in a segment.
         let page = unsafe { Page::of(address) };
         page.segment.set(number as u32);
+        if !is_resident {
+            self.has_grown = true;
+            self.prepare_after(number);
+        }
         page
+    }
+
+    /// Has the pager fault in the unused segments that the heap is about to grow into.
+    fn prepare_after(&mut self, current: usize) {
+        self.prepared.retain(|&(number, _)| number != current);
+        let lead = (current * PAGES_PER_SEGMENT / 64).clamp(MIN_LEAD, MAX_LEAD);
+        let at_hand = self.segments[current].released.count_ones() as usize;
+        let wanted = lead.saturating_sub(at_hand).div_ceil(PAGES_PER_SEGMENT);
+        for number in current + 1..=current + wanted {
+            if number == self.segments.len() {
+                self.map();
+            }
+            let Segment { start, released, .. } = self.segments[number];
+            if released == u32::MAX && self.prepared.iter().all(|&(other, _)| other != number) {
+                let pending = Pending::ask(start..start + SEGMENT);
+                self.prepared.extend(pending.map(|pending| (number, pending)));
+            }
+        }
+    }
+
+    /// Gives back the prepared segments of a heap that is not about to use them.
+    fn release_prepared(&mut self) {
+        let current = self.segments.get(self.first_released);
+        let fresh_pages = current.map_or(0, |segment| segment.released.count_ones());
+        let needs_next = self.resident_pages == 0 && fresh_pages < SPARE_PAGES;
+        let next = needs_next.then_some(self.first_released + 1);
+        for (number, pending) in self.prepared.extract_if(.., |(number, _)| Some(*number) != next) {
+            drop(pending);
+            self.segments[number].release();
+        }
     }
 
     pub(super) fn put_page(&mut self, page: &Page) {
@@ -82,6 +126,9 @@ impl Segments {
     }
 
     pub(super) fn age(&mut self) {
+        if !std::mem::take(&mut self.has_grown) {
+            self.release_prepared();
+        }
         self.due = std::mem::replace(&mut self.unneeded, self.resident_pages);
         self.releasing = self.segments.len();
     }
@@ -122,4 +169,25 @@ impl Segment {
         }
         pages
     }
+}
+
+#[test]
+fn a_growing_heap_has_its_next_segment_prepared_until_it_rests() {
+    let (pager, requests) = std::sync::mpsc::sync_channel(8);
+    crate::memory::use_pager(pager);
+    let mut segments = Segments::default();
+    let grow = |segments: &mut Segments, pages: usize| {
+        (0..pages).for_each(|_| _ = segments.take_page());
+        Vec::from_iter(segments.prepared.iter().map(|&(number, _)| number))
+    };
+    let rest = |segments: &mut Segments| (0..2).for_each(|_| segments.age());
+    assert_eq!(grow(&mut segments, MIN_LEAD), []);
+    assert_eq!(grow(&mut segments, 1), [1]);
+    rest(&mut segments);
+    assert_eq!(grow(&mut segments, 0), []);
+    assert_eq!(grow(&mut segments, MIN_LEAD - 1), [1]);
+    rest(&mut segments);
+    assert_eq!(grow(&mut segments, 0), [1]);
+    assert_eq!(grow(&mut segments, 1), []);
+    assert_eq!(requests.try_iter().count(), 2);
 }
