@@ -3,7 +3,7 @@
 use clap::builder::PossibleValue;
 use pinion_protocol::Protocol;
 
-use super::suites::{cross_shard, footprint, shapes};
+use super::suites::{cross_shard, footprint, huge, shapes};
 use crate::Result;
 use crate::applications::{EVALSHA, XADD};
 use crate::collections::*;
@@ -25,6 +25,7 @@ pub enum Suite {
     Persistence,
     Shapes,
     Growth,
+    Huge,
     Latency,
     Footprint,
     Tenfold,
@@ -43,6 +44,7 @@ impl Suite {
             Self::Persistence => "persistence",
             Self::Shapes => "shapes",
             Self::Growth => "growth",
+            Self::Huge => "huge",
             Self::Latency => "latency",
             Self::Footprint => "footprint",
             Self::Tenfold => "tenfold",
@@ -59,6 +61,7 @@ impl Suite {
         let (percent, value_size) = match self {
             Self::Strings | Self::Shapes | Self::Latency | Self::Tenfold => (100, 256),
             Self::Growth => (1000, 8),
+            Self::Huge => (100, 16),
             Self::Footprint => (500, 8),
             Self::Respb => (25, 256),
             Self::Eviction => (20, 256),
@@ -284,6 +287,7 @@ pub fn choices() -> Vec<PossibleValue> {
         Suite::Persistence,
         Suite::Shapes,
         Suite::Growth,
+        Suite::Huge,
         Suite::Latency,
         Suite::Footprint,
         Suite::Tenfold,
@@ -309,7 +313,9 @@ pub fn choices() -> Vec<PossibleValue> {
     let all =
         suites.into_iter().chain(speed).chain(shapes).chain(footprint).chain(memory).chain(idle);
     let cross_shard = cross_shard::rows().map(|row| (row.name, format!("cross-shard: {row}")));
+    let huge = huge::SHAPES.iter().map(|case| (case.name, "huge: one such value".to_owned()));
     all.chain(tenfold)
+        .chain(huge)
         .chain(cross_shard)
         .map(|(name, help)| PossibleValue::new(name).help(help))
         .collect()

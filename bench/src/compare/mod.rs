@@ -26,7 +26,7 @@ use self::product::Kind;
 use self::server::Server;
 use self::suites::memory::{Growth, MemorySummary};
 use self::suites::{
-    cross_shard, eviction, footprint, growth, idle, latency, persistence, shapes, tenfold,
+    cross_shard, eviction, footprint, growth, huge, idle, latency, persistence, shapes, tenfold,
 };
 use self::summary::Summary;
 use self::turns::Plan;
@@ -69,6 +69,9 @@ const PINION: &str = "pinion";
 /// latency suite sends half of the first peer's top rate on a fixed schedule. The footprint suite
 /// reads resident bytes a key from half to five times the keys, on all servers at once: by default
 /// up to 4.5 GB each.
+///
+/// The huge suite, also only when named, builds one value of each type with as many elements as
+/// there are keys, saves it and trims it, and reports a shard's longest turn in each phase.
 ///
 /// The tenfold suite, also only when named, makes n and then 10n users, subscriptions, functions,
 /// members or clients on fresh servers, and reports by what factor the cost of one call grows.
@@ -195,6 +198,7 @@ pub fn run(args: Args) -> Result<()> {
     let shapes = shapes::run(&plan)?;
     let wants_growth = args.includes(Suite::Growth, Suite::Growth.name());
     let growth = wants_growth.then(|| growth::run(&plan)).transpose()?;
+    let huge = huge::run(&plan)?;
     let footprint = footprint::run(&plan)?;
     let tenfold = tenfold::run(&plan)?;
     let cross_shard = cross_shard::run(&plan)?;
@@ -242,6 +246,7 @@ pub fn run(args: Args) -> Result<()> {
         persistence,
         shapes,
         growth,
+        huge,
         latency,
         footprint,
         tenfold,

@@ -10,6 +10,7 @@ use super::suites::cross_shard::CrossShardSummary;
 use super::suites::eviction::EvictionSummary;
 use super::suites::footprint::FootprintSummary;
 use super::suites::growth::GrowthSummary;
+use super::suites::huge::HugeSummary;
 use super::suites::latency::LatencySummary;
 use super::suites::memory::MemorySummary;
 use super::suites::persistence::PersistenceSummary;
@@ -212,6 +213,7 @@ pub struct Summary {
     pub persistence: Option<PersistenceSummary>,
     pub shapes: Option<ShapesSummary>,
     pub growth: Option<GrowthSummary>,
+    pub huge: Option<HugeSummary>,
     pub latency: Option<LatencySummary>,
     pub footprint: Vec<FootprintSummary>,
     pub tenfold: Vec<TenfoldSummary>,
@@ -248,6 +250,7 @@ impl fmt::Display for Summary {
         }
         self.shapes.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.growth.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
+        self.huge.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.latency.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.footprint.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         self.tenfold.iter().try_for_each(|case| write!(f, "\n{case}"))?;

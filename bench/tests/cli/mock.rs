@@ -31,6 +31,8 @@ pub struct State {
     pub sets: u64,
     pub sets_with_ttl: u64,
     pub mgets: u64,
+    /// The names of the commands that it has merely acknowledged.
+    pub others: Vec<Vec<u8>>,
     /// What `INFO` gives as a shard's longest turn. Without it, `CONFIG` is refused too.
     pub longest_turn: Option<u64>,
     /// The fault, and the number of the `GET` that it strikes.
@@ -100,6 +102,12 @@ impl Mock {
         match request {
             [name, _] if name == b"HELLO" => reply.map(0),
             [name, ..] if name == b"CONFIG" && state.longest_turn.is_some() => reply.ok(),
+            [name, ..]
+                if matches!(&name[..], b"SAVE" | b"RPUSH" | b"LPUSH" | b"RPOP" | b"LTRIM") =>
+            {
+                state.others.push(name.clone());
+                reply.ok();
+            }
             [name, _] if name == b"INFO" => {
                 let line = |turn| format!("shard0:longest_turn_cpu_usec={turn}\r\n");
                 reply.bulk(state.longest_turn.map(line).unwrap_or_default().as_bytes());

@@ -52,6 +52,19 @@ fn growth_reports_the_longest_turn() {
 }
 
 #[test]
+fn huge_reports_the_longest_turn_of_each_phase() {
+    let mock = Mock::default();
+    mock.0.lock().unwrap().longest_turn = Some(321);
+    let report = report("--only huge-list", &[("own", &mock)]);
+    for phase in ["growing_us", "saving_us", "saving_under_writes_us", "trimming_us"] {
+        assert_eq!(report["huge"]["cases"][0][phase], 321);
+    }
+    let mut phases = mock.0.lock().unwrap().others.clone();
+    phases.retain(|name| name != b"LPUSH" && name != b"RPOP");
+    assert_eq!(phases, ["RPUSH", "SAVE", "SAVE", "LTRIM"].map(str::as_bytes));
+}
+
+#[test]
 fn growth_refuses_a_server_that_does_not_time_its_turns() {
     let (directory, run) = compare("--only growth");
     answer_for(&directory, "own", &Mock::default());

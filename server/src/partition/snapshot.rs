@@ -7,6 +7,7 @@ use pinion_store::{SnapshotState, Store, rdb};
 use super::{Partition, Worker};
 use crate::shared::Shared;
 use crate::shared::disk::{Cut, Disk, FRESH_START, Piece, Place, ROTATION, WALK_PAUSE};
+use crate::shared::long_records::LongRecords;
 
 /// The saver gets the records in pieces of about this many bytes.
 const PIECE_LEN: usize = 256 << 10;
@@ -19,6 +20,11 @@ pub(super) struct SnapshotWalk {
 
 impl SnapshotWalk {
     fn step(&mut self, store: &mut Store, steps: usize, disk: &Disk) {
+        // These go on without room, since only a finished record can leave memory.
+        let steps = store.continue_saves(steps);
+        if !store.is_walking() {
+            return;
+        }
         let state = if disk.snapshot_abandoned.load(Relaxed) {
             store.end_snapshot();
             SnapshotState::Spoilt
@@ -46,16 +52,17 @@ impl<F> Partition<F> {
     pub(super) fn make_cut(&mut self, cut: Cut, place: Place, worker: &Worker<F>) {
         let (config, now) = (worker.shared.config(), worker.unix_millis(*worker.now));
         let (mut changes, mut keys, mut was_logging) = (0, 0, false);
+        let outlet = (cut != Cut::Loaded).then(|| LongRecords::open(&worker.shared.disk));
         for store in self.loans.keyspace(now).stores_at_hand() {
             changes += store.counters().changes;
             keys += store.sizes().map(|size| size.keys).sum::<usize>();
             was_logging = store.is_recording_effects();
-            match cut {
-                Cut::Loaded => {
+            match &outlet {
+                None => {
                     store.finish_loading(now);
                     config.apply_to_store(store, false);
                 }
-                Cut::Snapshot | Cut::Base => store.begin_snapshot(config.rdbcompression),
+                Some(outlet) => store.begin_snapshot(config.rdbcompression, outlet),
             }
             if cut != Cut::Snapshot && !was_logging {
                 store.record_effects(config.appendonly);
@@ -87,6 +94,7 @@ impl<F> Partition<F> {
     }
 
     pub(super) fn can_walk_snapshot(&self, shared: &Shared) -> bool {
-        self.is_in_snapshot() && has_room(&shared.disk)
+        self.is_in_snapshot()
+            && (has_room(&shared.disk) || self.loans.own().is_some_and(Store::has_unfinished_saves))
     }
 }

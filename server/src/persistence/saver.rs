@@ -192,8 +192,9 @@ impl Saver {
         let (mut writer, mut with_streams) = (None, false);
         disk.snapshot_abandoned.store(false, SeqCst);
         self.ask_for(if target.is_none() { Cut::Base } else { Cut::Snapshot });
-        let (mut running, mut changes, mut whole, mut records) =
-            (disk.shards.len(), 0, true, Vec::new());
+        // Each shard sends an end, and so does the outlet for long records.
+        let (mut running, mut changes, mut whole) = (disk.shards.len() + 1, 0, true);
+        let (mut records, mut long_records) = (Vec::new(), Vec::new());
         while running > 0 || writer.is_none() {
             match self.pieces.recv().map_err(|error| error.to_string())? {
                 Piece::Cut { changes: count, has_streams, .. } => {
@@ -204,14 +205,22 @@ impl Saver {
                     writer = Some(log.and_then(|log| self.create(Target::Base(log), with_streams)))
                 }
                 Piece::Records(more) => records.push(more),
+                Piece::LongRecord { record, charge } => long_records.push((record, charge)),
                 Piece::End(is_whole) => (running, whole) = (running - 1, whole && is_whole),
             }
             let Some(writer) = &mut writer else { continue };
-            for run in records.drain(..) {
-                if let Ok(Err(error)) = writer.as_mut().map(|writer| writer.records(&run)) {
+            let mut write = |bytes: &[u8]| {
+                if let Ok(Err(error)) = writer.as_mut().map(|writer| writer.records(bytes)) {
                     *writer = Err(error.to_string());
                 }
+            };
+            for run in records.drain(..) {
+                write(&run);
                 disk.queued_records.fetch_sub(run.len(), Relaxed);
+            }
+            for (record, charge) in long_records.drain(..) {
+                record.pieces().for_each(&mut write);
+                disk.queued_records.fetch_sub(charge, Relaxed);
             }
             disk.snapshot_abandoned.store(writer.is_err(), SeqCst);
         }

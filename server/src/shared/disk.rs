@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
+use pinion_store::rdb::LongRecord;
 
 use super::effect_queue::EffectQueue;
 pub(crate) use super::effect_queue::{Batch, Place};
@@ -58,7 +59,12 @@ pub(crate) enum Piece {
     /// The log writer has begun the log with this generation.
     Rotated(Result<u64, String>),
     Records(Vec<u8>),
-    /// A shard is done, and says whether its records are whole.
+    /// With the bytes of it that count as queued.
+    LongRecord {
+        record: LongRecord,
+        charge: usize,
+    },
+    /// A shard or the outlet for long records is done, and says whether its records are whole.
     End(bool),
 }
 
@@ -159,6 +165,10 @@ impl<T> Mailbox<T> {
         let _ = self.0.send(message);
     }
 
+    pub(crate) fn sender(&self) -> Sender<T> {
+        self.0.clone()
+    }
+
     pub(crate) fn open(&self) -> Receiver<T> {
         crate::base::lock(&self.1).take().expect("each mailbox has one reader")
     }
@@ -167,7 +177,7 @@ impl<T> Mailbox<T> {
 /// What the shards and the two threads share.
 pub(crate) struct Disk {
     /// The bytes on their way to the saver and the log writer.
-    pub(crate) queued_records: CachePadded<AtomicUsize>,
+    pub(crate) queued_records: Arc<CachePadded<AtomicUsize>>,
     pub(crate) queued_effects: CachePadded<AtomicUsize>,
     pub(crate) logged: CachePadded<LogProgress>,
     /// With `appendfsync always`: the stamp of the latest write, set before anybody can see it.
@@ -195,7 +205,7 @@ pub(crate) struct Disk {
 impl Disk {
     pub(crate) fn new(shards: usize) -> Self {
         Self {
-            queued_records: CachePadded::default(),
+            queued_records: Arc::default(),
             queued_effects: CachePadded::default(),
             logged: CachePadded::default(),
             last_write: CachePadded::default(),

@@ -4,6 +4,7 @@ pub(crate) mod budget;
 mod command_stats;
 pub(crate) mod disk;
 pub(crate) mod effect_queue;
+pub(crate) mod long_records;
 mod secrets;
 pub(crate) mod slow_log;
 pub(crate) mod stats;

@@ -24,6 +24,8 @@ pub struct Counters {
 pub(crate) struct Journal {
     pub(crate) counters: Counters,
     pub(crate) garbage: Vec<Garbage>,
+    /// Whether a value may be in the middle of its save, apart from those of a running walk.
+    pub(crate) has_unfinished_saves: bool,
     pub(crate) observers: Observers,
     pub(crate) effects: crate::changes::effects::Effects,
     pub(crate) notifications: Notifications,

@@ -8,6 +8,7 @@ use crate::changes::journal::Journal;
 use crate::keyspace::Store;
 use crate::keyspace::database::{Database, has_expired};
 use crate::table::{Entry, Place};
+use crate::types::litter::Litter;
 use crate::types::shared_string::{SharedBuffer, SharedString};
 use crate::types::value::{Kind, Object, Value};
 
@@ -130,7 +131,7 @@ impl<'a> Slot<'a> {
             {
                 self.set(Value::object(Object::String(string)), deadline, event)
             }
-            Some(place) if !self.database.table.entry(place).value.is_costly_to_drop() => {
+            Some(place) if self.database.table.entry(place).value.is_cheap_to_overwrite() => {
                 let stored = self.rebook(deadline);
                 self.database.table.value_mut(place).overwrite(bytes, stored);
                 self.announce(event);
@@ -142,6 +143,10 @@ impl<'a> Slot<'a> {
     /// Stores a value in place of whatever was there.
     pub(crate) fn set(&mut self, mut value: Value, deadline: Option<i64>, event: Event) {
         value.0.set_deadline(self.rebook(deadline));
+        if value.is_being_saved() {
+            self.database.adopt_save(self.key);
+            self.journal.has_unfinished_saves = true;
+        }
         match self.place {
             Some(place) => {
                 self.journal
@@ -278,6 +283,14 @@ impl<'a> Slot<'a> {
         let value = self.database.remove(self.place.take()?);
         self.announce(event);
         Some(value)
+    }
+
+    /// Has another thread free what a change has cut out of the value.
+    #[inline]
+    pub(crate) fn dispose(&mut self, litter: Litter) {
+        if !litter.is_empty() {
+            self.journal.free_elsewhere(litter);
+        }
     }
 
     /// Deletes the key, and returns whether it was there.

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-/// The bytes of the arrays that resizes are emptying.
+/// The bytes of the arrays that resizes are emptying, and of all that is [`Leaving`].
 pub(super) static DRAINING: AtomicUsize = AtomicUsize::new(0);
 static UNFREED: AtomicUsize = AtomicUsize::new(0);
 
@@ -21,6 +21,31 @@ pub fn exact_lasting_bytes() -> usize {
 /// Whether any [`crate::Garbage`] has yet to be dropped.
 pub fn has_garbage() -> bool {
     UNFREED.load(Acquire) > 0
+}
+
+/// Leaves some allocated bytes out of [`lasting_bytes`] until it is dropped.
+#[derive(Default)]
+pub(crate) struct Leaving(usize);
+
+impl Leaving {
+    pub(crate) fn add(&mut self, bytes: usize) {
+        self.0 += bytes;
+        DRAINING.fetch_add(bytes, Relaxed);
+    }
+
+    /// Lets up to `most` bytes count again, and returns how many.
+    pub(crate) fn take(&mut self, most: usize) -> usize {
+        let bytes = self.0.min(most);
+        self.0 -= bytes;
+        DRAINING.fetch_sub(bytes, Relaxed);
+        bytes
+    }
+}
+
+impl Drop for Leaving {
+    fn drop(&mut self) {
+        self.take(usize::MAX);
+    }
 }
 
 /// Travels with a piece of garbage, and is dropped after it.

@@ -13,7 +13,7 @@ pub use allocator::{
     thread_bytes, uncounted,
 };
 pub use cache_flush::flush_from_caches;
-pub(crate) use leaving::Unfreed;
+pub(crate) use leaving::{Leaving, Unfreed};
 pub use leaving::{exact_lasting_bytes, has_garbage, lasting_bytes};
 pub(crate) use pages::Pages;
 pub(crate) use prefault::Runway;

@@ -48,7 +48,11 @@ impl Pages {
     /// For having its pages faulted in by another thread. A small block needs none of that.
     pub(crate) fn runway(&self) -> Runway {
         let start = self.start.addr().get();
-        if self.size < HUGE_PAGE { Runway::default() } else { Runway::new(start..start + self.size) }
+        if self.size < HUGE_PAGE {
+            Runway::default()
+        } else {
+            Runway::new(start..start + self.size)
+        }
     }
 
     fn unreleased(&self) -> usize {

@@ -17,6 +17,15 @@ const UNROUNDED: u64 = 0;
 const DAMAGED: &str = "a Bloom filter is damaged";
 
 pub(super) fn write(filter: &Filter, writer: &mut ModuleWriter) {
+    write_with(filter, writer, |writer, bits| writer.string(bits));
+}
+
+/// Leaves each layer's string of bits to `write_bits`.
+pub(super) fn write_with(
+    filter: &Filter,
+    writer: &mut ModuleWriter,
+    mut write_bits: impl FnMut(&mut ModuleWriter, &[u8]),
+) {
     let Growth { expansion, scales } = filter.growth();
     writer.unsigned(filter.items() as u64);
     writer.unsigned(filter.layers().len() as u64);
@@ -29,7 +38,7 @@ pub(super) fn write(filter: &Filter, writer: &mut ModuleWriter) {
         writer.double(layer.bits_per_item);
         writer.unsigned(layer.bits);
         writer.unsigned(UNROUNDED);
-        writer.string(&layer.bytes);
+        write_bits(writer, &layer.bytes);
         writer.unsigned(layer.items);
     }
 }

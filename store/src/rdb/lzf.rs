@@ -31,8 +31,10 @@ const MAX_LITERALS: usize = 32;
 const MAX_DISTANCE: usize = 1 << 13;
 const MAX_MATCH: usize = 264;
 const HASH_BITS: u32 = 12;
-/// Shorter strings gain nothing, and longer ones would hold a shard up.
-const WORTH_TRYING: std::ops::RangeInclusive<usize> = 21..=1 << 20;
+/// Compressing a longer string would hold a shard up.
+pub(super) const MAX_COMPRESSED: usize = 1 << 20;
+/// Shorter strings gain nothing.
+const WORTH_TRYING: std::ops::RangeInclusive<usize> = 21..=MAX_COMPRESSED;
 /// After this many strings in a row have not shrunk, only one in this many is tried.
 const PATIENCE: u32 = 16;
 

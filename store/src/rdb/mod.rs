@@ -13,6 +13,7 @@ mod frames;
 mod functions;
 mod json;
 mod listpack;
+pub(crate) mod long_record;
 mod lzf;
 mod module;
 mod objects;
@@ -23,11 +24,12 @@ mod set_frame;
 mod source;
 mod stream;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod write;
 
 pub use error::ReadError;
 pub use functions::{dump_libraries, library_records, restore_libraries};
+pub use long_record::{LongRecord, Outlet};
 pub(crate) use lzf::Compressor;
 pub(crate) use payload::{Payload, dump};
 pub use read::{ReadOptions, Summary, read};

@@ -44,6 +44,14 @@ impl<'a, 'b> ModuleWriter<'a, 'b> {
         self.0.length(STRING);
         self.0.string(bytes);
     }
+
+    /// Begins a string whose bytes the caller writes elsewhere, as it does the length if that is not
+    /// given. Takes away all that comes before them.
+    pub(super) fn take_up_to_string(&mut self, len: Option<usize>) -> Vec<u8> {
+        self.0.length(STRING);
+        len.into_iter().for_each(|len| self.0.length(len as u64));
+        std::mem::take(self.0.out)
+    }
 }
 
 pub(super) struct ModuleReader<'a, S> {

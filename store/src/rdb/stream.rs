@@ -32,9 +32,18 @@ pub(super) fn write(stream: &Stream, encoder: &mut Encoder) {
     for run in entries.by_node() {
         node.clear();
         node.extend(run);
-        encoder.plain_string(&node[0].id.to_bytes());
-        encoder.string(pack(&node, &mut listpack));
+        write_node(&node, &mut listpack, encoder);
     }
+    write_counters_and_groups(stream, encoder);
+}
+
+pub(super) fn write_node(entries: &[Entry], listpack: &mut Listpack, encoder: &mut Encoder) {
+    encoder.plain_string(&entries[0].id.to_bytes());
+    encoder.string(pack(entries, listpack));
+}
+
+pub(super) fn write_counters_and_groups(stream: &Stream, encoder: &mut Encoder) {
+    let entries = stream.entries();
     encoder.length(entries.len as u64);
     for id in [entries.last_id, entries.first_id(), entries.max_deleted] {
         write_id(id, encoder);

@@ -66,13 +66,19 @@ impl Encoder<'_> {
     /// `deadline` is in Unix milliseconds.
     #[inline]
     pub(crate) fn entry(&mut self, key: &[u8], value: &Value, deadline: Option<i64>) {
+        self.head(key, value, deadline);
+        self.value(value);
+    }
+
+    /// Writes all of an entry but its value.
+    #[inline]
+    pub(crate) fn head(&mut self, key: &[u8], value: &Value, deadline: Option<i64>) {
         if let Some(deadline) = deadline {
             self.out.push(opcode::DEADLINE_MILLIS);
             self.out.extend_from_slice(&deadline.to_le_bytes());
         }
         self.out.push(type_of(value));
         self.plain_string(key);
-        self.value(value);
     }
 
     pub(super) fn value(&mut self, value: &Value) {
@@ -92,20 +98,26 @@ impl Encoder<'_> {
             Kind::Hash => {
                 let hash = Hash::of(value);
                 self.length(hash.len() as u64);
-                for (field, text) in hash.iter() {
-                    self.plain_string(&field);
-                    self.string(&text);
-                }
+                hash.iter().for_each(|(name, text)| self.field(&name, &text));
             }
             Kind::SortedSet => {
                 let set = SortedSet::of(value);
                 self.length(set.len() as u64);
-                for (member, score) in set.iter() {
-                    self.string(member);
-                    self.out.extend_from_slice(&score.to_le_bytes());
-                }
+                set.iter().for_each(|(member, score)| self.scored(member, score));
             }
         }
+    }
+
+    #[inline]
+    pub(super) fn field(&mut self, name: &[u8], text: &[u8]) {
+        self.plain_string(name);
+        self.string(text);
+    }
+
+    #[inline]
+    pub(super) fn scored(&mut self, member: &[u8], score: f64) {
+        self.string(member);
+        self.out.extend_from_slice(&score.to_le_bytes());
     }
 
     #[inline]

@@ -8,6 +8,7 @@
 
 pub(crate) mod compact;
 mod group;
+mod pass;
 mod sift;
 mod slots;
 #[cfg(test)]
@@ -17,6 +18,7 @@ mod walk;
 use std::ops::Range;
 
 use compact::CompactKey;
+pub(crate) use pass::Pass;
 use slots::{Runways, Slots};
 pub(crate) use walk::{Cursor, Region};
 

@@ -10,9 +10,12 @@ pub(crate) mod hyperloglog;
 mod integer;
 pub(crate) mod json;
 pub(crate) mod list;
+pub(crate) mod litter;
+mod name_table;
 mod packed;
 #[cfg(test)]
 mod samples;
+pub(crate) mod saving;
 pub(crate) mod set;
 pub(crate) mod shared_string;
 pub(crate) mod sorted_set;
@@ -22,7 +25,7 @@ pub(crate) mod value;
 use value::Text;
 
 /// What all the large forms have in common.
-pub(crate) trait Large {
+pub(crate) trait Large: saving::Stepwise {
     /// The number of elements.
     fn len(&self) -> usize;
 

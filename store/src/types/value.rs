@@ -11,6 +11,7 @@ use crate::types::bloom::Filter;
 use crate::types::hash::LargeHash;
 use crate::types::json::Document;
 use crate::types::list::LargeList;
+use crate::types::saving::Stepwise;
 use crate::types::set::LargeSet;
 use crate::types::shared_string::SharedString;
 use crate::types::sorted_set::LargeSortedSet;
@@ -80,6 +81,25 @@ impl Object {
 
     #[inline]
     fn collection(&self) -> Option<&dyn Large> {
+        match self {
+            Self::String(_) => None,
+            Self::List(list) => Some(list),
+            Self::Set(set) => Some(set),
+            Self::Hash(hash) => Some(hash),
+            Self::SortedSet(sorted_set) => Some(sorted_set),
+            Self::Stream(stream) => Some(stream),
+            Self::Json(document) => Some(document),
+            Self::Bloom(filter) => Some(filter),
+        }
+    }
+
+    /// [`Large::len`], or 0 for a string.
+    pub(crate) fn element_count(&self) -> usize {
+        self.collection().map_or(0, Large::len)
+    }
+
+    /// None for a string, which a snapshot shares instead.
+    pub(crate) fn stepwise_mut(&mut self) -> Option<&mut dyn Stepwise> {
         match self {
             Self::String(_) => None,
             Self::List(list) => Some(list),
@@ -177,9 +197,23 @@ impl Value {
     }
 
     #[inline]
+    pub(crate) fn is_being_saved(&self) -> bool {
+        self.as_object().and_then(Object::collection).is_some_and(|large| large.is_being_saved())
+    }
+
+    /// A large form never is, since a snapshot may be about to begin its save.
+    #[inline]
+    pub(crate) fn is_cheap_to_overwrite(&self) -> bool {
+        self.as_object()
+            .is_none_or(|it| matches!(it, Object::String(_)) && !self.is_costly_to_drop())
+    }
+
+    #[inline]
     pub(crate) fn is_costly_to_drop(&self) -> bool {
         let View::Boxed(object) = self.0.view() else { return false };
-        object.collection().is_some_and(|large| large.len() > COSTLY_ELEMENTS)
+        object
+            .collection()
+            .is_some_and(|large| large.len() > COSTLY_ELEMENTS || large.is_being_saved())
             || self.memory(1) > COSTLY_BYTES
     }
 

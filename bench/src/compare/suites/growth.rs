@@ -3,12 +3,14 @@
 use std::fmt;
 
 use pinion_protocol::Value;
+use pinion_protocol::client::Channel;
 use serde::Serialize;
 
 use crate::Result;
 use crate::compare::cases::{Case, Link, Suite};
 use crate::compare::contender::{Contender, REPLY_TIMEOUT};
 use crate::compare::pair::PairSummary;
+use crate::compare::server::Server;
 use crate::compare::start_pinion;
 use crate::compare::turns::Plan;
 use crate::report::{Null, grouped};
@@ -57,24 +59,57 @@ pub fn run(plan: &Plan) -> Result<GrowthSummary> {
 
 /// Fills the server, and returns its longest turn meanwhile.
 fn fill_tracked(contender: &mut Contender) -> Result<u64> {
-    let mut channel = contender.server.channel(REPLY_TIMEOUT)?;
-    let mut call = |command: &str| {
-        let problem = match channel.call(&Vec::from_iter(command.split(' '))) {
-            Ok(Value::Error(message)) => String::from_utf8_lossy(&message).into_owned(),
-            Ok(Value::Bulk(text)) => return Ok(String::from_utf8_lossy(&text).into_owned()),
-            Ok(_) => return Ok(String::new()),
-            Err(error) => error.to_string(),
-        };
-        Err(format!("the growth suite needs a server that times its turns; {command}: {problem}"))
-    };
-    call("CONFIG SET latency-turn-tracking yes")?;
-    // A missing field is better found before the fill.
-    longest_turn(&call("INFO shards")?)?;
-    call("CONFIG RESETSTAT")?;
+    let timer = TurnTimer::start(&contender.server)?;
     contender.scatter(&SET)?;
-    let longest = longest_turn(&call("INFO shards")?)?;
-    call("CONFIG SET latency-turn-tracking no")?;
-    Ok(longest)
+    timer.stop()
+}
+
+/// The most CPU time, in microseconds, that a turn of any shard takes while `work` runs.
+pub fn longest_turn_during(server: &Server, work: impl FnOnce() -> Result<()>) -> Result<u64> {
+    let timer = TurnTimer::start(server)?;
+    work()?;
+    timer.stop()
+}
+
+struct TurnTimer(Channel);
+
+impl TurnTimer {
+    fn start(server: &Server) -> Result<Self> {
+        let mut timer = Self(server.channel(REPLY_TIMEOUT)?);
+        timer.call("CONFIG SET latency-turn-tracking yes")?;
+        // A missing field is better found before the work.
+        longest_turn(&timer.call("INFO shards")?)?;
+        timer.call("CONFIG RESETSTAT")?;
+        Ok(timer)
+    }
+
+    fn stop(mut self) -> Result<u64> {
+        let longest = longest_turn(&self.call("INFO shards")?)?;
+        self.call("CONFIG SET latency-turn-tracking no")?;
+        Ok(longest)
+    }
+
+    fn call(&mut self, command: &str) -> Result<String> {
+        call(&mut self.0, &[command])
+            .map_err(|problem| format!("this suite needs a server that times its turns; {problem}"))
+    }
+}
+
+/// Pipelines commands whose words are separated by spaces. Returns the last reply if it is a string.
+pub fn call(channel: &mut Channel, commands: &[impl AsRef<str>]) -> Result<String> {
+    let words = Vec::from_iter(commands.iter().map(|it| Vec::from_iter(it.as_ref().split(' '))));
+    let (replies, mut text) =
+        (channel.pipeline(&words).map_err(|it| it.to_string())?, String::new());
+    for (command, reply) in commands.iter().zip(replies) {
+        text = match reply {
+            Value::Error(message) => {
+                return Err(format!("{:.60}: {}", command.as_ref(), message.escape_ascii()));
+            }
+            Value::Bulk(text) => String::from_utf8_lossy(&text).into_owned(),
+            _ => String::new(),
+        };
+    }
+    Ok(text)
 }
 
 fn longest_turn(info: &str) -> Result<u64> {
@@ -82,7 +117,7 @@ fn longest_turn(info: &str) -> Result<u64> {
     let fields = fields.flat_map(|line| line.split([':', ',']));
     let turns = fields.filter_map(|field| field.strip_prefix(TURN_FIELD)?.strip_prefix('='));
     let longest = turns.filter_map(|turn| turn.parse().ok()).max();
-    longest.ok_or(format!("the growth suite needs {TURN_FIELD} in INFO shards"))
+    longest.ok_or(format!("this suite needs {TURN_FIELD} in INFO shards"))
 }
 
 impl fmt::Display for GrowthSummary {

@@ -4,6 +4,7 @@ pub mod cross_shard;
 pub mod eviction;
 pub mod footprint;
 pub mod growth;
+pub mod huge;
 pub mod idle;
 pub mod latency;
 pub mod memory;

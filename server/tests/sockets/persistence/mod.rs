@@ -3,6 +3,7 @@
 mod crashes;
 mod effects;
 mod faults;
+mod huge_values;
 mod loading;
 mod log;
 mod migration;

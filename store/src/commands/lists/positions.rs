@@ -10,6 +10,7 @@ use crate::keyspace::Keyspace;
 use crate::spec::Action::Whole;
 use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
 use crate::types::list::{Element, End, List, ListMut};
+use crate::types::litter::Litter;
 use crate::types::value::Kind;
 
 const DELETE: Access = Access("RW delete");
@@ -191,13 +192,15 @@ fn lrem(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 fn ltrim(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (start, stop) = (args.integer(2)?, args.integer(3)?);
     let (mut slot, event) = (keys.slot(args.key(1)), Event::list("ltrim"));
+    let mut litter = Litter::default();
     let trimmed = slot.edit(Kind::List, |value| {
         let len = List::of(value).len();
         let kept = span(start, stop, len);
-        ListMut(value).trim(End::Right, len - kept.end);
-        ListMut(value).trim(End::Left, kept.start);
+        ListMut(value).trim_many(End::Right, len - kept.end, &mut litter);
+        ListMut(value).trim_many(End::Left, kept.start, &mut litter);
         Ok((kept.len() < len, (kept.len() < len).then_some(event)))
     })?;
+    slot.dispose(litter);
     if trimmed == Some(false) {
         slot.mention(event);
     }
@@ -266,5 +269,22 @@ mod tests {
              lpos l c MAXLEN -1 => ERR MAXLEN can't be negative
              lpos l c RANK => ERR syntax error",
         );
+    }
+
+    #[test]
+    fn a_long_trim_keeps_just_its_range_and_frees_elsewhere() {
+        use crate::commands::harness::{Shards, show};
+        let element = |index: usize| format!("{index:x>300}");
+        for seed in 0..20 {
+            let (mut shards, mut random) = (Shards::new(1), fastrand::Rng::with_seed(seed));
+            (0..2000).for_each(|index| drop(shards.run(&format!("rpush l {}", element(index)))));
+            let start = random.usize(..1500);
+            let kept = start..start + random.usize(..500);
+            shards.run(&format!("ltrim l {start} {}", kept.end as i64 - 1));
+            let expected = Vec::from_iter(kept.map(|index| format!("'{}'", element(index))));
+            assert_eq!(show(&shards.run("lrange l 0 -1")), format!("[{}]", expected.join(" ")));
+            assert_eq!(show(&shards.run("llen l")), expected.len().to_string());
+            assert!(shards.stores().any(|store| store.take_garbage().is_some()));
+        }
     }
 }

@@ -10,6 +10,7 @@ use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
 use crate::spec::Action::Whole;
 use crate::spec::{Access, Args, DataCommand, Error, Flags, Handler, Result};
+use crate::types::litter::Litter;
 use crate::types::sorted_set::{SortedSet, SortedSetMut, build};
 use crate::types::value::Kind;
 
@@ -175,12 +176,14 @@ fn remove(by: By, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result 
         By::Score => "zremrangebyscore",
         By::Member => "zremrangebylex",
     });
-    let removed = keys.slot(args.key(1)).edit(Kind::SortedSet, |value| {
+    let (mut slot, mut litter) = (keys.slot(args.key(1)), Litter::default());
+    let removed = slot.edit(Kind::SortedSet, |value| {
         let ranks = bounds.ranks(SortedSet::of(value));
         let removed = ranks.len();
-        SortedSetMut(value).remove_ranks(ranks);
+        SortedSetMut(value).remove_many(ranks, &mut litter);
         Ok((removed, (removed > 0).then_some(event)))
     })?;
+    slot.dispose(litter);
     reply.integer(removed.unwrap_or(0) as i64);
     Ok(())
 }
@@ -254,5 +257,21 @@ mod tests {
              zrange d 0 -1 WITHSCORES => [['b' 2.0]]
              zrangestore d none 0 -1 => 0 | d:del",
         );
+    }
+
+    #[test]
+    fn removing_most_of_a_large_set_keeps_the_rest_and_frees_elsewhere() {
+        let mut harness = Harness::new();
+        (0..500).for_each(|score| drop(harness.run(&format!("zadd z {score} m{score}"))));
+        harness.check(
+            "expire z 100 => 1
+             zremrangebyscore z 2 497 => 496 | z:zremrangebyscore
+             zrange z 0 -1 => ['m0' 'm1' 'm498' 'm499']
+             zmscore z m2 m498 => [nil 498.0]
+             ttl z => 100",
+        );
+        assert!(harness.0[0].stores().any(|store| store.take_garbage().is_some()));
+        (0..500).for_each(|score| drop(harness.run(&format!("zadd z {score} m{score}"))));
+        harness.check("zremrangebyrank z 0 -1 => 500 | z:zremrangebyrank z:del");
     }
 }

@@ -9,6 +9,7 @@ use crate::keyspace::Keyspace;
 use crate::spec::Action::Whole;
 use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
 use crate::types::Large;
+use crate::types::litter::Litter;
 use crate::types::stream::{Id, Keep, Stream, Trim};
 use crate::types::value::Text;
 
@@ -118,16 +119,17 @@ fn xadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         reply.null();
         return Ok(());
     }
-    let create = || Stream::new().into_value();
+    let (create, mut litter) = (|| Stream::new().into_value(), Litter::default());
     let (id, trimmed_to) = slot.update(Event::stream("xadd"), create, |value| {
         let stream = Stream::of_mut(value)?;
         let id = next_id(stream.last_id(), wanted, now)?;
         if !stream.append(id, fields) {
             return Err(Error::new("ERR Elements are too large to be stored"));
         }
-        Ok((id, trim.is_some_and(|trim| stream.trim(trim) > 0).then(|| stream.len())))
+        Ok((id, trim.is_some_and(|trim| stream.trim(trim, &mut litter) > 0).then(|| stream.len())))
     })?;
     if trimmed_to.is_some() {
+        slot.dispose(litter);
         slot.announce(TRIMMED);
     }
     let id = id.text();
@@ -176,8 +178,9 @@ fn xtrim(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         at = options.take(args, at)?.ok_or(Error::SYNTAX)?;
     }
     let trim = options.finish(true, keys.is_replay())?.ok_or(Error::SYNTAX)?;
-    let mut slot = keys.slot(args.key(1));
-    let outcome = edit(&mut slot, |stream| Ok((stream.trim(trim), stream.len())))?;
+    let (mut slot, mut litter) = (keys.slot(args.key(1)), Litter::default());
+    let outcome = edit(&mut slot, |stream| Ok((stream.trim(trim, &mut litter), stream.len())))?;
+    slot.dispose(litter);
     let (removed, len) = outcome.unwrap_or_default();
     if removed > 0 {
         slot.announce(TRIMMED);

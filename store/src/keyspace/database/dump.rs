@@ -1,69 +1,95 @@
 //! One database's share of a snapshot: its keys as they were at the cut, saved while writes go on.
 //!
-//! A walk saves the keys in position order. A write ahead of the walk first saves the one or two keys
-//! of its region and marks that, so that neither its change nor a key that it adds is saved later.
+//! A [`Pass`] over the table saves each key before any write reaches it. Of a large value it only
+//! begins the record. That value then [saves itself](crate::types::saving), in the steps that it is
+//! given by whichever database holds it.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::Database;
 use super::deadlines::Deadlines;
-use crate::base::hash::KeyHash;
-use crate::rdb::{Compressor, Encoder};
-use crate::table::{Entry, Region, Table};
+use crate::base::hash::{Key, KeyHash};
+use crate::rdb::{Compressor, Encoder, Outlet, long_record};
+use crate::table::{Entry, Pass};
+use crate::types::saving::{ELEMENT_COST, STEP_COST};
 use crate::types::value::Value;
 
-/// A step of the walk covers 2^7 regions.
-const STEP_BITS: u32 = 7;
+/// The keys whose values may be in the middle of a save, oldest first.
+pub(super) type Unfinished = VecDeque<Box<[u8]>>;
 
 pub(crate) struct Dump {
-    /// The database's number at the cut.
-    number: usize,
-    bits: u32,
-    /// A bit for each region ahead of the walk that has been saved.
-    saved: Vec<u64>,
-    /// The positions below this have been saved.
-    walked: u64,
-    /// The table's count of shuffles at the cut. Another shuffle changes every position, and spoils
-    /// the dump.
-    shuffles: u8,
-    records: Vec<u8>,
-    compressor: Option<Compressor>,
+    pass: Pass,
+    output: Output,
 }
 
-impl Dump {
-    fn region_of(&self, position: u32) -> usize {
-        (u64::from(position) >> (32 - self.bits)) as usize
-    }
+struct Output {
+    /// The database's number at the cut.
+    number: usize,
+    records: Vec<u8>,
+    compressor: Option<Compressor>,
+    outlet: Arc<dyn Outlet>,
+}
 
-    fn has_saved(&self, position: u32) -> bool {
-        let region = self.region_of(position);
-        u64::from(position) < self.walked || self.saved[region / 64] >> (region % 64) & 1 == 1
-    }
-
-    fn save(&mut self, entry: &Entry<Value>, deadlines: &Deadlines) {
+impl Output {
+    /// Returns whether the value is left in the middle of its save.
+    fn save(&mut self, entry: &mut Entry<Value>, deadlines: &Deadlines) -> bool {
+        let (key, deadline) = (entry.key.bytes(), deadlines.of(entry));
+        if long_record::cost_at_once(&entry.value).is_none() {
+            self.begin_long_record(key, &mut entry.value, deadline);
+            return entry.value.is_being_saved();
+        }
         let mut encoder = Encoder { out: &mut self.records, compressor: self.compressor.as_mut() };
         if encoder.out.is_empty() {
             encoder.select(self.number);
         }
-        encoder.entry(entry.key.bytes(), &entry.value, deadlines.of(entry));
+        encoder.entry(key, &entry.value, deadline);
+        false
     }
 
-    /// Saves an entry that is leaving the table, unless it has been saved. `salt` is the table's.
-    pub(super) fn save_removed(&mut self, entry: &Entry<Value>, salt: u64, deadlines: &Deadlines) {
-        if !self.has_saved(crate::table::position(entry.key.slot_bits(), salt)) {
-            self.save(entry, deadlines);
+    #[cold]
+    fn begin_long_record(&self, key: &[u8], value: &mut Value, deadline: Option<i64>) {
+        let mut head = Vec::new();
+        let mut encoder = Encoder { out: &mut head, compressor: None };
+        encoder.select(self.number);
+        encoder.head(key, value, deadline);
+        long_record::begin(head, value, self.compressor.is_some(), self.outlet.clone());
+    }
+
+    fn visitor(
+        &mut self,
+        deadlines: &Deadlines,
+        unfinished: &mut Unfinished,
+    ) -> impl FnMut(&mut Entry<Value>) {
+        |entry| {
+            if self.save(entry, deadlines) {
+                unfinished.push_back(entry.key.bytes().into());
+            }
         }
     }
 }
 
-fn around(table: &Table<Value>, position: u32, bits: u32) -> impl Iterator<Item = &Entry<Value>> {
-    table.region(Region { index: Region::index_of(position, bits) as u32, bits })
+impl Dump {
+    /// Saves an entry that has left the table, unless it has been saved. `salt` is the table's. A
+    /// large value finishes its record under its next key, or where it is dropped.
+    pub(super) fn save_removed(
+        &mut self,
+        entry: &mut Entry<Value>,
+        salt: u64,
+        deadlines: &Deadlines,
+    ) {
+        if !self.pass.has_visited(crate::table::position(entry.key.slot_bits(), salt)) {
+            self.output.save(entry, deadlines);
+        }
+    }
 }
 
 impl Database {
-    pub(crate) fn begin_dump(&mut self, number: usize, compresses: bool) {
-        self.dump = self.table.len().checked_ilog2().map(|bits| {
-            let (saved, shuffles) = (vec![0; (1usize << bits).div_ceil(64)], self.table.shuffles());
-            let (records, compressor) = (Vec::new(), compresses.then(Compressor::default));
-            Box::new(Dump { number, bits, saved, walked: 0, shuffles, records, compressor })
+    pub(crate) fn begin_dump(&mut self, number: usize, compresses: bool, outlet: &Arc<dyn Outlet>) {
+        self.dump = (self.table.len() > 0).then(|| {
+            let (compressor, outlet) = (compresses.then(Compressor::default), outlet.clone());
+            let output = Output { number, records: Vec::new(), compressor, outlet };
+            Box::new(Dump { pass: Pass::new(&self.table), output })
         });
     }
 
@@ -78,35 +104,56 @@ impl Database {
 
     #[inline(never)]
     fn save_region(&mut self, position: u32) {
-        let Some(dump) = self.dump.as_mut().filter(|dump| !dump.has_saved(position)) else {
-            return;
-        };
-        around(&self.table, position, dump.bits)
-            .for_each(|entry| dump.save(entry, &self.deadlines));
-        let region = dump.region_of(position);
-        dump.saved[region / 64] |= 1 << (region % 64);
+        let Some(Dump { pass, output }) = self.dump.as_deref_mut() else { return };
+        let save = output.visitor(&self.deadlines, &mut self.unfinished);
+        pass.visit_early(&mut self.table, position, save);
     }
 
     /// Saves the keys of the next step of the walk.
     pub(crate) fn walk_dump(&mut self) {
-        let Some(dump) = self.dump.as_mut().filter(|dump| dump.walked < 1 << 32) else { return };
-        let (start, bits) = (dump.walked as u32, dump.bits.saturating_sub(STEP_BITS));
-        around(&self.table, start, bits).for_each(|entry| entry.value.0.prefetch());
-        for entry in around(&self.table, start, bits) {
-            if !dump.has_saved(self.table.position(entry.key.slot_bits())) {
-                dump.save(entry, &self.deadlines);
-            }
-        }
-        dump.walked += 1 << (32 - bits);
+        let Some(Dump { pass, output }) = self.dump.as_deref_mut() else { return };
+        let cost = |entry: &Entry<Value>| {
+            entry.value.0.prefetch();
+            ELEMENT_COST + long_record::cost_at_once(&entry.value).unwrap_or(STEP_COST)
+        };
+        let save = output.visitor(&self.deadlines, &mut self.unfinished);
+        pass.step(&mut self.table, 2 * STEP_COST, cost, save);
     }
 
     /// Moves what has been saved to `out`, and ends a finished dump. Returns false if a shuffle has
     /// spoilt the dump.
     pub(crate) fn drain_dump(&mut self, out: &mut Vec<u8>) -> bool {
         let Some(dump) = &mut self.dump else { return true };
-        out.append(&mut dump.records);
-        let sound = dump.shuffles == self.table.shuffles();
-        self.dump.take_if(|dump| dump.walked >= 1 << 32);
-        sound
+        out.append(&mut dump.output.records);
+        let is_sound = !dump.pass.is_spoilt(&self.table);
+        self.dump.take_if(|dump| dump.pass.is_over());
+        is_sound
+    }
+
+    /// Notes that a value in the middle of its save has come to this key.
+    #[cold]
+    pub(crate) fn adopt_save(&mut self, key: Key) {
+        self.unfinished.push_back(key.bytes.into());
+    }
+
+    pub(crate) fn has_unfinished_saves(&self) -> bool {
+        !self.unfinished.is_empty()
+    }
+
+    /// Gives a step to the oldest unfinished save. Returns false if there is none.
+    pub(crate) fn continue_save(&mut self) -> bool {
+        while let Some(key) = self.unfinished.front() {
+            let place = self.table.find(Key::new(key));
+            let object = place.and_then(|place| self.table.value_mut(place).0.boxed_mut());
+            match object.and_then(|object| object.stepwise_mut()) {
+                Some(value) if value.is_being_saved() => {
+                    value.save_step();
+                    return true;
+                }
+                _ => self.unfinished.pop_front(),
+            };
+        }
+        self.unfinished = Unfinished::new();
+        false
     }
 }

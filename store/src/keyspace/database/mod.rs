@@ -26,6 +26,7 @@ pub(crate) struct Database {
     deadlines: Deadlines,
     /// This database's share of a running snapshot.
     pub(crate) dump: Option<Box<dump::Dump>>,
+    unfinished: dump::Unfinished,
     /// How many more regions expiry may look at in this tick.
     reach: usize,
     shuffles_seen: u8,
@@ -82,10 +83,11 @@ impl Database {
 
     /// Takes a key out. The value keeps no deadline.
     pub(crate) fn remove(&mut self, place: Place) -> Value {
+        let mut entry = self.table.remove(place);
         if let Some(dump) = &mut self.dump {
-            dump.save_removed(self.table.entry(place), self.table.salt(), &self.deadlines);
+            dump.save_removed(&mut entry, self.table.salt(), &self.deadlines);
         }
-        let Entry { key, mut value } = self.table.remove(place);
+        let Entry { key, mut value } = entry;
         unbook(&mut self.deadlines, key.bytes(), value.0.deadline());
         value.0.set_deadline(0);
         value
@@ -129,8 +131,10 @@ impl Database {
                 gone
             };
             let salt = self.table.salt();
-            self.table.extract_region(region, condemn, |entry| {
-                self.dump.iter_mut().for_each(|dump| dump.save_removed(&entry, salt, deadlines));
+            self.table.extract_region(region, condemn, |mut entry| {
+                if let Some(dump) = &mut self.dump {
+                    dump.save_removed(&mut entry, salt, deadlines);
+                }
                 unbook(deadlines, entry.key.bytes(), entry.value.0.deadline());
                 found_any = true;
                 expired(entry);

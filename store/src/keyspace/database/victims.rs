@@ -72,8 +72,10 @@ impl Database {
             verdict
         };
         let salt = self.table.salt();
-        self.table.sift(region, judge, |entry| {
-            self.dump.iter_mut().for_each(|dump| dump.save_removed(&entry, salt, &self.deadlines));
+        self.table.sift(region, judge, |mut entry| {
+            if let Some(dump) = &mut self.dump {
+                dump.save_removed(&mut entry, salt, &self.deadlines);
+            }
             unbook(&mut self.deadlines, entry.key.bytes(), entry.value.0.deadline());
             evicted(entry);
         });

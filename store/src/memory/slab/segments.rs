@@ -181,13 +181,13 @@ fn a_growing_heap_has_its_next_segment_prepared_until_it_rests() {
         Vec::from_iter(segments.prepared.iter().map(|&(number, _)| number))
     };
     let rest = |segments: &mut Segments| (0..2).for_each(|_| segments.age());
-    assert_eq!(grow(&mut segments, MIN_LEAD), []);
+    assert_eq!(grow(&mut segments, MIN_LEAD), [0usize; 0]);
     assert_eq!(grow(&mut segments, 1), [1]);
     rest(&mut segments);
-    assert_eq!(grow(&mut segments, 0), []);
+    assert_eq!(grow(&mut segments, 0), [0usize; 0]);
     assert_eq!(grow(&mut segments, MIN_LEAD - 1), [1]);
     rest(&mut segments);
     assert_eq!(grow(&mut segments, 0), [1]);
-    assert_eq!(grow(&mut segments, 1), []);
+    assert_eq!(grow(&mut segments, 1), [0usize; 0]);
     assert_eq!(requests.try_iter().count(), 2);
 }

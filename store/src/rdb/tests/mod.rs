@@ -8,7 +8,7 @@ use super::payload::seal;
 use super::*;
 use crate::commands::harness::{Shards, show};
 
-const STRICT: ReadOptions =
+pub(crate) const STRICT: ReadOptions =
     ReadOptions { databases: 16, skip_unsupported: false, drop_expired_before: None };
 const LENIENT: ReadOptions = ReadOptions { skip_unsupported: true, ..STRICT };
 
@@ -18,7 +18,7 @@ fn file(header: &str, records: &[u8]) -> Vec<u8> {
 }
 
 /// Runs every request that the reader emits. None may fail.
-fn load(mut file: &[u8], options: &ReadOptions) -> Result<(Shards, Summary), String> {
+pub(crate) fn load(mut file: &[u8], options: &ReadOptions) -> Result<(Shards, Summary), String> {
     let mut shards = Shards::new(2);
     let summary = read(&mut file, options, &mut |run| replay(&mut shards, run));
     shards.database = 0;

@@ -24,7 +24,7 @@ impl Probe {
 
     /// The item's bits in a layer, each as the index of a byte and a mask.
     #[inline]
-    fn places(self, hashes: u64, bits: u64) -> impl Iterator<Item = (usize, u8)> {
+    pub(super) fn places(self, hashes: u64, bits: u64) -> impl Iterator<Item = (usize, u8)> {
         (0..hashes).map(move |index| {
             let bit = self.start.wrapping_add(index.wrapping_mul(self.step)) % bits;
             ((bit / 8) as usize, 1 << (bit % 8))

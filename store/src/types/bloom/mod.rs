@@ -4,12 +4,15 @@
 //! error rate follows. The first has half the rate asked for, so all together stay within it.
 
 mod layer;
+mod saving;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use self::layer::Layer;
 use self::layer::Probe;
+use self::saving::Owed;
 use crate::types::Large;
+use crate::types::saving::Saving;
 
 /// The most layers that RedisBloom can load.
 pub(crate) const MAX_LAYERS: usize = 999;
@@ -54,6 +57,7 @@ pub(crate) struct Filter {
     growth: Growth,
     /// The bytes of all the layers together.
     bytes: usize,
+    saving: Saving<Owed>,
 }
 
 impl Filter {
@@ -61,7 +65,7 @@ impl Filter {
     pub(crate) fn new(settings: Settings, allowance: &mut usize) -> Option<Self> {
         let Settings { capacity, error_rate, growth } = settings;
         let error_rate = if growth.scales { error_rate * TIGHTENING } else { error_rate };
-        let mut filter = Self { layers: Vec::new(), growth, bytes: 0 };
+        let mut filter = Self { layers: Vec::new(), growth, bytes: 0, saving: Saving::NONE };
         filter.add_layer(capacity, error_rate, allowance)?;
         Some(filter)
     }
@@ -74,7 +78,7 @@ impl Filter {
             && layers.iter().all(Layer::is_sound)
             && layers.is_sorted_by(|older, newer| older.error_rate > newer.error_rate);
         let bytes = layers.iter().map(|layer| layer.bytes.len()).sum();
-        is_sound.then_some(Self { layers, growth, bytes })
+        is_sound.then_some(Self { layers, growth, bytes, saving: Saving::NONE })
     }
 
     pub(crate) fn layers(&self) -> &[Layer] {
@@ -126,6 +130,9 @@ impl Filter {
             let capacity = capacity.saturating_mul(self.growth.expansion.into());
             self.add_layer(capacity, error_rate * TIGHTENING, allowance)
                 .ok_or(Refusal::TooLarge)?;
+        }
+        if self.saving.is_running() {
+            self.preserve(probe);
         }
         self.newest().insert(probe);
         Ok(true)

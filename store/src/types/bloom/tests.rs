@@ -38,6 +38,6 @@ fn growth_ends_at_the_last_layer_or_the_smallest_error_rate() {
         let mut filter = filter(1, error_rate, 1, true);
         let refusal = (0..100_000_u32).find_map(|n| filter.add(&n.to_le_bytes(), &mut 999).err());
         assert_eq!((refusal, filter.layers().len()), (Some(Refusal::TooLarge), layers));
-        assert!(Filter::from_layers(filter.layers, filter.growth).is_some());
+        assert!(Filter::from_layers(filter.layers.clone(), filter.growth).is_some());
     }
 }

@@ -5,7 +5,9 @@ mod tests;
 
 use fastrand::Rng;
 
+use super::name_table::{Detail, NameTable};
 use super::packed::Packed;
+use super::saving::Record;
 use super::{Large, Pool};
 use crate::base::hash::{Key, KeyHash};
 use crate::table::compact::View;
@@ -15,7 +17,7 @@ use crate::types::value::{Object, Text, Value};
 type Rows<'a> = Packed<'a, 2>;
 
 /// A field's value in the large form.
-struct Content(Value);
+pub(crate) struct Content(Value);
 
 impl Content {
     #[inline(always)]
@@ -30,16 +32,27 @@ impl Clone for Content {
     }
 }
 
-#[derive(Clone)]
-pub(crate) struct LargeHash(Table<Content>);
+impl Detail for Content {
+    #[inline]
+    fn prefetch(&self) -> usize {
+        self.0.0.prefetch();
+        self.0.memory(0)
+    }
+
+    fn save(&self, name: &[u8], record: &mut dyn Record) {
+        record.field(name, &self.text());
+    }
+}
+
+pub(crate) type LargeHash = NameTable<Content>;
 
 impl Large for LargeHash {
     fn len(&self) -> usize {
-        self.0.len()
+        self.table().len()
     }
 
     fn memory(&self, samples: usize) -> usize {
-        self.0.memory(samples, |content| content.0.memory(0))
+        self.table().memory(samples, |content| content.0.memory(0))
     }
 }
 
@@ -59,7 +72,7 @@ impl<'a> Hash<'a> {
     pub(crate) fn of(value: &'a Value) -> Self {
         Self(match value.0.view() {
             View::Bytes(_, block) => Form::Rows(Rows::new(block)),
-            View::Boxed(Object::Hash(large)) => Form::Table(&large.0),
+            View::Boxed(Object::Hash(large)) => Form::Table(large.table()),
             _ => unreachable!("the value is a hash"),
         })
     }
@@ -145,7 +158,8 @@ impl<'a> Pool<'a> for Hash<'a> {
 #[inline]
 pub(crate) fn insert(value: &mut Value, field: &[u8], text: &[u8]) -> bool {
     let key = Key::new(field);
-    if let Some(Object::Hash(LargeHash(table))) = value.0.boxed_mut() {
+    if let Some(Object::Hash(large)) = value.0.boxed_mut() {
+        let table = large.table_for(key.hash);
         let place = table.find_cold(key);
         match place {
             Some(place) => table.value_mut(place).0.overwrite(text, 0),
@@ -167,14 +181,14 @@ fn enlarge_and_insert(value: &mut Value, field: &[u8], text: &[u8]) -> bool {
     for (field, text) in hash.iter() {
         table.insert(Key::new(&field), Content(Value::string(&text)));
     }
-    value.become_object(Object::Hash(LargeHash(table)));
+    value.become_object(Object::Hash(LargeHash::new(table)));
     insert(value, field, text)
 }
 
 /// Returns whether the field was there.
 pub(crate) fn remove(value: &mut Value, field: &[u8]) -> bool {
-    if let Some(Object::Hash(LargeHash(table))) = value.0.boxed_mut() {
-        return table.find_cold(Key::new(field)).map(|place| table.remove(place)).is_some();
+    if let Some(Object::Hash(large)) = value.0.boxed_mut() {
+        return large.table().find_cold(Key::new(field)).map(|place| large.remove(place)).is_some();
     }
     let row = Rows::new(value.0.bytes_mut()).find(field, KeyHash::of(field));
     row.map(|row| Rows::remove(value, row)).is_some()

@@ -5,6 +5,7 @@
 use std::ops::Range;
 
 use super::{Document, Node, Trail};
+use crate::types::saving::Stepwise;
 
 const CHECKED: &str = "the caller has checked the value's type";
 
@@ -16,6 +17,7 @@ pub(crate) enum Undo {
 
 impl Document {
     pub(crate) fn edit(&mut self, trail: &[usize]) -> Editor<'_> {
+        self.finish_save();
         let node = trail.iter().fold(&mut self.root, |node, &position| match node {
             Node::Array(elements) => &mut elements[position],
             Node::Object(members) => members.at_mut(position),

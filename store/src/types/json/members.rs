@@ -69,8 +69,12 @@ impl Members {
 
     /// The value at a position, or None in a gap.
     pub(super) fn at(&self, position: usize) -> Option<&Node> {
+        self.named_at(position).map(|(_, value)| value)
+    }
+
+    pub(super) fn named_at(&self, position: usize) -> Option<(&str, &Node)> {
         let (label, value) = self.entries.get_index(position)?;
-        label.name().map(|_| value)
+        Some((label.name()?, value))
     }
 
     pub(super) fn at_mut(&mut self, position: usize) -> &mut Node {

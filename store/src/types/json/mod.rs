@@ -5,6 +5,7 @@ mod members;
 mod node;
 mod path;
 mod print;
+mod saving;
 mod search;
 
 pub(crate) use edit::{Editor, Undo};
@@ -16,6 +17,7 @@ pub(crate) use search::{Match, Matches, Search, Trail, offset};
 
 use crate::base::error::{Error, Result};
 use crate::types::Large;
+use crate::types::saving::Saving;
 
 /// The most arrays and objects that may enclose each other, which is what the parser takes.
 /// Every edit keeps to it, so recursion over a document is safe, and its text can be read again.
@@ -26,11 +28,12 @@ pub(crate) struct Document {
     root: Node,
     /// Always `root.weight()`.
     weight: usize,
+    saving: Saving<saving::Owed>,
 }
 
 impl Document {
     pub(crate) fn new(root: Node) -> Self {
-        Self { weight: root.weight(), root }
+        Self { weight: root.weight(), root, saving: Saving::NONE }
     }
 
     pub(crate) fn root(&self) -> &Node {

@@ -80,11 +80,21 @@ impl<'a> Printer<'a> {
         print: fn(&mut Self, T) -> Result,
     ) -> Result {
         self.container(b"{}", members, |printer, (name, value)| {
-            printer.string(name)?;
-            printer.push(b":")?;
-            printer.push(printer.layout.space)?;
+            printer.name(name)?;
             print(printer, value)
         })
+    }
+
+    /// Prints what comes before a member's value.
+    pub(super) fn name(&mut self, name: &str) -> Result {
+        self.string(name)?;
+        self.push(b":")?;
+        self.push(self.layout.space)
+    }
+
+    /// The length of the current text so far.
+    pub(super) fn printed_len(&self) -> usize {
+        self.out.len()
     }
 
     fn container<T>(
@@ -125,7 +135,7 @@ impl<'a> Printer<'a> {
     }
 
     #[inline]
-    fn push(&mut self, bytes: &[u8]) -> Result {
+    pub(super) fn push(&mut self, bytes: &[u8]) -> Result {
         self.allowance.spend(bytes.len())?;
         self.out.extend_from_slice(bytes);
         Ok(())

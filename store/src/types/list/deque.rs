@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::End;
 
-const SECTION: usize = if cfg!(test) { 4 } else { 1024 };
+pub(super) const SECTION: usize = if cfg!(test) { 4 } else { 1024 };
 
 #[derive(Clone)]
 pub(super) struct Deque<T> {
@@ -90,6 +90,20 @@ impl<T> Deque<T> {
         }
         self.len -= 1;
         item
+    }
+
+    /// Takes the section at `end`, if it `goes`.
+    pub(super) fn take_section_if(
+        &mut self,
+        end: End,
+        goes: impl FnOnce(&mut VecDeque<T>) -> bool,
+    ) -> Option<VecDeque<T>> {
+        let section = match end {
+            End::Left => self.sections.pop_front_if(goes),
+            End::Right => self.sections.pop_back_if(goes),
+        }?;
+        self.len -= section.len();
+        Some(section)
     }
 
     /// The bytes that it has allocated, apart from any that its items have.

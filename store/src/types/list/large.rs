@@ -4,9 +4,12 @@ use std::ops::Range;
 
 use super::End;
 use super::chunk::{Block, Chunk, ChunkMut, MAX_SIZE, Sizing};
-use super::deque::{Deque, locate};
+use super::deque::{Deque, SECTION, locate};
 use super::element::{Element, Packed};
+use super::saving::{Change, Owed};
 use crate::types::Large;
+use crate::types::litter::Litter;
+use crate::types::saving::Saving;
 use crate::types::value::{Kind, Value};
 
 /// From this many nodes on, the room at a list's ends is a small share of its memory.
@@ -96,6 +99,7 @@ impl Clone for Node {
 pub(crate) struct LargeList {
     nodes: Deque<Node>,
     len: usize,
+    pub(super) saving: Saving<Owed>,
 }
 
 impl Large for LargeList {
@@ -114,18 +118,26 @@ impl Large for LargeList {
 }
 
 impl LargeList {
+    pub(super) fn empty() -> Self {
+        Self { nodes: Deque::new(), len: 0, saving: Saving::NONE }
+    }
+
     pub(super) fn new(first: Block) -> Self {
-        let mut list = Self { nodes: Deque::new(), len: Chunk::of(&first).len };
+        let mut list = Self::empty();
+        list.len = Chunk::of(&first).len;
         if list.len > 0 {
             list.nodes.insert(0, Node::chunk(first));
         }
         list
     }
 
-    /// Gives up its only chunk, once that is no more than half full.
+    /// Gives up its only chunk, once that is no more than half full and no save needs the list.
     #[inline]
     pub(super) fn take_small_chunk(&mut self) -> Option<Block> {
-        if self.nodes.len() != 1 || self.nodes.end(End::Left)?.as_chunk()?.size() > MAX_SIZE / 2 {
+        if self.nodes.len() != 1
+            || self.saving.is_running()
+            || self.nodes.end(End::Left)?.as_chunk()?.size() > MAX_SIZE / 2
+        {
             return None;
         }
         let Node::Chunk { mut block, .. } = self.nodes.remove(0) else { return None };
@@ -163,6 +175,7 @@ impl LargeList {
 
     #[inline]
     pub(super) fn push(&mut self, end: End, element: Element) {
+        self.prepare(Change::Insert(if end == End::Left { 0 } else { self.len }));
         let sizing = self.sizing();
         self.len += 1;
         let node = self.nodes.end_mut(end);
@@ -182,6 +195,7 @@ impl LargeList {
     /// Drops `count` of its elements.
     #[inline]
     pub(super) fn trim(&mut self, end: End, mut count: usize) {
+        self.prepare(Change::Trim(end, count));
         let sizing = self.sizing();
         self.len -= count;
         while let Some(node) = self.nodes.end_mut(end).filter(|_| count > 0) {
@@ -194,8 +208,28 @@ impl LargeList {
         }
     }
 
+    /// Takes whole sections of nodes that hold up to `most` elements. Returns how many they held.
+    pub(super) fn trim_sections(&mut self, end: End, most: usize, litter: &mut Litter) -> usize {
+        let mut left = most;
+        // Counting a section's elements is worth it only beside freeing as many nodes.
+        while left >= 16 * SECTION && !self.saving.is_running() {
+            let Some(section) = self.nodes.take_section_if(end, |nodes| {
+                let len = nodes.iter().map(Node::len).sum();
+                left.checked_sub(len).map(|rest| left = rest).is_some()
+            }) else {
+                break;
+            };
+            let bytes = section.len() * MAX_SIZE;
+            litter.add(section, bytes);
+        }
+        self.len -= most - left;
+        most - left
+    }
+
     /// Puts `element` in place of `range`, which starts at an element and spans at most that one.
     pub(super) fn replace(&mut self, range: Range<usize>, element: Element) {
+        let change = if range.is_empty() { Change::Insert } else { Change::Overwrite };
+        self.prepare(change(range.start));
         let (index, at) = self.locate(range.start);
         self.len = self.len + 1 - range.len();
         let node = self.nodes.get_mut(index);
@@ -247,6 +281,7 @@ impl LargeList {
 
     /// See [`ChunkMut::remove`].
     pub(super) fn remove(&mut self, end: End, unwanted: Element, limit: usize) -> usize {
+        self.prepare(Change::Remove(end, unwanted, limit));
         let (mut removed, mut passed) = (0, 0);
         while removed < limit && passed < self.nodes.len() {
             let index = end.index(passed, self.nodes.len());

@@ -4,6 +4,7 @@ mod chunk;
 mod deque;
 mod element;
 mod large;
+mod saving;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +15,7 @@ pub(crate) use element::Element;
 pub(crate) use large::LargeList;
 
 use super::Large;
+use super::litter::Litter;
 use crate::table::compact::View;
 use crate::types::value::{Kind, Object, Value};
 
@@ -168,6 +170,14 @@ impl ListMut<'_> {
                 self.pack_if_small();
             }
         }
+    }
+
+    /// [`ListMut::trim`] for what may be millions of elements, most of which become litter.
+    pub(crate) fn trim_many(&mut self, end: End, mut count: usize, litter: &mut Litter) {
+        if let Form::Large(large) = self.form() {
+            count -= large.trim_sections(end, count, litter);
+        }
+        self.trim(end, count);
     }
 
     /// Inserts `element` before `index`, which may be the length.

@@ -8,7 +8,9 @@ use fastrand::Rng;
 use integers::Integers;
 use pinion_protocol::number::parse_i64;
 
+use super::name_table::{Detail, NameTable};
 use super::packed::{Full, Packed};
+use super::saving::Record;
 use super::{Large, Pool};
 use crate::base::hash::{Key, KeyHash};
 use crate::table::compact::View;
@@ -17,16 +19,25 @@ use crate::types::value::{Kind, Object, Text, Value};
 
 type Rows<'a> = Packed<'a, 1>;
 
-#[derive(Clone)]
-pub(crate) struct LargeSet(Table<()>);
+impl Detail for () {
+    fn prefetch(&self) -> usize {
+        0
+    }
+
+    fn save(&self, name: &[u8], record: &mut dyn Record) {
+        record.member(name);
+    }
+}
+
+pub(crate) type LargeSet = NameTable<()>;
 
 impl Large for LargeSet {
     fn len(&self) -> usize {
-        self.0.len()
+        self.table().len()
     }
 
     fn memory(&self, samples: usize) -> usize {
-        self.0.memory(samples, |()| 0)
+        self.table().memory(samples, |()| 0)
     }
 }
 
@@ -47,7 +58,7 @@ impl<'a> Set<'a> {
     pub(crate) fn of(value: &'a Value) -> Self {
         match value.0.view() {
             View::Bytes(_, block) => Self::packed(block),
-            View::Boxed(Object::Set(large)) => Self(Form::Table(&large.0)),
+            View::Boxed(Object::Set(large)) => Self(Form::Table(large.table())),
             _ => unreachable!("the value is a set"),
         }
     }
@@ -137,9 +148,9 @@ impl<'a> Pool<'a> for Set<'a> {
 }
 
 #[inline(always)]
-fn table_mut(value: &mut Value) -> Option<&mut Table<()>> {
+fn large_mut(value: &mut Value) -> Option<&mut LargeSet> {
     match value.0.boxed_mut()? {
-        Object::Set(large) => Some(&mut large.0),
+        Object::Set(large) => Some(large),
         _ => None,
     }
 }
@@ -176,8 +187,8 @@ pub(crate) fn insert(value: &mut Value, member: &[u8]) -> bool {
         Form::Table(table) => {
             let key = Key::new(member);
             let new = table.find_cold(key).is_none();
-            if new && let Some(table) = table_mut(value) {
-                table.insert(key, ());
+            if new && let Some(large) = large_mut(value) {
+                large.table_for(key.hash).insert(key, ());
             }
             return new;
         }
@@ -209,7 +220,7 @@ fn enlarge(value: &mut Value, newcomer: &[u8]) {
     for member in set.iter().chain([Text::Borrowed(newcomer)]) {
         table.insert(Key::new(&member), ());
     }
-    value.become_object(Object::Set(LargeSet(table)));
+    value.become_object(Object::Set(LargeSet::new(table)));
 }
 
 /// Returns whether the member was there.
@@ -224,7 +235,7 @@ pub(crate) fn remove(value: &mut Value, member: &[u8]) -> bool {
         }
         Form::Table(table) => table
             .find_cold(Key::new(member))
-            .and_then(|place| Some(table_mut(value)?.remove(place)))
+            .and_then(|place| Some(large_mut(value)?.remove(place)))
             .is_some(),
     }
 }
@@ -243,8 +254,8 @@ pub(crate) fn pop(value: &mut Value, random: &mut Rng, take: impl FnOnce(&[u8]))
             Rows::remove(value, row);
         }
         Form::Table(table) => {
-            if let (Some(place), Some(table)) = (table.random(random), table_mut(value)) {
-                take(table.remove(place).key.bytes());
+            if let (Some(place), Some(large)) = (table.random(random), large_mut(value)) {
+                take(large.remove(place).key.bytes());
             }
         }
     }

@@ -4,16 +4,19 @@
 
 use std::ops::Range;
 
+use super::saving::Owed;
 use super::tree::{Item, Tree};
 use crate::base::hash::Key;
 use crate::table::compact::CompactKey;
 use crate::table::{Entry, Table};
 use crate::types::Large;
+use crate::types::saving::Saving;
 
 #[derive(Default)]
 pub(crate) struct LargeSortedSet {
     pub(super) scores: Table<f64>,
     pub(super) order: Tree,
+    pub(super) saving: Saving<Owed>,
 }
 
 impl LargeSortedSet {
@@ -37,6 +40,8 @@ impl LargeSortedSet {
         let old = *stored;
         if let Some(score) = decide(Some(old)).filter(|&score| score != old) {
             *stored = score;
+            self.saving.note_departure(member.bytes, old);
+            self.saving.note_arrival(member, score);
             let item = self.order.remove(member.bytes, old);
             self.order.insert(Item { score, ..item });
         }
@@ -44,6 +49,7 @@ impl LargeSortedSet {
     }
 
     fn add(&mut self, member: Key, score: f64) {
+        self.saving.note_arrival(member, score);
         let key = CompactKey::shareable(member);
         self.order.insert(Item { score, member: key.share() });
         self.scores.insert_entry(member.hash, Entry { key, value: score });
@@ -51,12 +57,15 @@ impl LargeSortedSet {
 
     pub(super) fn remove(&mut self, member: Key) -> bool {
         let Some(place) = self.scores.find_cold(member) else { return false };
-        self.order.remove(member.bytes, self.scores.remove(place).value);
+        let score = self.scores.remove(place).value;
+        self.saving.note_departure(member.bytes, score);
+        self.order.remove(member.bytes, score);
         true
     }
 
     pub(super) fn remove_ranks(&mut self, ranks: Range<usize>) {
         self.order.remove_ranks(ranks, |item| {
+            self.saving.note_departure(item.member.bytes(), item.score);
             let place = self.scores.find_cold(Key::new(item.member.bytes()));
             self.scores.remove(place.expect("the table holds every member of the tree"));
         });

@@ -5,6 +5,7 @@
 
 mod large;
 mod packed;
+mod saving;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -15,6 +16,7 @@ use std::ops::{Bound, Range};
 pub(crate) use large::LargeSortedSet;
 use packed::{MAX_MEMBER_LEN, MAX_MEMBERS, Packed};
 
+use super::litter::Litter;
 use super::{Large, Pool};
 use crate::base::hash::Key;
 use crate::table::Cursor;
@@ -280,6 +282,20 @@ impl SortedSetMut<'_> {
         }
         let rank = Packed::of(&self.0.0).rank(member);
         rank.map(|rank| self.remove_ranks(rank..rank + 1)).is_some()
+    }
+
+    /// [`SortedSetMut::remove_ranks`] for what may be most of a huge set. Then the rest is copied
+    /// instead, and the old set becomes litter.
+    pub(crate) fn remove_many(&mut self, ranks: Range<usize>, litter: &mut Litter) {
+        const MANY: usize = if cfg!(test) { 16 } else { 4096 };
+        match self.large() {
+            Some(large) if ranks.len() > MANY.max(large.len() / 3 * 2) => {
+                let rest = large.range(0..ranks.start).chain(large.range(ranks.end..large.len()));
+                let rest = rest.collect();
+                litter.add(std::mem::replace(large, rest), usize::MAX);
+            }
+            _ => self.remove_ranks(ranks),
+        }
     }
 
     /// Removes the members with these ranks, which must exist.

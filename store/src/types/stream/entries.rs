@@ -1,13 +1,12 @@
 //! Reading a stream's entries and counters, while one of its groups may be changing.
 
-use std::collections::BTreeMap;
-
 use super::node::{Entry, Node};
+use super::sealed::Sealed;
 use super::{Group, Id};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Entries<'a> {
-    pub(super) sealed: &'a BTreeMap<Id, Node>,
+    pub(super) sealed: &'a Sealed,
     pub(super) tail: &'a Node,
     pub(crate) len: usize,
     pub(crate) last_id: Id,
@@ -19,21 +18,19 @@ pub(crate) struct Entries<'a> {
 
 impl<'a> Entries<'a> {
     pub(crate) fn node_count(self) -> usize {
-        self.sealed.len() + self.len.min(1)
+        self.sealed.node_count() + self.len.min(1)
     }
 
     /// The entries of each node. Every node has at least one.
     pub(crate) fn by_node(self) -> impl Iterator<Item = impl Iterator<Item = Entry<'a>>> {
-        self.sealed.values().chain((self.len > 0).then_some(self.tail)).map(Node::iter)
+        let tail = (self.len > 0).then_some(self.tail);
+        self.sealed.starting_at(Id::ZERO).chain(tail).map(Node::iter)
     }
 
     /// The entries from `first` up.
     #[inline]
     pub(crate) fn starting_at(self, first: Id) -> impl Iterator<Item = Entry<'a>> {
-        let sealed = (first < self.tail.base()).then(|| {
-            let base = self.sealed.range(..=first).next_back().map_or(first, |(&base, _)| base);
-            self.sealed.range(base..).map(|(_, node)| node)
-        });
+        let sealed = (first < self.tail.base()).then(|| self.sealed.starting_at(first));
         let tail = (first <= self.last_id).then_some(self.tail);
         let nodes = sealed.into_iter().flatten().chain(tail);
         nodes.flat_map(Node::iter).skip_while(move |entry| entry.id < first)
@@ -47,7 +44,7 @@ impl<'a> Entries<'a> {
 
     /// The entries from `last` down.
     pub(crate) fn back_from(self, last: Id) -> impl Iterator<Item = Entry<'a>> {
-        let sealed = self.sealed.range(..=last).rev().map(|(_, node)| node);
+        let sealed = self.sealed.back_from(last);
         [self.tail].into_iter().chain(sealed).flat_map(move |node| node.iter_back(last))
     }
 
@@ -56,7 +53,7 @@ impl<'a> Entries<'a> {
     }
 
     pub(crate) fn first(self) -> Option<Entry<'a>> {
-        self.sealed.values().next().unwrap_or(self.tail).iter().next()
+        self.sealed.first().unwrap_or(self.tail).iter().next()
     }
 
     pub(crate) fn last(self) -> Option<Entry<'a>> {

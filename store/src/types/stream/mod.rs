@@ -1,12 +1,14 @@
 //! Streams: packed nodes of entries in the order of their IDs, and consumer groups.
 //!
-//! Entries are appended to the tail node. Full nodes go into a tree, so that seeking, growing and
-//! trimming each take logarithmic time. A stream of one node and no group is two allocations.
+//! Entries are appended to the tail node. Full nodes are sealed into sections, so that seeking takes
+//! logarithmic time and trimming little more. A stream of one node and no group is two allocations.
 
 mod entries;
 mod group;
 mod id;
 mod node;
+mod saving;
+mod sealed;
 #[cfg(test)]
 mod tests;
 
@@ -19,8 +21,12 @@ pub(crate) use id::Id;
 pub(crate) use node::Entry;
 use node::Node;
 use pinion_protocol::Arg;
+use saving::Owed;
+use sealed::{Place, Sealed, Section};
 
 use super::Large;
+use super::litter::Litter;
+use super::saving::Saving;
 use crate::base::error::{Error, Result};
 use crate::types::value::{Object, Value};
 
@@ -50,28 +56,31 @@ const _: () = assert!(size_of::<Stream>() <= 64);
 /// The parts of a stream that are allocated only once it needs them.
 #[derive(Clone)]
 struct Extras {
-    /// The nodes before the tail, by their base. Each has a live entry.
-    sealed: BTreeMap<Id, Node>,
-    sealed_entries: usize,
-    sealed_bytes: usize,
+    sealed: Sealed,
     max_deleted: Id,
     groups: BTreeMap<Box<[u8]>, Group>,
+    saving: Saving<Owed>,
 }
 
 impl Extras {
     const NONE: Self = Self {
-        sealed: BTreeMap::new(),
-        sealed_entries: 0,
-        sealed_bytes: 0,
+        sealed: Sealed::EMPTY,
         max_deleted: Id::ZERO,
         groups: BTreeMap::new(),
+        saving: Saving::NONE,
     };
 
-    fn unseal(&mut self, base: Id) -> Option<Node> {
-        let node = self.sealed.remove(&base)?;
-        self.sealed_entries -= node.len();
-        self.sealed_bytes = self.sealed_bytes.saturating_sub(node.memory());
-        Some(node)
+    /// Lets a running save keep a sealed node as it is now.
+    #[inline]
+    fn preserve(&mut self, place: Place) {
+        if let Some(save) = &mut self.saving.0 {
+            save.owed.preserve(self.sealed.get(place));
+        }
+    }
+
+    fn unseal(&mut self, place: Place) -> Node {
+        self.preserve(place);
+        self.sealed.remove(place)
     }
 }
 
@@ -172,57 +181,75 @@ impl Stream {
         let mut full = std::mem::replace(&mut self.tail, Node::new(id, fields, capacity));
         if full.len() > 0 {
             full.seal();
-            let extras = self.extras_mut();
-            extras.sealed_entries += full.len();
-            extras.sealed_bytes += full.memory();
-            extras.sealed.insert(full.base(), full);
+            self.extras_mut().sealed.push(full);
         }
         true
     }
 
     /// Returns whether the entry was there.
     pub(crate) fn remove(&mut self, id: Id) -> bool {
-        let base = self.node_for(id);
-        let removed = self.shrink_node(base, |node| node.remove(id).into()) == 1;
+        let place = self.extras().sealed.find(id).filter(|_| id < self.tail.base());
+        let removed = self.shrink_node(place, |node| node.remove(id).into()) == 1;
         if removed && id > self.extras().max_deleted {
             self.extras_mut().max_deleted = id;
         }
         removed
     }
 
-    /// The base of the sealed node that would hold `id`, or None for the tail.
-    fn node_for(&self, id: Id) -> Option<Id> {
-        let before = self.extras().sealed.range(..=id).next_back();
-        before.filter(|_| id < self.tail.base()).map(|(&base, _)| base)
-    }
-
     /// Has `shrink` remove and count entries of a sealed node or the tail, which goes if it empties.
-    fn shrink_node(&mut self, base: Option<Id>, shrink: impl FnOnce(&mut Node) -> usize) -> usize {
-        let sealed = base.and_then(|base| self.extras.as_mut()?.sealed.get_mut(&base));
-        let node = sealed.unwrap_or(&mut self.tail);
-        let (removed, left) = (shrink(node), node.len());
-        if base.is_some() {
-            self.extras_mut().sealed_entries -= removed;
-        }
+    fn shrink_node(
+        &mut self,
+        place: Option<Place>,
+        shrink: impl FnOnce(&mut Node) -> usize,
+    ) -> usize {
+        let (removed, left) = match place {
+            Some(place) => {
+                let extras = self.extras_mut();
+                extras.preserve(place);
+                (extras.sealed.shrink(place, shrink), extras.sealed.get(place).len())
+            }
+            None => (shrink(&mut self.tail), self.tail.len()),
+        };
         if left == 0 {
-            self.drop_node(base);
+            self.take_node(place);
         }
         removed
     }
 
-    fn drop_node(&mut self, base: Option<Id>) {
-        let extras = self.extras.as_deref_mut();
-        match base {
-            Some(base) => drop(extras.and_then(|extras| extras.unseal(base))),
-            None => {
-                let last = |extras: &mut Extras| extras.unseal(*extras.sealed.last_key_value()?.0);
-                self.tail = extras.and_then(last).unwrap_or_default();
-            }
+    /// Takes out a sealed node, or for None the tail.
+    fn take_node(&mut self, place: Option<Place>) -> Node {
+        let Some(extras) = self.extras.as_deref_mut() else {
+            return std::mem::take(&mut self.tail);
+        };
+        if let Some(place) = place {
+            return extras.unseal(place);
         }
+        let tail = extras.sealed.last_place().map(|last| extras.unseal(last)).unwrap_or_default();
+        extras.saving.0.iter_mut().for_each(|save| save.owed.follow_tail(&tail));
+        std::mem::replace(&mut self.tail, tail)
+    }
+
+    /// Removes the oldest section if all of it is to go, and it has at most `most` entries. Returns
+    /// how many that were.
+    #[inline]
+    fn trim_section(&mut self, keep: Keep, most: usize, litter: &mut Litter) -> Option<usize> {
+        let extras = self.extras.as_deref_mut()?;
+        let goes = |section: &Section| match keep {
+            _ if section.entries() > most => false,
+            Keep::Newest(_) => true,
+            Keep::From(first) => section.ends_before(first),
+        };
+        let section = extras.sealed.take_first_section_if(goes)?;
+        let (entries, bytes) = (section.entries(), section.bytes());
+        match &mut extras.saving.0 {
+            Some(save) => save.owed.keep_trimmed(section),
+            None => litter.add(section, bytes),
+        }
+        Some(entries)
     }
 
     /// Removes the oldest entries, and returns how many have gone.
-    pub(crate) fn trim(&mut self, Trim { keep, rough_limit }: Trim) -> usize {
+    pub(crate) fn trim(&mut self, Trim { keep, rough_limit }: Trim, litter: &mut Litter) -> usize {
         let mut removed = 0;
         loop {
             let excess = match keep {
@@ -232,8 +259,14 @@ impl Stream {
             if excess == 0 {
                 return removed;
             }
-            let oldest = self.extras().sealed.first_key_value();
-            let (base, node) = oldest.map_or((None, &self.tail), |(&id, node)| (Some(id), node));
+            let most = rough_limit.map_or(excess, |limit| excess.min(limit - removed));
+            if let Some(entries) = self.trim_section(keep, most, litter) {
+                removed += entries;
+                continue;
+            }
+            let oldest = self.extras().sealed.first();
+            let (place, node) =
+                oldest.map_or((None, &self.tail), |node| (Some(Place::FIRST), node));
             let goes_whole = match keep {
                 Keep::Newest(_) => node.len() <= excess,
                 Keep::From(first) => node.ends_before(first),
@@ -243,7 +276,8 @@ impl Stream {
             }
             if goes_whole {
                 removed += node.len();
-                self.drop_node(base);
+                let bytes = node.memory();
+                litter.add(self.take_node(place), bytes);
                 continue;
             }
             let goes = |id, gone| match keep {
@@ -251,7 +285,7 @@ impl Stream {
                 Keep::From(first) => id < first,
             };
             let len = node.len();
-            let gone = self.shrink_node(base, |node| node.remove_while(goes));
+            let gone = self.shrink_node(place, |node| node.remove_while(goes));
             removed += gone;
             if gone < len {
                 return removed;
@@ -285,7 +319,7 @@ impl Stream {
 impl Large for Stream {
     #[inline]
     fn len(&self) -> usize {
-        self.extras().sealed_entries + self.tail.len()
+        self.extras().sealed.entries() + self.tail.len()
     }
 
     fn memory(&self, samples: usize) -> usize {
@@ -296,8 +330,7 @@ impl Large for Stream {
         let of_sampled: usize = groups.map(|(name, group)| name.len() + group.memory()).sum();
         self.tail.memory()
             + size_of::<Extras>()
-            + extras.sealed_bytes
-            + 2 * extras.sealed.len() * size_of::<(Id, Node)>()
+            + extras.sealed.memory()
             + of_sampled / sampled.max(1) * count
     }
 }

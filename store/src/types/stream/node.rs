@@ -145,10 +145,13 @@ impl Node {
 
     /// Whether all its entries are below `id`. As in Redis, a deleted last entry counts.
     pub(super) fn ends_before(&self, id: Id) -> bool {
-        let newest =
-            if self.written > 1 { self.entry_at(self.newest.into()).0.id } else { self.base() };
         // `XSETID` can let IDs fall below deleted ones, but never below live ones.
-        newest < id
+        self.newest_id() < id
+    }
+
+    /// The ID of the last entry, deleted or not.
+    pub(super) fn newest_id(&self) -> Id {
+        if self.written > 1 { self.entry_at(self.newest.into()).0.id } else { self.base() }
     }
 
     /// The entry that starts at `at`, and where the next starts.

@@ -35,7 +35,7 @@ fn a_stream_acts_as_a_sorted_map() {
                         false => (Keep::From(near), model.range(..near).count()),
                     };
                     let rough_limit = random.bool().then_some(150);
-                    let removed = stream.trim(Trim { keep, rough_limit });
+                    let removed = stream.trim(Trim { keep, rough_limit }, &mut Litter::default());
                     assert!(
                         rough_limit.map_or(removed == excess, |most| removed <= most.min(excess))
                     );
@@ -66,4 +66,35 @@ fn entries_with_the_same_names_take_little_more_than_their_values() {
     }
     assert_eq!(stream.entries().node_count(), 100);
     assert!(stream.memory(0) < 10_000 * 12, "{}", stream.memory(0));
+}
+
+#[test]
+fn trimming_is_exact_and_leaves_the_bulk_of_the_freeing_to_others() {
+    for seed in 0..40 {
+        let (mut random, mut stream) = (fastrand::Rng::with_seed(seed), Stream::new());
+        let id = |millis| Id { millis, sequence: 0 };
+        for millis in 1..=5000 {
+            let value = vec![7; random.usize(..200)];
+            stream.append(id(millis), &[&b"name"[..], &value].map(Arg::Bytes));
+        }
+        (0..random.usize(..3000)).for_each(|_| _ = stream.remove(id(random.u64(..5000))));
+        let ids = |stream: &Stream| {
+            Vec::from_iter(stream.entries().starting_at(Id::ZERO).map(|entry| entry.id))
+        };
+        let (before, full) = (ids(&stream), stream.memory(0));
+        let excess = random.usize(before.len() / 2..before.len());
+        let keep = [Keep::Newest(before.len() - excess), Keep::From(before[excess])];
+        let rough_limit = random.choice([None, Some(usize::MAX), Some(before.len() / 2)]).unwrap();
+        let mut litter = Litter::default();
+        let removed = stream.trim(Trim { keep: keep[random.usize(..2)], rough_limit }, &mut litter);
+        let most = rough_limit.map_or(excess, |limit| limit.min(excess));
+        let slack = rough_limit.map_or(0, |_| node::MAX_ENTRIES);
+        assert!((most - slack..=most).contains(&removed), "seed {seed}");
+        assert_eq!(
+            (ids(&stream), stream.len()),
+            (before[removed..].into(), before.len() - removed)
+        );
+        assert_eq!(stream.entries().node_count(), stream.entries().by_node().count());
+        assert!(!litter.is_empty() && stream.memory(0) < full * 2 / 3, "seed {seed}");
+    }
 }
