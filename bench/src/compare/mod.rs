@@ -26,7 +26,8 @@ use self::product::Kind;
 use self::server::Server;
 use self::suites::memory::{Growth, MemorySummary};
 use self::suites::{
-    cross_shard, eviction, footprint, growth, huge, idle, latency, persistence, shapes, tenfold,
+    cross_shard, eviction, footprint, growth, huge, idle, latency, loading, persistence, shapes,
+    tenfold,
 };
 use self::summary::Summary;
 use self::turns::Plan;
@@ -62,6 +63,10 @@ const PINION: &str = "pinion";
 /// So does the persistence suite. With 2.5 times the keys, on one server at a time, it measures SET
 /// with the log on, memory and latency during a snapshot, and the time to save and to load. By
 /// default it needs 4 GB of memory, and 8 GB of disk in TMPDIR.
+///
+/// The loading suite, only when named, has half the keys. It times the start from a snapshot and
+/// from a log with one shard on one CPU, and with --shards (at least 2) on a CPU each. Its peers
+/// must be builds of Pinion.
 ///
 /// Four more suites run only when named. The shapes suite sets TTLs, two shards and MGET beside the
 /// plain forms on Pinion, and values of 16 KB and 1 MB beside the peers. The growth suite fills
@@ -201,6 +206,7 @@ pub fn run(args: Args) -> Result<()> {
     let huge = huge::run(&plan)?;
     let footprint = footprint::run(&plan)?;
     let tenfold = tenfold::run(&plan)?;
+    let loading = loading::run(&plan)?;
     let cross_shard = cross_shard::run(&plan)?;
     let mut memory = Vec::new();
     for case in MEMORY_CASES.iter().filter(|case| args.includes(Suite::Memory, case.name)) {
@@ -244,6 +250,7 @@ pub fn run(args: Args) -> Result<()> {
         memory,
         eviction,
         persistence,
+        loading,
         shapes,
         growth,
         huge,

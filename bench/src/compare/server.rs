@@ -93,6 +93,12 @@ impl Server {
         process::cpu_time(&self.child).map_err(|error| format!("cannot read its CPU time: {error}"))
     }
 
+    pub fn main_thread_cpu_time(&self) -> Result<Duration> {
+        let path = format!("/proc/{}/schedstat", self.child.id());
+        let nanos = read(&path)?.split(' ').next().and_then(|field| field.parse().ok());
+        nanos.map(Duration::from_nanos).ok_or(format!("{path} gives no CPU time"))
+    }
+
     pub fn resident_bytes(&self) -> Result<u64> {
         // This file counts the pages, where `status` gives an estimate.
         memory_field(self.child.id(), "smaps_rollup", "Rss:")

@@ -12,6 +12,7 @@ use super::suites::footprint::FootprintSummary;
 use super::suites::growth::GrowthSummary;
 use super::suites::huge::HugeSummary;
 use super::suites::latency::LatencySummary;
+use super::suites::loading::LoadingSummary;
 use super::suites::memory::MemorySummary;
 use super::suites::persistence::PersistenceSummary;
 use super::suites::shapes::ShapesSummary;
@@ -42,7 +43,7 @@ impl Figure {
         Self::of_values(samples.iter().map(field).collect())
     }
 
-    fn of_values(mut values: Vec<f64>) -> Self {
+    pub fn of_values(mut values: Vec<f64>) -> Self {
         values.sort_by(f64::total_cmp);
         let last = values.len() - 1;
         let median = values[last / 2].midpoint(values[last.div_ceil(2)]);
@@ -211,6 +212,7 @@ pub struct Summary {
     pub memory: Vec<MemorySummary>,
     pub eviction: Option<EvictionSummary>,
     pub persistence: Option<PersistenceSummary>,
+    pub loading: Option<LoadingSummary>,
     pub shapes: Option<ShapesSummary>,
     pub growth: Option<GrowthSummary>,
     pub huge: Option<HugeSummary>,
@@ -257,6 +259,7 @@ impl fmt::Display for Summary {
         self.cross_shard.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.memory.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         self.eviction.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
+        self.loading.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.persistence.iter().try_for_each(|suite| write!(f, "\n{suite}"))
     }
 }

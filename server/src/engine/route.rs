@@ -105,6 +105,9 @@ impl Engine {
                 Routed::Plain
             }
             _ if admission == Ok(Admission::Queue) => self.queue(op, args, round),
+            Implementation::Data(data) if self.replays_by_borrowing(id) => {
+                self.route_replayed(data, op, args, round)
+            }
             // A logged command has found what it waited for.
             Implementation::Data(data)
                 if command.blocks(round.args.get(&args)) && !self.clients.is_replay(id) =>

@@ -5,14 +5,73 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::files::{Directory, Loaded};
+use pinion_store::rdb::{ReadError, Run};
+
+use super::files::{Directory, Loaded, Sink};
 use super::log_writer::LogWriter;
 use super::saver::Saver;
 use crate::base::Gate;
 use crate::base::host::{Host, System};
 use crate::shared::Shared;
+use crate::shared::replay_queue::ReplayQueue;
 
 const PROGRESS_PAUSE: Duration = Duration::from_secs(2);
+/// How long a wait for the shards keeps a signal from being noticed.
+const PATIENCE: Duration = Duration::from_millis(20);
+
+/// Hands the files' runs to the shards.
+struct ToShards<'a> {
+    shared: &'a Shared,
+    system: &'a System,
+    meanwhile: &'a dyn Fn(),
+    reported: Instant,
+}
+
+impl ToShards<'_> {
+    fn wait(&mut self, is_over: fn(&ReplayQueue, Duration) -> bool) {
+        let disk = &self.shared.disk;
+        loop {
+            (self.meanwhile)();
+            if self.reported.elapsed() > PROGRESS_PAUSE {
+                self.reported = Instant::now();
+                let [done, total] =
+                    [&disk.progress.done, &disk.progress.total].map(|n| n.load(Relaxed));
+                tracing::info!("loading: {} of {} MB", done >> 20, total >> 20);
+            }
+            if is_over(&disk.replay, PATIENCE) {
+                return;
+            }
+        }
+    }
+}
+
+impl Sink for ToShards<'_> {
+    /// Long enough for each shard's share to be worth a turn, and short enough to stay in a cache.
+    fn run_len(&self) -> usize {
+        (self.shared.shards.len() * (32 << 10)).clamp(256 << 10, 1 << 20)
+    }
+
+    fn push(&mut self, run: Run) {
+        if self.shared.gate.get().contains(Gate::STARTING) {
+            self.shared.gate.set(Gate::STARTING, false);
+            self.system.wake_all();
+        }
+        self.wait(ReplayQueue::await_room);
+        self.shared.disk.replay.push(run).iter().for_each(|shard| self.system.wake(shard));
+    }
+
+    fn check_records(&mut self) -> Result<(), ReadError> {
+        self.wait(ReplayQueue::await_end);
+        self.shared.disk.replay.take_damage().map_or(Ok(()), Err)
+    }
+
+    fn finish(&mut self) -> Result<(), String> {
+        self.wait(ReplayQueue::await_end);
+        self.shared.disk.replay.take_refusal().map_or(Ok(()), |error| {
+            Err(format!("cannot load the data, because replaying it gave: {error}"))
+        })
+    }
+}
 
 /// Returns when the data is loaded. `meanwhile` is called often until then.
 pub(crate) fn start(
@@ -21,39 +80,9 @@ pub(crate) fn start(
     system: &Arc<System>,
     meanwhile: impl Fn(),
 ) -> Result<(), String> {
-    let (disk, config, directory) = (&shared.disk, shared.config(), Arc::new(directory));
-    let (replayed, mut reported) = (disk.replayed.open(), Instant::now());
-    let mut emit = |frames: &[u8]| {
-        if !frames.is_empty() && shared.gate.get().contains(Gate::STARTING) {
-            shared.gate.set(Gate::STARTING, false);
-            system.wake_all();
-        }
-        let mut waiting = frames.to_vec();
-        while let Err(refused) = disk.replay.push(waiting) {
-            waiting = refused;
-            thread::sleep(Duration::from_micros(500));
-        }
-        system.wake(0);
-        meanwhile();
-        if reported.elapsed() > PROGRESS_PAUSE {
-            reported = Instant::now();
-            let [done, total] =
-                [&disk.progress.done, &disk.progress.total].map(|n| n.load(Relaxed));
-            tracing::info!("loading: {} of {} MB", done >> 20, total >> 20);
-        }
-        match frames.is_empty().then(|| replayed.recv()) {
-            Some(Ok(Err(error))) => {
-                Err(format!("cannot load the data, because replaying it gave: {error}"))
-            }
-            _ => Ok(()),
-        }
-    };
-    let Loaded { log, source } = directory.load(
-        &config,
-        &mut |frames| emit(frames).unwrap_or_else(|error| abort(&error)),
-        &disk.progress,
-    )?;
-    emit(&[])?;
+    let (config, directory) = (shared.config(), Arc::new(directory));
+    let mut sink = ToShards { shared, system, meanwhile: &meanwhile, reported: Instant::now() };
+    let Loaded { log, source } = directory.load(&config, &mut sink, &shared.disk.progress)?;
 
     let has_log = log.is_some();
     let log_writer = LogWriter::new(shared.clone(), system.clone(), directory.clone(), log);
@@ -79,10 +108,4 @@ pub(crate) fn start(
     shared.gate.set(Gate::STARTING, false);
     system.wake_all();
     spawn("saver").spawn(move || saver.run()).map(drop).map_err(|error| error.to_string())
-}
-
-/// The reader of the files cannot be told to stop, and its next step may be to cut a torn tail.
-fn abort(error: &str) -> ! {
-    eprintln!("pinion: {error}");
-    std::process::exit(1)
 }

@@ -1,9 +1,11 @@
 //! Keeping data on disk: snapshots, and the log of writes.
 //!
 //! Shards touch no data file. They hand records to the `saver` thread, which writes snapshots, and
-//! effects to the `log_writer` thread. At start, the `loader` has the files replayed as commands.
+//! effects to the `log_writer` thread. At start, the `loader` has the files replayed as commands,
+//! which the `dealer` spreads over the shards.
 //! What these threads and the shards share is in `shared::disk`.
 
+mod dealer;
 mod download;
 pub(crate) mod files;
 mod loader;
@@ -11,5 +13,6 @@ mod log_writer;
 mod merge;
 mod saver;
 
+pub(crate) use dealer::deal;
 pub(crate) use loader::start;
 pub(crate) use log_writer::LogWriter;

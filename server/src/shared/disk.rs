@@ -12,6 +12,7 @@ use pinion_store::rdb::LongRecord;
 
 use super::effect_queue::EffectQueue;
 pub(crate) use super::effect_queue::{Batch, Place};
+use super::replay_queue::ReplayQueue;
 use crate::base::AtomicShardSet;
 use crate::base::host::Nanos;
 
@@ -195,9 +196,7 @@ pub(crate) struct Disk {
     pub(crate) log_writer: Mailbox<ToLogWriter>,
     /// Emptied by the log writer, for the shards to fill again.
     pub(crate) spare_batches: ArrayQueue<Batch>,
-    /// Frames to replay. An empty run asks for an answer in `replayed` once all before it has run.
-    pub(crate) replay: ArrayQueue<Vec<u8>>,
-    pub(crate) replayed: Mailbox<Result<(), String>>,
+    pub(crate) replay: ReplayQueue,
     pub(crate) progress: Progress,
     pub(crate) status: Mutex<Status>,
 }
@@ -218,8 +217,7 @@ impl Disk {
             pieces: Mailbox::default(),
             log_writer: Mailbox::default(),
             spare_batches: ArrayQueue::new(SPARE_BATCHES + 2 * shards),
-            replay: ArrayQueue::new(16),
-            replayed: Mailbox::default(),
+            replay: ReplayQueue::new(shards),
             progress: Progress::default(),
             status: Mutex::default(),
         }

@@ -5,6 +5,7 @@ mod command_stats;
 pub(crate) mod disk;
 pub(crate) mod effect_queue;
 pub(crate) mod long_records;
+pub(crate) mod replay_queue;
 mod secrets;
 pub(crate) mod slow_log;
 pub(crate) mod stats;

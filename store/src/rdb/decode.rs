@@ -111,6 +111,25 @@ impl Encoding {
         Ok(())
     }
 
+    /// Reads what [`Encoding::walk`] would, but looks into no string.
+    #[inline]
+    pub(super) fn skip(self, source: &mut impl Source, spare: &mut Vec<u8>) -> Result {
+        if let Layout::Packed(_) = self.layout {
+            return source.skip_strings(1, spare);
+        }
+        for _ in 0..source.length()? {
+            source.skip_lengths(matches!(self.layout, Layout::Nodes).into())?;
+            source.skip_strings(1, spare)?;
+            match (self.layout, self.kind) {
+                (_, Kind::Hash) => source.skip_strings(1, spare)?,
+                (Layout::TextScores, _) => _ = text_score(source)?,
+                (_, Kind::SortedSet) => _ = source.bytes(8)?,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
     fn unpack(
         self,
         packing: Packing,

@@ -6,10 +6,11 @@ use pinion_protocol::number::DoubleBuffer;
 use super::decode::{Buffers, Detail, Encoding};
 use super::error::{Result, require};
 use super::payload::seal;
+use super::run::Run;
 use super::set_frame::encode_set;
 use crate::types::value::{Kind, Text};
 
-const RUN_LEN: usize = 256 << 10;
+pub(super) const RUN_LEN: usize = 256 << 10;
 /// A frame's length has 32 bits, and covers a little more than the arguments.
 const MAX_ARGUMENT_BYTES: usize = u32::MAX as usize - (1 << 20);
 /// A larger collection is added in batches, as no limit on one request should limit its size.
@@ -17,20 +18,33 @@ const MAX_PAYLOAD: usize = 512 << 10;
 const BATCH_ARGUMENTS: usize = 1024;
 
 pub(super) struct Frames<'a> {
-    emit: &'a mut dyn FnMut(&[u8]),
-    run: Vec<u8>,
+    emit: &'a mut dyn FnMut(Run),
+    pub(super) run: Run,
+    run_len: usize,
     payload: Vec<u8>,
 }
 
 impl<'a> Frames<'a> {
-    pub(super) fn new(emit: &'a mut dyn FnMut(&[u8])) -> Self {
-        Self { emit, run: Vec::new(), payload: Vec::new() }
+    pub(super) fn new(emit: &'a mut dyn FnMut(Run), run_len: usize) -> Self {
+        Self { emit, run: Run::default(), run_len, payload: Vec::new() }
     }
 
     pub(super) fn flush(&mut self) {
-        if !self.run.is_empty() {
-            (self.emit)(&self.run);
-            self.run.clear();
+        if !self.run.bytes.is_empty() {
+            (self.emit)(std::mem::take(&mut self.run));
+        }
+    }
+
+    /// How much more the run takes before it is full.
+    #[inline]
+    pub(super) fn room(&self) -> usize {
+        self.run_len.saturating_sub(self.run.weight())
+    }
+
+    #[inline]
+    pub(super) fn flush_if_full(&mut self) {
+        if self.room() == 0 {
+            self.flush();
         }
     }
 
@@ -42,10 +56,8 @@ impl<'a> Frames<'a> {
     #[inline]
     fn push_with(&mut self, len: usize, encode: impl FnOnce(&mut Vec<u8>)) -> Result {
         require(len <= MAX_ARGUMENT_BYTES, "a string takes 4 GB or more")?;
-        encode(&mut self.run);
-        if self.run.len() >= RUN_LEN {
-            self.flush();
-        }
+        encode(&mut self.run.bytes);
+        self.flush_if_full();
         Ok(())
     }
 

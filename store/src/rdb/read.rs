@@ -6,12 +6,13 @@ use rapidhash::v3::rapidhash_v3;
 
 use super::decode::{Buffers, Encoding};
 use super::error::{Fault, ReadError, Result, quoted, require};
-use super::foreign;
 use super::format::{NEWEST_REDIS_VERSION, OLDEST_VERSION, VALKEY_VERSION, opcode, types};
-use super::frames::{Frames, Stored};
+use super::frames::{Frames, RUN_LEN, Stored};
 use super::module::ModuleReader;
 use super::objects::{self, Found};
-use super::source::{Source, Stream};
+use super::run::Run;
+use super::source::{Excerpt, FileSource, Source, Stream};
+use super::{foreign, skim};
 use crate::types::value::Kind;
 
 #[derive(Clone, Copy, Debug)]
@@ -44,82 +45,165 @@ pub fn read(
     options: &ReadOptions,
     emit: &mut dyn FnMut(&[u8]),
 ) -> std::result::Result<Summary, ReadError> {
-    let mut reader = Reader {
-        stream: Stream::new(input),
-        options,
-        frames: Frames::new(emit),
-        summary: Summary::default(),
-        version: 0,
-        record_start: 0,
-        key: Vec::new(),
-        buffers: Buffers::default(),
-        hashes: Vec::new(),
-    };
-    match reader.file() {
-        Ok(()) => Ok(Summary { bytes: reader.stream.offset(), ..reader.summary }),
-        Err(fault) => Err(ReadError { offset: reader.record_start, fault }),
-    }
+    let emit = &mut |run: Run| emit(&run.bytes);
+    Reader::new(Stream::new(input), options, Frames::new(emit, RUN_LEN)).all(false)
 }
 
-struct Reader<'a, R> {
-    stream: Stream<R>,
+/// Like [`read`], but leaves most of the work to [`Run::into_frames`], and so to any thread. A run's
+/// frames take about `run_len` bytes.
+///
+/// An error from a run comes before those from later runs, and before this function's. The summary's
+/// `keys` leave out those that the runs still hold as records.
+pub fn split(
+    input: &mut impl BufRead,
+    options: &ReadOptions,
+    run_len: usize,
+    emit: &mut dyn FnMut(Run),
+) -> std::result::Result<Summary, ReadError> {
+    Reader::new(Stream::new(input), options, Frames::new(emit, run_len)).all(true)
+}
+
+/// Replaces the run's records by their frames.
+pub(super) fn convert(
+    run: &Run,
+    version: u16,
+    options: &ReadOptions,
+) -> std::result::Result<Vec<u8>, ReadError> {
+    let never = &mut |_| unreachable!("no run is that long");
+    let mut reader = Reader::new(Excerpt::default(), options, Frames::new(never, usize::MAX));
+    reader.version = version;
+    reader.frames.run.bytes.reserve(run.weight());
+    let mut done = 0;
+    for (range, offset) in &run.records {
+        reader.frames.run.bytes.extend_from_slice(&run.bytes[done..range.start]);
+        (reader.stream, done) = (Excerpt::new(&run.bytes[range.clone()], *offset), range.end);
+        while !reader.stream.is_used_up() {
+            reader.record().map_err(|fault| ReadError { offset: reader.record_start, fault })?;
+        }
+    }
+    reader.frames.run.bytes.extend_from_slice(&run.bytes[done..]);
+    Ok(reader.frames.run.bytes)
+}
+
+struct Reader<'a, S> {
+    stream: S,
     options: &'a ReadOptions,
     frames: Frames<'a>,
     summary: Summary,
     version: u16,
     record_start: u64,
+    /// That of the next key.
+    deadline: Option<i64>,
     key: Vec<u8>,
     buffers: Buffers,
     /// Those of one collection's names.
     hashes: Vec<u64>,
 }
 
-impl<R: BufRead> Reader<'_, R> {
-    fn file(&mut self) -> Result {
+impl<R: BufRead> Reader<'_, Stream<R>> {
+    fn all(mut self, skims: bool) -> std::result::Result<Summary, ReadError> {
+        let outcome = self.file(skims);
+        // Its records may hold an earlier fault.
+        if outcome.is_ok() || !self.frames.run.records.is_empty() {
+            self.frames.flush();
+        }
+        match outcome {
+            Ok(()) => Ok(Summary { bytes: self.stream.offset(), ..self.summary }),
+            Err(fault) => Err(ReadError { offset: self.record_start, fault }),
+        }
+    }
+
+    fn file(&mut self, skims: bool) -> Result {
         self.version = version_of(&self.stream.array()?)?;
         self.frames.select(0)?;
-        let mut deadline = None;
         loop {
+            while skims && self.deadline.is_none() && self.pass_keys()? {}
             self.stream.release();
-            self.record_start = self.stream.offset();
-            let (stream, spare) = (&mut self.stream, &mut self.buffers.spare);
-            match stream.byte()? {
-                opcode::END => return self.end(),
-                opcode::SELECT => self.select()?,
-                opcode::DEADLINE_SECONDS => deadline = Some(stream.signed(4)? * 1000),
-                opcode::DEADLINE_MILLIS => deadline = Some(stream.signed(8)?),
-                opcode::AUX => stream.skip_strings(2, spare)?,
-                opcode::RESIZE => stream.skip_lengths(2)?,
-                opcode::IDLE => stream.skip_lengths(1)?,
-                opcode::FREQUENCY => _ = stream.byte()?,
-                opcode::SLOT_INFO => stream.skip_lengths(3)?,
-                opcode::VALKEY_SLOT_IMPORT if self.version == VALKEY_VERSION => {
-                    stream.skip_strings(1, spare)?;
-                    (0..stream.length()?).try_for_each(|_| stream.skip_lengths(2))?;
-                    self.unsupported("the file holds an unfinished import of slots".into())?;
-                }
-                opcode::FUNCTION => {
-                    self.frames.push(&[b"FUNCTION", b"LOAD", b"REPLACE", stream.string(spare)?])?;
-                }
-                opcode::EARLY_FUNCTION => {
-                    return Err(Fault::Invalid("a function is in a pre-release format"));
-                }
-                opcode::MODULE_AUX => {
-                    let name = ModuleReader::open(stream, spare)?.skip()?;
-                    self.unsupported(format!("the file holds data of the module type {name}"))?;
-                }
-                type_byte => self.entry(type_byte, deadline.take())?,
+            if !self.record()? {
+                return self.end();
             }
         }
+    }
+
+    /// Adds the next keys to the run as they are. Returns whether there were any.
+    fn pass_keys(&mut self) -> Result<bool> {
+        self.record_start = self.stream.offset();
+        let (room, run) = (self.frames.room(), &mut self.frames.run);
+        let len = self.stream.pass(|ready| {
+            let (len, growth) = skim::keys(ready, room);
+            if len > 0 {
+                run.records.push((run.bytes.len()..run.bytes.len() + len, self.record_start));
+                run.bytes.reserve(room.max(len));
+                run.bytes.extend_from_slice(&ready[..len]);
+                (run.file, run.growth) = (Some((self.version, *self.options)), run.growth + growth);
+            }
+            len
+        })?;
+        self.frames.flush_if_full();
+        Ok(len > 0)
     }
 
     fn end(&mut self) -> Result {
         let computed = self.stream.checksum();
         let stored = u64::from_le_bytes(self.stream.array()?);
         // A server with `rdbchecksum no` writes zero.
-        require(stored == computed || stored == 0, "the checksum does not match the contents")?;
-        self.frames.flush();
-        Ok(())
+        require(stored == computed || stored == 0, "the checksum does not match the contents")
+    }
+}
+
+impl<'a, S: FileSource> Reader<'a, S> {
+    fn new(stream: S, options: &'a ReadOptions, frames: Frames<'a>) -> Self {
+        let (summary, version, record_start, deadline, key, buffers, hashes) = Default::default();
+        Self {
+            stream,
+            options,
+            frames,
+            summary,
+            version,
+            record_start,
+            deadline,
+            key,
+            buffers,
+            hashes,
+        }
+    }
+
+    /// Reads one record. Returns whether more follow.
+    #[inline]
+    fn record(&mut self) -> Result<bool> {
+        self.record_start = self.stream.offset();
+        let (stream, spare) = (&mut self.stream, &mut self.buffers.spare);
+        match stream.byte()? {
+            opcode::END => return Ok(false),
+            opcode::SELECT => self.select()?,
+            opcode::DEADLINE_SECONDS => self.deadline = Some(stream.signed(4)? * 1000),
+            opcode::DEADLINE_MILLIS => self.deadline = Some(stream.signed(8)?),
+            opcode::AUX => stream.skip_strings(2, spare)?,
+            opcode::RESIZE => stream.skip_lengths(2)?,
+            opcode::IDLE => stream.skip_lengths(1)?,
+            opcode::FREQUENCY => _ = stream.byte()?,
+            opcode::SLOT_INFO => stream.skip_lengths(3)?,
+            opcode::VALKEY_SLOT_IMPORT if self.version == VALKEY_VERSION => {
+                stream.skip_strings(1, spare)?;
+                (0..stream.length()?).try_for_each(|_| stream.skip_lengths(2))?;
+                self.unsupported("the file holds an unfinished import of slots".into())?;
+            }
+            opcode::FUNCTION => {
+                self.frames.push(&[b"FUNCTION", b"LOAD", b"REPLACE", stream.string(spare)?])?;
+            }
+            opcode::EARLY_FUNCTION => {
+                return Err(Fault::Invalid("a function is in a pre-release format"));
+            }
+            opcode::MODULE_AUX => {
+                let name = ModuleReader::open(stream, spare)?.skip()?;
+                self.unsupported(format!("the file holds data of the module type {name}"))?;
+            }
+            type_byte => {
+                let deadline = self.deadline.take();
+                self.entry(type_byte, deadline)?;
+            }
+        }
+        Ok(true)
     }
 
     fn select(&mut self) -> Result {

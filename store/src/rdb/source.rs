@@ -103,6 +103,49 @@ impl Source for &[u8] {
     }
 }
 
+/// A source that is a file, or a part of one.
+pub(super) trait FileSource: Source {
+    fn offset(&self) -> u64;
+
+    /// What has been read from `offset` on, which is in the current record.
+    fn since(&self, offset: u64) -> &[u8];
+}
+
+/// A part of a file, in memory.
+#[derive(Default)]
+pub(super) struct Excerpt<'a> {
+    all: &'a [u8],
+    rest: &'a [u8],
+    start: u64,
+}
+
+impl<'a> Excerpt<'a> {
+    pub(super) fn new(bytes: &'a [u8], offset: u64) -> Self {
+        Self { all: bytes, rest: bytes, start: offset }
+    }
+
+    pub(super) fn is_used_up(&self) -> bool {
+        self.rest.is_empty()
+    }
+}
+
+impl Source for Excerpt<'_> {
+    #[inline(always)]
+    fn bytes(&mut self, len: u64) -> Result<&[u8]> {
+        split_off(&mut self.rest, len)
+    }
+}
+
+impl FileSource for Excerpt<'_> {
+    fn offset(&self) -> u64 {
+        self.start + (self.all.len() - self.rest.len()) as u64
+    }
+
+    fn since(&self, offset: u64) -> &[u8] {
+        &self.all[(offset - self.start) as usize..self.all.len() - self.rest.len()]
+    }
+}
+
 /// Takes no more from its input than it is asked for, and keeps that until it is released.
 pub(super) struct Stream<R> {
     input: R,
@@ -116,22 +159,31 @@ impl<R: BufRead> Stream<R> {
         Self { input, kept: Vec::new(), released: 0, digest: CHECKSUM.digest() }
     }
 
-    pub(super) fn offset(&self) -> u64 {
-        self.released + self.kept.len() as u64
-    }
-
-    /// What has been read from `offset` on, which is not before the last release.
-    pub(super) fn since(&self, offset: u64) -> &[u8] {
-        &self.kept[(offset - self.released) as usize..]
-    }
-
     #[inline]
     pub(super) fn release(&mut self) {
         if self.kept.len() >= CHECKSUM_RUN {
-            self.digest.update(&self.kept);
-            self.released = self.offset();
-            self.kept.clear();
+            self.release_all();
         }
+    }
+
+    fn release_all(&mut self) {
+        self.digest.update(&self.kept);
+        self.released = self.offset();
+        self.kept.clear();
+    }
+
+    /// Shows `take` the input's next bytes, and passes over as many as it returns.
+    pub(super) fn pass(&mut self, take: impl FnOnce(&[u8]) -> usize) -> Result<usize> {
+        self.release_all();
+        let ready = match self.input.fill_buf() {
+            Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(0),
+            ready => ready?,
+        };
+        let len = take(ready);
+        self.digest.update(&ready[..len]);
+        self.input.consume(len);
+        self.released += len as u64;
+        Ok(len)
     }
 
     /// The checksum of all that has been read.
@@ -139,6 +191,16 @@ impl<R: BufRead> Stream<R> {
         let mut digest = self.digest.clone();
         digest.update(&self.kept);
         digest.finalize()
+    }
+}
+
+impl<R: BufRead> FileSource for Stream<R> {
+    fn offset(&self) -> u64 {
+        self.released + self.kept.len() as u64
+    }
+
+    fn since(&self, offset: u64) -> &[u8] {
+        &self.kept[(offset - self.released) as usize..]
     }
 }
 

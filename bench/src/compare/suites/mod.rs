@@ -7,6 +7,7 @@ pub mod growth;
 pub mod huge;
 pub mod idle;
 pub mod latency;
+pub mod loading;
 pub mod memory;
 pub mod persistence;
 pub mod shapes;

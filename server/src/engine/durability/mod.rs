@@ -54,9 +54,7 @@ impl Engine {
         partition.serve_snapshot(if work == 0 { 4 } else { 1 }, &worker.shared.disk);
         partition.hand_over_effects(horizon, awaited, &worker);
         self.durability.log_waits.release_parked(&mut self.clients);
-        if self.durability.replay.is_connected()
-            || self.shard == 0 && self.gate.contains(Gate::LOADING)
-        {
+        if self.durability.replay.is_connected() || self.gate.contains(Gate::LOADING) {
             self.feed_replay();
         }
         if !self.durability.save_waiters.is_empty() {

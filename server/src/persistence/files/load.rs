@@ -13,7 +13,7 @@ use super::disk::{Disk, DiskFile};
 use super::import;
 use super::log::Log;
 use super::names::{self, about};
-use super::reading::{Runs, Source};
+use super::reading::{Runs, Sink, Source};
 use super::scan::{LogFile, Scan};
 use super::snapshot::remove_generations_before;
 use super::survey::{Choice, OwnLog, Survey};
@@ -41,8 +41,9 @@ impl Replay<'_> {
         let (databases, skip_unsupported) =
             (self.config.databases, self.config.skip_unsupported_keys);
         let options = ReadOptions { databases, skip_unsupported, drop_expired_before };
-        let summary = rdb::read(input, &options, &mut |frames| self.runs.push(frames));
-        let summary = summary.map_err(about(path))?;
+        let sink = self.runs.flush();
+        let summary = rdb::split(input, &options, sink.run_len(), &mut |run| sink.push(run));
+        let summary = sink.check_records().and(summary).map_err(about(path))?;
         if summary.skipped > 0 {
             let (path, skipped) = (path.display(), summary.skipped);
             tracing::warn!("{path}: skipped {skipped} keys of unsupported types");
@@ -66,18 +67,18 @@ struct Replayed<F> {
 }
 
 impl<D: Disk> Directory<D> {
-    /// Emits the stored data as runs of RESPB frames.
+    /// Gives the stored data to `sink`.
     ///
-    /// Nothing on disk changes until all has been read and a last `emit(&[])` has returned.
+    /// Nothing on disk changes until all has been read and applied.
     pub fn load(
         &self,
         config: &Config,
-        emit: &mut dyn FnMut(&[u8]),
+        sink: &mut dyn Sink,
         progress: &Progress,
     ) -> Result<Loaded<D>, String> {
         let Survey { choice, mut coverage, warnings } = self.survey(config)?;
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let mut replay = Replay { config, runs: Runs::new(emit), progress };
+        let mut replay = Replay { config, runs: Runs::new(sink), progress };
         let (source, replayed) = match choice {
             Choice::Log(log) => {
                 (Some(log.base.path.clone()), Some(self.replay_log(log, &mut replay)?))
@@ -94,8 +95,7 @@ impl<D: Disk> Directory<D> {
             }
             Choice::Nothing => (None, None),
         };
-        replay.runs.flush();
-        emit(&[]);
+        replay.runs.flush().finish()?;
         progress.done.store(progress.total.load(Relaxed), Relaxed);
         *lock(&self.coverage) = coverage;
         let log = replayed.map(|replayed| self.resume(replayed)).transpose()?.flatten();

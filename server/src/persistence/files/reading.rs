@@ -4,10 +4,12 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
+use pinion_store::rdb::{ReadError, Run};
+
 use super::disk::{Disk, DiskFile};
 use crate::shared::disk::Progress;
 
-/// How much is read, and handed on, at a time.
+/// How much is read at a time.
 pub const RUN_LEN: usize = 256 << 10;
 
 /// A file that is open for reading.
@@ -58,33 +60,47 @@ impl<F: DiskFile> Read for Reader<'_, F> {
     }
 }
 
-/// Gathers small pieces of whole frames into runs. It never emits an empty one.
+/// Where the data of a load goes.
+pub trait Sink {
+    /// How many bytes of frames a run should have.
+    fn run_len(&self) -> usize;
+
+    fn push(&mut self, run: Run);
+
+    /// Waits until the records in all runs so far have been checked, and gives the first fault.
+    fn check_records(&mut self) -> Result<(), ReadError>;
+
+    /// Waits until all runs have been applied, and gives the first error.
+    fn finish(&mut self) -> Result<(), String>;
+}
+
+/// Gathers pieces of whole frames into runs. It never pushes an empty one.
 pub struct Runs<'a> {
-    emit: &'a mut dyn FnMut(&[u8]),
+    sink: &'a mut dyn Sink,
+    run_len: usize,
     gathered: Vec<u8>,
 }
 
 impl<'a> Runs<'a> {
-    pub fn new(emit: &'a mut dyn FnMut(&[u8])) -> Self {
-        Self { emit, gathered: Vec::new() }
+    pub fn new(sink: &'a mut dyn Sink) -> Self {
+        Self { run_len: sink.run_len(), sink, gathered: Vec::new() }
     }
 
     pub fn push(&mut self, frames: &[u8]) {
-        if self.gathered.len() + frames.len() > RUN_LEN {
+        if self.gathered.len() + frames.len() > self.run_len {
             self.flush();
         }
-        if frames.len() > RUN_LEN / 2 {
-            self.flush();
-            (self.emit)(frames);
-        } else {
-            self.gathered.extend_from_slice(frames);
+        if self.gathered.is_empty() {
+            self.gathered.reserve_exact(self.run_len.max(frames.len()));
         }
+        self.gathered.extend_from_slice(frames);
     }
 
-    pub fn flush(&mut self) {
+    /// Returns the sink, which then has all that was pushed.
+    pub fn flush(&mut self) -> &mut dyn Sink {
         if !self.gathered.is_empty() {
-            (self.emit)(&self.gathered);
-            self.gathered.clear();
+            self.sink.push(std::mem::take(&mut self.gathered).into());
         }
+        self.sink
     }
 }

@@ -63,3 +63,71 @@ fn a_file_that_is_not_applied_to_its_end_stops_start_up() {
         assert!(output.contains("cannot load the data"), "{stray}: {output}");
     }
 }
+
+/// Several megabytes of writes whose result depends on their order. Stretches with commands across
+/// keys alternate with stretches without, so that shards replay now at once and now in step.
+fn order_bound_writes(seed: u64) -> Vec<String> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let one_key = ["APPEND s$ #,", "RPUSH l$ #", "LPOP l$", "SET big$ P", "SET big$ P", "SELECT %"];
+    let across =
+        ["LMOVE l$ l$ LEFT RIGHT", "COPY s$ s$ DB 15 REPLACE", "DEL s$ l$", "MSET s$ # s$ #"];
+    let mut writes = Vec::new();
+    for count in 0..24_000 {
+        let form = match count / 3000 % 2 {
+            _ if count == 13_000 => "SWAPDB 0 1",
+            1 if random.u8(..30) == 0 => random.choice(across).unwrap(),
+            _ => random.choice(one_key).unwrap(),
+        };
+        writes.push(String::from_iter(form.chars().map(|letter| match letter {
+            '$' => random.u8(..100).to_string(),
+            '#' => count.to_string(),
+            '%' => random.u8(..2).to_string(),
+            'P' if form.starts_with("SET") => format!("{count:x>900}"),
+            _ => letter.to_string(),
+        })));
+    }
+    writes
+}
+
+#[test]
+fn any_number_of_shards_replay_a_long_log_and_a_long_import_in_order() {
+    let (logged, writes) = (DataDir::default(), order_bound_writes(1));
+    let server = logged.start(3, ALWAYS);
+    let client = &mut server.client();
+    writes.chunks(2000).for_each(|batch| client.apply(batch));
+    let expected = client.contents();
+    drop(server);
+    for shards in [1, 2, 7] {
+        logged.start(shards, ALWAYS).client().expect_contents(&expected);
+        // Unlike a log's blocks, its runs do not begin by selecting their database.
+        let imported = import(&Vec::from_iter(writes.iter().map(String::as_str)));
+        imported.start(shards, ALWAYS).client().expect_contents(&expected);
+    }
+}
+
+#[test]
+fn the_first_write_that_fails_is_the_one_reported() {
+    let mut writes = Vec::from_iter((0..30).map(|key| format!("SET k{key} text")));
+    for first in ["INCR k0", "INCR k1", "INCR k2", "INCR k3", "SELECT none"] {
+        writes.truncate(30);
+        writes.extend([first, "SELECT 0"].map(String::from));
+        writes.extend((0..30).map(|key| format!("LPUSH k{key} item")));
+        let data = import(&Vec::from_iter(writes.iter().map(String::as_str)));
+        let output = data.refusal("--appendonly yes");
+        assert!(output.contains("gave: ERR value is not an integer"), "{first}: {output}");
+    }
+}
+
+#[test]
+fn the_first_damaged_key_of_a_long_snapshot_is_the_one_reported() {
+    let sound = [&b"\0\x01k\x20"[..], &[b'v'; 32]].concat().repeat(20_000);
+    let set_with_a_member_twice = |name: u8| [2, 1, name, 2, 1, b'm', 1, b'm'];
+    let (first, second) = (set_with_a_member_twice(b'a'), set_with_a_member_twice(b'b'));
+    let data = DataDir::default();
+    // The file also ends too early, which its reader finds before any shard finds the rest.
+    fs::write(data.snapshot(), [b"REDIS0009", &sound[..], &first, &sound, &second].concat())
+        .unwrap();
+    let (output, offset) = (data.refusal(""), 9 + sound.len());
+    let expected = format!("dump.rdb: at offset {offset}: in the key \"a\": a member or field is");
+    assert!(output.contains(&expected), "{output}");
+}

@@ -1,5 +1,6 @@
 mod encodings;
 mod files;
+mod splitting;
 mod streams;
 
 use pinion_protocol::{Arg, Decoded, Limits, RequestDecoder, Value as Reply};

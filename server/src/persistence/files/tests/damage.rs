@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use super::{block, contents, load, logging_in, save, write_two_logs};
+use super::{Commands, block, contents, load, logging_in, save, write_two_logs};
 use crate::config::Config;
 use crate::persistence::files::format::{BLOCK_HEADER_LEN, BlockHeader, HEADER_LEN, Header};
 use crate::persistence::files::{Directory, Target, check_file, repair_file};
@@ -157,13 +157,18 @@ fn a_damaged_base_is_refused_and_not_repaired() {
 fn the_disk_changes_only_after_everything_has_been_applied() {
     let files = Files::new();
     files.edit("pinion-2.log", |bytes| bytes.push(0));
-    let (before, progress, mut runs) = (contents(&files.logs), Progress::default(), Vec::new());
-    let mut emit = |frames: &[u8]| {
-        assert_eq!(contents(&files.logs), before);
-        runs.push(frames.len());
-    };
-    let log = Directory::open(&files.config).unwrap().load(&files.config, &mut emit, &progress);
-    assert_eq!(runs.iter().position(|&len| len == 0), Some(runs.len() - 1));
+    let (before, progress) = (contents(&files.logs), Progress::default());
+    let directory = Directory::open(&files.config).unwrap();
+    let mut refusing = Commands { refusal: Some("refused".into()), ..Commands::default() };
+    let refused = directory.load(&files.config, &mut refusing, &Progress::default());
+    assert_eq!(
+        (refused.err().unwrap().as_str(), contents(&files.logs)),
+        ("refused", before.clone())
+    );
+    let mut accepting = Commands::default();
+    let log = directory.load(&files.config, &mut accepting, &progress);
+    assert_eq!(refusing.applied, accepting.applied);
+    assert_ne!(contents(&files.logs), before);
     let total: usize = before.values().map(Vec::len).sum();
     assert_eq!([progress.total, progress.done].map(|it| it.into_inner()), [total as u64; 2]);
     let log = log.unwrap().log.unwrap();

@@ -13,7 +13,7 @@ use pinion_protocol::{Decoded, Limits, RequestDecoder, encode_respb};
 use pinion_store::rdb;
 
 use super::disk::Disk;
-use super::{Directory, Log, Target};
+use super::{Directory, Log, Sink, Target};
 use crate::config::Config;
 use crate::shared::disk::Progress;
 
@@ -52,21 +52,46 @@ struct Loaded<D: Disk> {
     log: Option<Log<D>>,
 }
 
+#[derive(Default)]
+struct Commands {
+    /// Each with spaces between its words.
+    applied: Vec<String>,
+    damage: Option<rdb::ReadError>,
+    refusal: Option<String>,
+}
+
+impl Sink for Commands {
+    fn run_len(&self) -> usize {
+        100
+    }
+
+    fn push(&mut self, run: rdb::Run) {
+        let frames = run.into_frames().map_err(|error| _ = self.damage.get_or_insert(error));
+        let mut frames = frames.as_deref().unwrap_or_default();
+        while !frames.is_empty() {
+            let mut args = Vec::new();
+            let decoded = RequestDecoder::respb().decode(frames, &Limits::default(), &mut args);
+            let Ok(Decoded::Frame { len, .. }) = decoded else { panic!("{decoded:?}") };
+            let words: Vec<_> = args.iter().map(|arg| arg.to_text()).collect();
+            self.applied.push(String::from_utf8_lossy(&words.join(&b' ')).into_owned());
+            frames = &frames[len..];
+        }
+    }
+
+    fn check_records(&mut self) -> Result<(), rdb::ReadError> {
+        self.damage.take().map_or(Ok(()), Err)
+    }
+
+    fn finish(&mut self) -> Result<(), String> {
+        self.refusal.take().map_or(Ok(()), Err)
+    }
+}
+
 impl<D: Disk> Loaded<D> {
     fn from(directory: &Directory<D>, config: &Config) -> Result<Self, String> {
-        let mut commands = Vec::new();
-        let mut emit = |mut frames: &[u8]| {
-            while !frames.is_empty() {
-                let mut args = Vec::new();
-                let decoded = RequestDecoder::respb().decode(frames, &Limits::default(), &mut args);
-                let Ok(Decoded::Frame { len, .. }) = decoded else { panic!("{decoded:?}") };
-                let words: Vec<_> = args.iter().map(|arg| arg.to_text()).collect();
-                commands.push(String::from_utf8_lossy(&words.join(&b' ')).into_owned());
-                frames = &frames[len..];
-            }
-        };
-        let log = directory.load(config, &mut emit, &Progress::default())?.log;
-        Ok(Self { commands, log })
+        let mut commands = Commands::default();
+        let log = directory.load(config, &mut commands, &Progress::default())?.log;
+        Ok(Self { commands: commands.applied, log })
     }
 
     /// How many keys were set. They must be 0, 1, 2 and so on.
