@@ -1,8 +1,8 @@
 //! The format's numbers.
 
-use crc::{CRC_64_REDIS, Crc, Table};
+use crc_fast::CrcAlgorithm;
 
-pub(super) static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
+pub(super) const CHECKSUM: CrcAlgorithm = CrcAlgorithm::Crc64Redis;
 
 pub(super) const WRITTEN_VERSION: u16 = 9;
 /// The first with functions, and with all the counters of a stream.

@@ -22,7 +22,7 @@ pub(crate) fn dump(value: &Value) -> Vec<u8> {
 /// Makes a payload of a type and a value.
 pub(super) fn seal(out: &mut Vec<u8>, version: u16) {
     out.extend_from_slice(&version.to_le_bytes());
-    out.extend_from_slice(&CHECKSUM.checksum(out).to_le_bytes());
+    out.extend_from_slice(&crc_fast::checksum(CHECKSUM, out).to_le_bytes());
 }
 
 /// A payload whose version and checksum are right.
@@ -34,7 +34,8 @@ impl<'a> Payload<'a> {
         let (body, &version) = covered.split_last_chunk()?;
         let known =
             matches!(u16::from_le_bytes(version), 0..=NEWEST_REDIS_VERSION | VALKEY_VERSION);
-        (known && CHECKSUM.checksum(covered) == u64::from_le_bytes(checksum)).then_some(Self(body))
+        (known && crc_fast::checksum(CHECKSUM, covered) == u64::from_le_bytes(checksum))
+            .then_some(Self(body))
     }
 
     /// `None` if it is damaged, an empty collection or of a type that Pinion lacks.

@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, ErrorKind};
 
-use crc::{Digest, Table};
+use crc_fast::Digest;
 
 use super::error::{Fault, Result};
 use super::format::{CHECKSUM, prefix};
@@ -151,12 +151,12 @@ pub(super) struct Stream<R> {
     input: R,
     kept: Vec<u8>,
     released: u64,
-    digest: Digest<'static, u64, Table<16>>,
+    digest: Digest,
 }
 
 impl<R: BufRead> Stream<R> {
     pub(super) fn new(input: R) -> Self {
-        Self { input, kept: Vec::new(), released: 0, digest: CHECKSUM.digest() }
+        Self { input, kept: Vec::new(), released: 0, digest: Digest::new(CHECKSUM) }
     }
 
     #[inline]
@@ -188,7 +188,7 @@ impl<R: BufRead> Stream<R> {
 
     /// The checksum of all that has been read.
     pub(super) fn checksum(&self) -> u64 {
-        let mut digest = self.digest.clone();
+        let mut digest = self.digest;
         digest.update(&self.kept);
         digest.finalize()
     }

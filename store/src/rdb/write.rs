@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use crc::{Digest, Table};
+use crc_fast::Digest;
 
 use super::format::{CHECKSUM, VERSION_WITH_STREAMS, WRITTEN_VERSION, opcode, prefix, types};
 use super::lzf::Compressor;
@@ -16,7 +16,7 @@ use crate::types::value::{Kind, Text, Value};
 /// Puts a header before records, and a checksum after them. It does no buffering.
 pub struct Writer<W: Write> {
     output: W,
-    digest: Digest<'static, u64, Table<16>>,
+    digest: Digest,
 }
 
 impl<W: Write> Writer<W> {
@@ -32,7 +32,7 @@ impl<W: Write> Writer<W> {
             encoder.string(name.as_bytes());
             encoder.string(text);
         }
-        let mut writer = Self { output, digest: CHECKSUM.digest() };
+        let mut writer = Self { output, digest: Digest::new(CHECKSUM) };
         writer.records(&header)?;
         Ok(writer)
     }
