@@ -41,7 +41,8 @@ impl Class {
     pub fn op_cost(self) -> Cost {
         match self {
             Self::Get => Cost::Read,
-            Self::Set | Self::Rename => Cost::Write,
+            Self::Set => Cost::Write,
+            Self::Rename => Cost::Rename,
             Self::HotGet | Self::Script | Self::Info => Cost::HotRead,
         }
     }

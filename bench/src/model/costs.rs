@@ -42,8 +42,10 @@ pub enum Cost {
     Read,
     /// A GET of a key that is in the cache
     HotRead,
-    /// A SET or a RENAME
+    /// A SET of a random key
     Write,
+    /// The mean of a SET of a new key and its RENAME
+    Rename,
     /// A script of one INCR
     Script,
     /// Putting one more store at hand for a command
@@ -136,7 +138,7 @@ impl Costs {
             // That is 100 for the reply to a GET.
             Cost::SendKilobyte => 388,
             Cost::Decode => 50,
-            Cost::Read | Cost::HotRead | Cost::Write | Cost::Message => 150,
+            Cost::Read | Cost::HotRead | Cost::Write | Cost::Rename | Cost::Message => 150,
             Cost::Script | Cost::Wake => 2000,
             Cost::WakeDelay => 5000,
             Cost::RoundTrip => 30_000,

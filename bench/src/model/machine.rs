@@ -32,6 +32,8 @@ struct Core {
     has_acted: Cell<bool>,
     /// Whether it has stores at hand for an op that has yet to end.
     is_borrowing: Cell<bool>,
+    /// Whether it has entered a partition since its last swap. A second one is then borrowed.
+    has_entered: Cell<bool>,
     idle: Cell<Nanos>,
     asleep: Cell<Nanos>,
 }
@@ -161,6 +163,8 @@ impl Machine {
         nanos += self.incur_moves(self.caches.borrow_mut().moves(shard, event));
         match event {
             Event::Borrowed(_) => core.is_borrowing.set(true),
+            Event::Swap(_) => core.has_entered.set(false),
+            Event::Entered(_) => core.is_borrowing.set(core.has_entered.replace(true)),
             Event::Ran { .. } if core.is_borrowing.take() => nanos += self.incur_owed_info(),
             _ => {}
         }
@@ -172,14 +176,15 @@ impl Machine {
         let arrival = self.caches.borrow_mut().contend(shard, event, now, line_move);
         if let Some(arrival) = arrival {
             self.incur(Cost::LineMove, 1);
-            self.time.spend(arrival - now);
+            self.time.wait_until(arrival);
         }
     }
 }
 
 /// While no shard's task runs, the server is being filled, which is free.
 impl Observer for Machine {
-    /// No two readings are equal, as on a real clock.
+    /// No two readings are equal, as on a real clock. Their number changes no figure, which matters
+    /// because a script takes some by the real time.
     fn now(&self) -> Nanos {
         self.time.skip(if self.time.running_task().is_some() { 1 } else { MICROSECOND })
     }

@@ -22,6 +22,8 @@ const FINISHED: u64 = u64::MAX;
 
 pub struct Time {
     now: Cell<Nanos>,
+    /// How far the running task has moved the clock since it last waited.
+    skipped: Cell<Nanos>,
     /// When each task is due, as the leaves of a binary tree whose other nodes hold the earlier of
     /// their children. The root is at 1.
     agenda: Box<[Cell<u64>]>,
@@ -35,6 +37,7 @@ impl Time {
         assert!(tasks < 1 << TASK_BITS);
         Rc::new(Self {
             now: Cell::new(SECOND),
+            skipped: Cell::new(0),
             agenda: vec![Cell::new(FINISHED); 2 * tasks.next_power_of_two()].into(),
             task: Cell::new(0),
             yielder: Cell::new(ptr::null()),
@@ -45,8 +48,9 @@ impl Time {
         self.now.get()
     }
 
-    /// Moves the clock on without letting another task run.
+    /// Moves the clock on without letting another task run. It counts towards the next [`Time::spend`].
     pub fn skip(&self, nanos: Nanos) -> Nanos {
+        self.skipped.update(|skipped| skipped + nanos);
         self.now.set(self.now() + nanos);
         self.now()
     }
@@ -87,7 +91,7 @@ impl Time {
 
     pub fn spend(&self, nanos: Nanos) {
         if nanos > 0 {
-            self.wait_until(self.now() + nanos);
+            self.wait_until(self.now() + nanos.saturating_sub(self.skipped.get()));
         }
     }
 
@@ -102,6 +106,7 @@ impl Time {
     fn go_to_earliest(&self) -> usize {
         let earliest = self.agenda[1].get();
         self.now.set(self.now().max(earliest >> TASK_BITS));
+        self.skipped.set(0);
         self.task.set(earliest as usize % (1 << TASK_BITS));
         self.task.get()
     }

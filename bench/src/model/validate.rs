@@ -1,4 +1,4 @@
-//! The model beside real servers on loopback, for as many shards as any host has cores for.
+//! The model beside real servers of one and two shards, on loopback.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -46,6 +46,9 @@ pub struct Figures {
 
 pub fn run(scenarios: &[Scenario], costs: Costs, pinion: Option<&Path>) -> Result<Vec<Trial>> {
     let units = Result::<Vec<_>>::from_iter(scenarios.iter().map(|it| unit(it.workload)))?;
+    if cores()?.len() < 2 {
+        return Err("--validate takes two cores".to_owned());
+    }
     let pinion = pinion.map_or_else(pinion_beside, |path| Ok(path.to_owned()))?;
     let trial = |(&scenario, unit)| Trial::run(scenario, unit, costs, &pinion);
     scenarios.iter().zip(units).map(trial).collect()
@@ -74,10 +77,9 @@ impl Trial {
         costs: Costs,
         pinion: &Path,
     ) -> Result<Self> {
-        let placement = match cores()?.len().checked_sub(scenario.shards) {
-            None => return Err("--validate takes two cores".to_owned()),
-            Some(0) => Placement::beside_load(scenario.shards)?,
-            Some(_) => Placement::choose(scenario.shards)?.with_load_threads(1),
+        let placement = match cores()?.len() > scenario.shards {
+            true => Placement::choose(scenario.shards)?.with_load_threads(1),
+            false => Placement::beside_load(scenario.shards)?,
         };
         let mut contender = start(&scenario, &placement, pinion)?;
         let sample = |_| contender.attempt(|it| sample(it, unit, scenario.depth, &placement));

@@ -17,11 +17,16 @@ const STAND_IN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cli/stand-in.
 
 /// Starts a comparison in a new directory, with the programs `own`, `other`, `pinion` and `broken`.
 pub fn compare(arguments: &str) -> (TempDir, Child) {
+    with_stand_ins(&format!("compare --keys 100 --pinion ./own {arguments}"))
+}
+
+/// The same for any subcommand.
+pub fn with_stand_ins(arguments: &str) -> (TempDir, Child) {
     let directory = tempfile::tempdir().unwrap();
     for name in ["own", "other", "pinion", "broken"] {
         symlink(STAND_IN, directory.path().join(name)).unwrap();
     }
-    let mut command = bench(&format!("compare --keys 100 --pinion ./own {arguments}"));
+    let mut command = bench(arguments);
     command.current_dir(&directory).stdout(Stdio::piped()).stderr(Stdio::piped());
     (directory, command.spawn().unwrap())
 }

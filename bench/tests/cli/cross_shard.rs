@@ -21,7 +21,7 @@ pub fn report_of_real_servers(arguments: &str, programs: &[&str]) -> (Value, Vec
     (serde_json::from_slice(&fs::read(directory.path().join("out")).unwrap()).unwrap(), arguments)
 }
 
-fn serve_for(directory: &TempDir, name: &str) -> ((Server, TempDir), String) {
+pub fn serve_for(directory: &TempDir, name: &str) -> ((Server, TempDir), String) {
     let (_, port, arguments) = await_start(directory, name);
     let data = tempfile::tempdir().unwrap();
     let (port, path) = (port.to_string(), data.path().to_str().unwrap());

@@ -4,6 +4,7 @@ mod compare;
 mod cross_shard;
 mod load;
 mod mock;
+mod model;
 mod preset;
 mod protocol;
 mod suites;

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use pinion_server::bench_api::{Event, ObservedShard, Observer};
 
-use super::{medians, nanos_since, whole};
+use super::{SAMPLING, Samples, medians, nanos_since, whole};
 use crate::Result;
 use crate::model::clients::{Class, Client};
 use crate::model::costs::{ByCost, Cost, Costs, Counts, itemize};
@@ -18,6 +18,8 @@ use crate::model::time::{Nanos, SECOND};
 
 /// Too many for the second-level cache, as on a real server.
 pub const KEYS: usize = 200_000;
+/// Costs are differences between trials, which take turns so that a drift in speed reaches them all.
+const TURNS_OF_A_TRIAL: u32 = 6;
 const SOLVING_PASSES: usize = 200;
 const MOST_TURNS_A_LAP: usize = 1_000_000;
 
@@ -35,10 +37,11 @@ const fn trial(decides: &'static [Cost], class: Class, size: [usize; 3]) -> Tria
 }
 
 /// The sizes are shards, connections a shard, and depth.
-const TRIALS: [Trial; 11] = [
+const TRIALS: [Trial; 12] = [
     trial(&[Cost::Read], Class::Get, [1, 50, 30]),
     trial(&[Cost::HotRead], Class::HotGet, [1, 50, 30]),
     trial(&[Cost::Write], Class::Set, [1, 50, 30]),
+    trial(&[Cost::Rename], Class::Rename, [1, 50, 30]),
     trial(&[Cost::Batch], Class::Get, [1, 50, 1]),
     trial(&[Cost::Round], Class::Get, [1, 1, 1]),
     trial(&[Cost::Relay], Class::Get, [2, 25, 30]),
@@ -49,7 +52,7 @@ const TRIALS: [Trial; 11] = [
     trial(&[Cost::InfoShard], Class::Info, [16, 1, 1]),
 ];
 
-/// A mean lap of a trial, in which each client has one batch answered.
+/// The usual time and counts of a lap, in which each client has one batch answered.
 struct Lap {
     nanos: f64,
     decoding: f64,
@@ -57,7 +60,14 @@ struct Lap {
 }
 
 pub fn measure(costs: &mut Costs) -> Result<()> {
-    let laps = TRIALS.iter().map(Trial::run).collect::<Result<Vec<_>>>()?;
+    let mut rigs = TRIALS.iter().map(Rig::new).collect::<Result<Vec<_>>>()?;
+    let mut samples = TRIALS.map(|_| Samples(Vec::new()));
+    for _ in 0..TURNS_OF_A_TRIAL {
+        for (rig, samples) in rigs.iter_mut().zip(&mut samples) {
+            samples.take(SAMPLING / TURNS_OF_A_TRIAL, || rig.lap())?;
+        }
+    }
+    let laps = Vec::from_iter(rigs.iter().zip(&mut samples).map(|(rig, it)| rig.usual_lap(it)));
     let mut exact = ByCost::from_fn(|cost| costs[cost] as f64);
     exact[Cost::Turn] = empty_turn()?;
     exact[Cost::Decode] = laps[0].decoding / laps[0].counts[Cost::Decode];
@@ -137,45 +147,55 @@ struct Connection {
     batch: Vec<u8>,
 }
 
-impl Trial {
-    fn run(&self) -> Result<Lap> {
-        let clients = self.shards * self.connections_per_shard;
-        let filled =
-            if matches!(self.class, Class::Get | Class::Set) { KEYS / self.shards } else { 1 };
-        let keys = Keys::new(self.shards, filled, clients);
-        let counter = Counter::new(self.class.op_cost(), self.shards);
-        let mut shards = ObservedShard::all(self.shards, counter.clone());
+/// A trial's server and clients.
+struct Rig {
+    trial: &'static Trial,
+    keys: Keys,
+    counter: Rc<Counter>,
+    shards: Vec<ObservedShard>,
+    connections: Vec<Connection>,
+}
+
+impl Rig {
+    fn new(trial: &'static Trial) -> Result<Self> {
+        let clients = trial.shards * trial.connections_per_shard;
+        let draws_keys = matches!(trial.class, Class::Get | Class::Set | Class::Rename);
+        let keys =
+            Keys::new(trial.shards, if draws_keys { KEYS / trial.shards } else { 1 }, clients);
+        let counter = Counter::new(trial.class.op_cost(), trial.shards);
+        let mut shards = ObservedShard::all(trial.shards, counter.clone());
         keys.fill(&mut shards)?;
-        let mut connections = Vec::from_iter((0..clients).map(|number| {
-            let (shard, client) = (number % self.shards, Client::new(self.class, number, &keys));
+        let connections = Vec::from_iter((0..clients).map(|number| {
+            let (shard, client) = (number % trial.shards, Client::new(trial.class, number, &keys));
             Connection { shard, id: shards[shard].connect(), client, batch: Vec::new() }
         }));
         counter.counts.take();
-        let mut laps = 0.0;
-        let [nanos, decoding] = medians(|| {
-            for Connection { client, batch, .. } in &mut connections {
-                batch.clear();
-                client.write_batch(self.depth, &keys, batch);
-            }
-            laps += 1.0;
-            Ok([self.serve(&mut shards, &mut connections, &counter)?, counter.decoding.take()])
-        })?;
-        let mut counts = counter.counts.take();
-        counts[Cost::Batch] = laps as u64 * clients as u64;
-        if self.class == Class::Info {
-            counts[Cost::Info] = counts[Cost::Batch];
-            counts[Cost::InfoShard] = counts[Cost::Batch] * self.shards as u64;
+        Ok(Self { trial, keys, counter, shards, connections })
+    }
+
+    /// Returns the time spent in the engines, and how much of it went on decoding.
+    fn lap(&mut self) -> Result<[f64; 2]> {
+        for Connection { client, batch, .. } in &mut self.connections {
+            batch.clear();
+            client.write_batch(self.trial.depth, &self.keys, batch);
         }
-        Ok(Lap { nanos, decoding, counts: ByCost::from_fn(|cost| counts[cost] as f64 / laps) })
+        self.counter.count(Cost::Batch, self.connections.len());
+        if self.trial.class == Class::Info {
+            self.counter.count(Cost::Info, self.connections.len());
+            self.counter.count(Cost::InfoShard, self.connections.len() * self.shards.len());
+        }
+        Ok([self.serve()?, self.counter.decoding.take()])
+    }
+
+    fn usual_lap(&self, samples: &mut Samples<2>) -> Lap {
+        let ([nanos, decoding], counts) = (samples.medians(), self.counter.counts.borrow());
+        let laps = samples.0.len() as f64;
+        Lap { nanos, decoding, counts: ByCost::from_fn(|cost| counts[cost] as f64 / laps) }
     }
 
     /// Has each connection's batch answered. Returns the time spent in the engines.
-    fn serve(
-        &self,
-        shards: &mut [ObservedShard],
-        connections: &mut [Connection],
-        counter: &Counter,
-    ) -> Result<f64> {
+    fn serve(&mut self) -> Result<f64> {
+        let Self { trial, counter, shards, connections, .. } = self;
         let (mut outputs, mut nanos) = (Vec::with_capacity(connections.len()), 0.0);
         let mut began = Instant::now();
         for Connection { shard, id, batch, .. } in connections.iter() {
@@ -184,7 +204,7 @@ impl Trial {
         for _ in 0..MOST_TURNS_A_LAP {
             counter.count(Cost::Turn, shards.len());
             for (index, shard) in shards.iter_mut().enumerate() {
-                counter.decoding_since.set((self.decides == [Cost::Read]).then(Instant::now));
+                counter.decoding_since.set((trial.decides == [Cost::Read]).then(Instant::now));
                 shard.turn();
                 outputs.extend(std::iter::from_fn(|| shard.next_output()).map(|it| (index, it)));
             }
@@ -200,6 +220,6 @@ impl Trial {
                 return Ok(nanos + nanos_since(began));
             }
         }
-        Err(format!("{} got no reply", self.class.label()))
+        Err(format!("{} got no reply", trial.class.label()))
     }
 }

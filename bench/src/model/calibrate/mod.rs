@@ -17,7 +17,7 @@ use crate::{Result, interrupt, report};
 
 /// How long each thing is sampled for.
 const SAMPLING: Duration = Duration::from_millis(150);
-const LEAST_SAMPLES: usize = 5;
+const LEAST_SAMPLES: usize = 3;
 
 pub fn measure() -> Result<Costs> {
     report::warn_of_debug_build();
@@ -55,17 +55,31 @@ impl Pair {
     }
 }
 
-/// Takes samples of N figures for a while. Medians leave out those in which the host was disturbed.
-fn medians<const N: usize>(mut sample: impl FnMut() -> Result<[f64; N]>) -> Result<[f64; N]> {
-    let (began, mut samples) = (Instant::now(), Vec::new());
-    while samples.len() < LEAST_SAMPLES || began.elapsed() < SAMPLING {
-        interrupt::check()?;
-        samples.push(sample()?);
+fn medians<const N: usize>(sample: impl FnMut() -> Result<[f64; N]>) -> Result<[f64; N]> {
+    let mut samples = Samples(Vec::new());
+    samples.take(SAMPLING, sample).map(|()| samples.medians())
+}
+
+/// Each has N figures.
+struct Samples<const N: usize>(Vec<[f64; N]>);
+
+impl<const N: usize> Samples<N> {
+    fn take(&mut self, time: Duration, mut sample: impl FnMut() -> Result<[f64; N]>) -> Result<()> {
+        let (began, least) = (Instant::now(), self.0.len() + LEAST_SAMPLES);
+        while self.0.len() < least || began.elapsed() < time {
+            interrupt::check()?;
+            self.0.push(sample()?);
+        }
+        Ok(())
     }
-    Ok(std::array::from_fn(|figure| {
-        samples.sort_by(|one, other| one[figure].total_cmp(&other[figure]));
-        samples[samples.len() / 2][figure]
-    }))
+
+    /// These leave out the samples in which the host was disturbed.
+    fn medians(&mut self) -> [f64; N] {
+        std::array::from_fn(|figure| {
+            self.0.sort_by(|one, other| one[figure].total_cmp(&other[figure]));
+            self.0[self.0.len() / 2][figure]
+        })
+    }
 }
 
 fn nanos_since(began: Instant) -> f64 {
