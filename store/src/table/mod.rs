@@ -25,8 +25,8 @@ pub(crate) use walk::{Cursor, Region};
 use crate::base::hash::{Key, KeyHash, secret_random};
 
 const MIN_HOMES: usize = 8;
-/// Slots swept for each insertion or removal. The unswept side then gains at most 2% in load.
-const SWEEP_PER_CHANGE: usize = 64;
+/// Slots swept for each insertion or removal. The unswept side then gains about 3% in load.
+const SWEEP_PER_CHANGE: usize = 32;
 /// Tables up to this size are resized at once, so that none of them is left holding two arrays.
 const SMALL_TABLE: usize = 2048;
 /// How far a sweep may write beyond its goal, as it finishes a cluster.
@@ -61,15 +61,19 @@ struct Draining<V> {
     slots: Slots<Entry<V>>,
     /// The slots before this one are empty, and no later entry has its home among them.
     swept: usize,
+    /// How far the sweep has been asked to go. It goes on to the end of a cluster.
+    goal: usize,
     runways: Runways,
 }
 
 impl<V> Draining<V> {
     /// Whether a sweep up to `goal` had better wait for the pages of `new`.
     fn should_pause(&mut self, goal: usize, new: &Slots<Entry<V>>) -> bool {
-        let (len, homes) = (self.slots.len() + new.len(), self.slots.homes());
+        let homes = self.slots.homes();
+        // What the table may hold by the end of a sweep that goes on from now.
+        let len = self.slots.len() + new.len() + homes / SWEEP_PER_CHANGE;
         // Past the first load probes grow long, and past the second the new array starts crowded.
-        let has_room = len * 100 < homes * 87 && len * 100 < new.homes() * 75;
+        let has_room = len * 100 < homes * 88 && len * 100 < new.homes() * 76;
         let reached = goal * new.homes() / homes.max(1) + OVERSHOOT;
         !new.is_ready(&mut self.runways, reached) && has_room
     }
@@ -270,7 +274,8 @@ impl<V> Table<V> {
             self.slots.retire();
         }
         let slots = std::mem::replace(&mut self.slots, Slots::new(homes));
-        self.draining = Some(Box::new(Draining { slots, swept: 0, runways: self.slots.runways() }));
+        self.draining =
+            Some(Box::new(Draining { slots, swept: 0, goal: 0, runways: self.slots.runways() }));
         if at_once {
             self.sweep(usize::MAX);
         }
@@ -279,10 +284,11 @@ impl<V> Table<V> {
     #[inline]
     fn sweep(&mut self, budget: usize) {
         let Some(old) = &mut self.draining else { return };
-        let goal = old.swept.saturating_add(budget).min(old.slots.slots());
+        let goal = old.goal.saturating_add(budget).min(old.slots.slots());
         if old.should_pause(goal, &self.slots) {
             return;
         }
+        old.goal = goal;
         // Stopping inside a cluster would hide its displaced entries.
         while old.swept < goal || old.slots.probe_length(old.swept) > 1 {
             if old.slots.probe_length(old.swept) > 0 {

@@ -38,7 +38,7 @@ impl<T> Slots<T> {
         let padded = if homes == 0 { 0 } else { slots + LANES };
         Self {
             metadata: Pages::zeroed(padded * size_of::<Meta>()),
-            entries: Pages::zeroed(slots * size_of::<T>()),
+            entries: Pages::uninitialised(slots * size_of::<T>()),
             homes,
             slots,
             len: 0,

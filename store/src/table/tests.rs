@@ -154,7 +154,7 @@ fn a_resize_pauses_for_its_pages_only_while_the_old_array_has_room() {
             insert(&mut table);
         }
         let load = table.len() * 100 / homes;
-        assert_eq!((load, table.shuffles()), (if has_pager_stalled { 88 } else { 82 }, 0));
+        assert_eq!((load, table.shuffles()), (if has_pager_stalled { 88 } else { 84 }, 0));
         assert!((0..table.len()).all(|key| table.find(Key::new(&key.to_le_bytes())).is_some()));
     }
 }

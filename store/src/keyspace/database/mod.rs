@@ -18,7 +18,7 @@ const MIN_REGIONS_PER_TICK: usize = 4096;
 /// The regions that one step checks for expired keys. That takes about 50 µs, as does a step of
 /// resizing.
 const REGIONS_PER_STEP: usize = 16;
-const SLOTS_PER_STEP: usize = 4096;
+const SLOTS_PER_STEP: usize = 2048;
 
 #[derive(Default)]
 pub(crate) struct Database {

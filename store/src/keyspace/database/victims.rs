@@ -87,7 +87,7 @@ impl Database {
     /// Lets the table shrink after a step of eviction, whose removals never resize it themselves.
     pub(crate) fn tighten(&mut self) {
         self.table.tighten();
-        self.table.tidy(SLOTS_PER_STEP / 4);
+        self.table.tidy(SLOTS_PER_STEP / 2);
     }
 
     fn next_region(&mut self) -> Region {
