@@ -2,6 +2,7 @@
 
 mod check;
 mod error;
+mod polling;
 mod service;
 mod shard;
 mod signals;
@@ -89,7 +90,7 @@ impl Server {
                 node: placement.nodes[index],
                 pager: pagers[index].clone(),
                 distant: placement.distant_from(index),
-                spins: placement.dedicated && count > 1,
+                may_poll: placement.dedicated,
                 system: server.system.clone(),
                 shared: shared.clone(),
                 port: Port::new(mesh.clone(), index),

@@ -12,16 +12,15 @@ use std::time::Duration;
 use glommio::{GlommioError, LocalExecutor, LocalExecutorBuilder, Placement};
 use pinion_store::memory::{Prefault, use_pager};
 
+use super::polling::Polling;
 use crate::base::ShardSet;
-use crate::base::host::{Host, MICROSECOND, Nanos, System};
+use crate::base::host::{Host, MICROSECOND, System};
 use crate::engine::{Engine, Message};
 use crate::io::{Acceptor, Listener, Ring, Sockets, unpin_unused_buffers};
 use crate::mesh::Port;
 use crate::partition::Mail;
 use crate::shared::Shared;
 
-/// Waking a sleeper costs its sender about this much, so a shard in a conversation polls that long.
-const SPIN: Nanos = 20 * MICROSECOND;
 /// Glommio can park with runnable tasks if its preempt timer fires, so it must never fire.
 const NEVER: Duration = Duration::from_secs(365 * 24 * 3600);
 
@@ -30,8 +29,8 @@ pub(super) struct Shard {
     pub(super) node: Option<usize>,
     pub(super) pager: SyncSender<Prefault>,
     pub(super) distant: ShardSet,
-    /// Whether it may poll, having a core to itself and other shards to hear from.
-    pub(super) spins: bool,
+    /// Whether it may poll, having a core to itself.
+    pub(super) may_poll: bool,
     pub(super) system: Arc<System>,
     pub(super) shared: Arc<Shared>,
     pub(super) port: Port<Mail<Message>>,
@@ -51,7 +50,7 @@ impl Shard {
             Err(error) => return drop(ready.send(Err(error))),
         };
         unpin_unused_buffers();
-        let Self { index, distant, spins, system, shared, port, listeners, stopping, .. } = self;
+        let Self { index, distant, may_poll, system, shared, port, listeners, stopping, .. } = self;
         let mut engine = Engine::new(index, system.clone(), shared.clone(), port);
         engine.set_distant(distant);
         let sockets = match Ring::new(system.doorbell(index).as_fd(), engine.buffers()) {
@@ -61,7 +60,7 @@ impl Shard {
         engine.attach(sockets.clone());
         let _ = ready.send(Ok(()));
         executor.run(async {
-            let mut spin_until = 0;
+            let mut polling = Polling::default();
             while !stopping.load(Acquire) {
                 #[cfg(test)]
                 super::tests::panic_if_doomed(index);
@@ -69,10 +68,9 @@ impl Shard {
                 let served = engine.turn();
                 let mut sockets = sockets.borrow_mut();
                 sockets.obey(&mut engine);
-                if spins && served {
-                    spin_until = system.now() + SPIN;
-                }
-                if engine.has_work() || spins && system.now() < spin_until {
+                let longest = engine.config().shard_poll_usec * MICROSECOND;
+                let polls = may_poll && polling.goes_on(served, longest, || system.now());
+                if polls || engine.has_work() {
                     sockets.poll();
                 } else if let Some(timeout) = engine.fall_asleep() {
                     sockets.sleep(Duration::from_nanos(timeout));

@@ -48,6 +48,47 @@ fn shards_are_pinned_to_the_listed_cpus_in_turn() {
     }
 }
 
+/// How often the server's threads go to sleep during 100 requests, with a short pause after each.
+fn sleeps_in_a_conversation(server: &Server, client: &mut Client) -> u64 {
+    let sleeps = || -> u64 {
+        let threads = std::fs::read_dir(server.proc("task")).unwrap();
+        let files =
+            threads.map(|task| format!("task/{}/status", task.unwrap().file_name().display()));
+        files
+            .map(|file| server.status(&file, "voluntary_ctxt_switches").parse::<u64>().unwrap())
+            .sum()
+    };
+    let before = sleeps();
+    for _ in 0..100 {
+        client.check("PING", "PONG");
+        thread::sleep(Duration::from_micros(500));
+    }
+    sleeps() - before
+}
+
+#[test]
+fn a_lone_shard_polls_between_requests_until_it_is_idle_or_told_not_to() {
+    let server = Server::start(1, "--shard-poll-usec 10000");
+    let client = &mut server.client();
+    eventually("it polls", || sleeps_in_a_conversation(&server, client) < 20);
+    eventually("every thread sleeps", || {
+        std::fs::read_dir(server.proc("task")).unwrap().all(|task| {
+            let file = format!("task/{}/status", task.unwrap().file_name().display());
+            server.status(&file, "State").starts_with('S')
+        })
+    });
+    client.check("CONFIG SET shard-poll-usec 0", "OK");
+    eventually("it sleeps in the pauses", || sleeps_in_a_conversation(&server, client) > 80);
+}
+
+#[test]
+fn shards_that_share_a_core_do_not_poll() {
+    let cpu = rustix::thread::sched_getcpu();
+    let server = Server::start(2, &format!("--cpus {cpu} --shard-poll-usec 10000"));
+    let client = &mut server.client();
+    eventually("they sleep in the pauses", || sleeps_in_a_conversation(&server, client) > 80);
+}
+
 #[test]
 fn a_signal_or_shutdown_stops_a_busy_server_cleanly() {
     let script = Script::new(0, 0..200);
