@@ -5,18 +5,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use socket2::{Socket, TcpKeepalive};
+use socket2::Socket;
 
 use super::{Listener, Ring};
-use crate::client::{Address, Endpoints};
+use crate::client::Endpoints;
 use crate::engine::{Arrival, Engine};
 use crate::shared::Shared;
 
 /// After an error such as running out of descriptors, clients wait in the backlog for this long.
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const WARNING_PAUSE: Duration = Duration::from_secs(10);
-/// Linux takes no longer idle time.
-const MAX_KEEPALIVE: u64 = 32_767;
 
 pub(crate) struct Acceptor {
     listeners: Vec<Listener>,
@@ -55,8 +53,10 @@ impl Acceptor {
 
     pub(super) fn accepted(&mut self, index: usize, socket: OwnedFd, engine: &mut Engine) {
         let socket = Socket::from(socket);
-        let is_tls = self.listeners[index].is_tls;
-        if self.shared.connections() >= engine.config().maxclients {
+        let listener = &self.listeners[index];
+        let is_tls = listener.is_tls;
+        let (connections, shard) = self.census();
+        if connections >= engine.config().maxclients {
             engine.stats().connections_rejected.add(1);
             let refusal = b"-ERR max number of clients reached\r\n";
             if !is_tls {
@@ -64,38 +64,22 @@ impl Acceptor {
             }
             return;
         }
-        let (peer, local) = match &self.listeners[index].address {
-            unix @ Address::Unix(_) => (unix.clone(), unix.clone()),
-            Address::Tcp(_) => {
-                let ends = [socket.peer_addr(), socket.local_addr()];
-                let [Some(peer), Some(local)] = ends.map(|end| end.ok()?.as_socket()) else {
-                    // The client has gone already.
-                    return;
-                };
-                keep_alive(&socket, engine.config().tcp_keepalive.min(MAX_KEEPALIVE));
-                (Address::Tcp(peer), Address::Tcp(local))
-            }
-        };
+        let Some((peer, local)) = listener.adopt(&socket, engine.config()) else { return };
         tracing::debug!("accepted {peer}");
         engine.stats().connections_received.add(1);
-        let shards = &self.shared.shards;
-        let load = |&shard: &usize| shards[shard].connections.load(Relaxed);
-        let shard = (0..shards.len()).min_by_key(load).unwrap_or(0);
-        shards[shard].connections.fetch_add(1, Relaxed);
+        self.shared.shards[shard].connections.fetch_add(1, Relaxed);
         let endpoints = Endpoints::new(peer, local, socket.as_raw_fd());
         let tls = is_tls.then(|| self.shared.tls().expect("a TLS port has its certificate"));
         engine.deal(shard, Arrival { socket: socket.into(), endpoints, tls });
     }
-}
 
-/// A dead peer is noticed after about twice `seconds`.
-fn keep_alive(socket: &Socket, seconds: u64) {
-    if seconds > 0 {
-        let probes = TcpKeepalive::new()
-            .with_time(Duration::from_secs(seconds))
-            .with_interval(Duration::from_secs((seconds / 3).max(1)))
-            .with_retries(3);
-        // It fails only on a socket that is dead already.
-        let _ = socket.set_tcp_keepalive(&probes);
+    /// How many connections there are, and the first of the shards that have fewest.
+    fn census(&self) -> (usize, usize) {
+        let (mut total, mut fewest) = (0, (usize::MAX, 0));
+        for (index, shard) in self.shared.shards.iter().enumerate() {
+            let count = shard.connections.load(Relaxed);
+            (total, fewest) = (total + count, fewest.min((count, index)));
+        }
+        (total, fewest.1)
     }
 }

@@ -80,8 +80,8 @@ pub(crate) struct Freezes {
 pub(crate) struct ShardInfo {
     pub(crate) cpu: usize,
     pub(crate) stats: Stats,
-    /// Counted from the moment one is dealt to the shard.
-    pub(crate) connections: AtomicUsize,
+    /// Counted from the moment one is dealt. The acceptor reads all of these, so each has its own line.
+    pub(crate) connections: CachePadded<AtomicUsize>,
     /// By client ID. Locked to open or close a channel, and to list clients.
     clients: Mutex<BTreeMap<u64, Arc<ClientInfo>>>,
     /// The same by slot, which is all that an op knows of its client.

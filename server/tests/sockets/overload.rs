@@ -131,7 +131,9 @@ fn tcp_keepalive_is_set_on_accepted_sockets() {
             socket.keepalive().unwrap().then(|| socket.tcp_keepalive_time().unwrap().as_secs())
         };
         assert_eq!(idle_seconds(), Some(60));
-        server.client().check("CONFIG SET tcp-keepalive 0", "OK");
-        eventually("it is off", || idle_seconds().is_none());
+        for (setting, seconds) in [(0, None), (7, Some(7)), (60, Some(60))] {
+            server.client().check(&format!("CONFIG SET tcp-keepalive {setting}"), "OK");
+            eventually("new sockets follow the setting", || idle_seconds() == seconds);
+        }
     });
 }
