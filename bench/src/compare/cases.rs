@@ -31,6 +31,7 @@ pub enum Suite {
     Footprint,
     Tenfold,
     CrossShard,
+    Accept,
 }
 
 impl Suite {
@@ -51,6 +52,7 @@ impl Suite {
             Self::Footprint => "footprint",
             Self::Tenfold => "tenfold",
             Self::CrossShard => "cross-shard",
+            Self::Accept => "accept",
         }
     }
 
@@ -61,7 +63,9 @@ impl Suite {
     /// The suite's data, where the strings suite has `keys` keys.
     pub fn dataset(self, keys: u64) -> Result<Dataset> {
         let (percent, value_size) = match self {
-            Self::Strings | Self::Shapes | Self::Latency | Self::Tenfold => (100, 256),
+            Self::Strings | Self::Shapes | Self::Latency | Self::Tenfold | Self::Accept => {
+                (100, 256)
+            }
             Self::Growth => (1000, 8),
             Self::Huge => (100, 16),
             Self::Footprint => (500, 8),
@@ -296,6 +300,7 @@ pub fn choices() -> Vec<PossibleValue> {
         Suite::Footprint,
         Suite::Tenfold,
         Suite::CrossShard,
+        Suite::Accept,
     ]
     .map(|suite| (suite.name(), "The whole suite".to_owned()));
     let speed = CASES.iter().map(|case| {

@@ -17,7 +17,7 @@ use crate::workload::{Answer, Command, Dataset, GET, MGET_KEYS, Mix};
 
 pub const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 /// The warm-up before a sample is this many times shorter than the sample.
-const WARM_UP_DIVISOR: u32 = 8;
+pub const WARM_UP_DIVISOR: u32 = 8;
 /// How many elements a changing collection gains before it loses them again.
 const SWING: usize = 3;
 /// The depth of the requests that are not timed.

@@ -26,8 +26,8 @@ use self::product::Kind;
 use self::server::Server;
 use self::suites::memory::{Growth, MemorySummary};
 use self::suites::{
-    cross_shard, eviction, footprint, growth, huge, idle, latency, loading, persistence, shapes,
-    tenfold,
+    accept, cross_shard, eviction, footprint, growth, huge, idle, latency, loading, persistence,
+    shapes, tenfold,
 };
 use self::summary::Summary;
 use self::turns::Plan;
@@ -86,6 +86,9 @@ const PINION: &str = "pinion";
 /// lists. It also measures what a listener to expiry events costs INCR on 8 shards. With one peer,
 /// --repeats 3 --duration 0.25 takes about a minute.
 ///
+/// The accept suite, also only when named, opens connections, sends PING on each and drops it. It
+/// reports connections per CPU second of the thread that accepts, with 1 and 64 shards on one core.
+///
 /// Except with --quick, the strings suite also measures the null-server subcommand, as the limit.
 ///
 /// The report gives medians of requests a second, of the server's CPU time per request (all its
@@ -125,6 +128,12 @@ pub struct Args {
     /// Length of a sample [default: 4, or 1 with --quick]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     duration: Option<Duration>,
+    /// Let Pinion poll for work as it does by default, and count that as CPU time
+    ///
+    /// Without this, it gets shard-poll-usec 0 wherever CPU time is compared. The latency suite and
+    /// the presets always leave that setting alone.
+    #[arg(long)]
+    polling: bool,
     /// Also write the report, with every sample and its latencies, to this file as JSON
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -208,6 +217,8 @@ pub fn run(args: Args) -> Result<()> {
     let tenfold = tenfold::run(&plan)?;
     let loading = loading::run(&plan)?;
     let cross_shard = cross_shard::run(&plan)?;
+    let wants_accept = args.includes(Suite::Accept, Suite::Accept.name());
+    let accept = wants_accept.then(|| accept::run(&plan)).transpose()?;
     let mut memory = Vec::new();
     for case in MEMORY_CASES.iter().filter(|case| args.includes(Suite::Memory, case.name)) {
         let dataset = Suite::Memory.dataset(args.keys)?;
@@ -244,6 +255,7 @@ pub fn run(args: Args) -> Result<()> {
         shards: args.shards,
         placement,
         connections: CONNECTIONS,
+        polling: args.polling,
         repeats,
         seconds_per_sample: duration.as_secs_f64(),
         cases,
@@ -258,6 +270,7 @@ pub fn run(args: Args) -> Result<()> {
         footprint,
         tenfold,
         cross_shard,
+        accept,
     };
     let printed = report::print(&summary.to_string());
     if let Some(path) = &args.json {
@@ -341,7 +354,7 @@ fn start_server(
             let kind = product::version(path).map_or(Kind::Unknown, |version| Kind::of(&version));
             let shards = (kind == Kind::Pinion).then(|| kind.thread_options(placement.shards));
             let options = [&shards.unwrap_or_default(), options].concat();
-            Server::start(name, path, &options, &placement.server_cpus)
+            start_program(name, path, args, &options, placement)
         }
         None => start_sharded(PINION, args, placement.shards, options, placement),
     }
@@ -372,5 +385,21 @@ fn start_sharded(
             .ok_or("there is no pinion beside this program: build it, or give --pinion PATH")?,
     };
     let shards = ["--shards".to_owned(), shards.to_string()];
-    Server::start(name, &pinion, &[&shards, options].concat(), &placement.server_cpus)
+    start_program(name, &pinion, args, &[&shards, options].concat(), placement)
+}
+
+fn start_program(
+    name: &str,
+    program: &Path,
+    args: &Args,
+    options: &[String],
+    placement: &Placement,
+) -> Result<Server> {
+    let mut server = Server::start(name, program, options, &placement.server_cpus)?;
+    // A start from files is timed by the clock, and takes no settings until it is over.
+    let loads_files = options.iter().any(|option| option == "--dir");
+    if !args.polling && !loads_files {
+        server.stop_polling().map_err(|problem| server.blame(&problem))?;
+    }
+    Ok(server)
 }

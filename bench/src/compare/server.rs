@@ -1,5 +1,6 @@
 //! A server process under test, which is stopped when its handle is dropped.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
@@ -8,8 +9,8 @@ use std::process::Child;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use pinion_protocol::Protocol;
 use pinion_protocol::client::{Channel, Options};
+use pinion_protocol::{Protocol, Value};
 use tempfile::TempDir;
 
 use super::process;
@@ -19,12 +20,16 @@ use crate::{Result, interrupt};
 
 const START_TIMEOUT: Duration = Duration::from_secs(20);
 const START_POLL: Duration = Duration::from_millis(10);
+const POLL_SETTING: &str = "shard-poll-usec";
 const LOG: &str = "server.log";
 const LOG_LINES_SHOWN: usize = 10;
 
 pub struct Server {
     pub name: String,
     pub address: SocketAddr,
+    pub kind: Kind,
+    /// What [`Server::stop_polling`] has replaced.
+    own_poll_setting: Option<Vec<u8>>,
     child: Child,
     directory: TempDir,
 }
@@ -49,7 +54,7 @@ impl Server {
             .args(kind.basic_options(cpus.len()))
             .args(options);
         let child = process::spawn_confined(&mut command, cpus)?;
-        Ok(Self { name: name.to_owned(), address, child, directory })
+        Ok(Self { name: name.to_owned(), address, kind, own_poll_setting: None, child, directory })
     }
 
     fn await_listening(&mut self) -> Result<()> {
@@ -78,6 +83,33 @@ impl Server {
         channel.map_err(|error| error.to_string())
     }
 
+    /// Has a Pinion sleep whenever it has no work, as its peers do. Polling fills time that would be
+    /// idle, so with it, CPU time no longer tells how much more a server could do.
+    pub fn stop_polling(&mut self) -> Result<()> {
+        if self.kind == Kind::Pinion
+            && let Value::Array(pair) = self.configure(&[b"GET", POLL_SETTING.as_bytes()])?
+            && let [_, Value::Bulk(setting)] = &pair[..]
+        {
+            self.configure(&[b"SET", POLL_SETTING.as_bytes(), b"0"])?;
+            self.own_poll_setting.get_or_insert_with(|| setting.to_vec());
+        }
+        Ok(())
+    }
+
+    /// Undoes [`Server::stop_polling`].
+    pub fn resume_polling(&mut self) -> Result<()> {
+        let Some(setting) = self.own_poll_setting.take() else { return Ok(()) };
+        self.configure(&[b"SET", POLL_SETTING.as_bytes(), &setting]).map(drop)
+    }
+
+    fn configure(&self, arguments: &[&[u8]]) -> Result<Value> {
+        let reply = self.channel(START_TIMEOUT)?.call(&[&[&b"CONFIG"[..]], arguments].concat());
+        match reply.map_err(|error| error.to_string())? {
+            Value::Error(message) => Err(format!("CONFIG: {}", message.escape_ascii())),
+            value => Ok(value),
+        }
+    }
+
     pub fn directory(&self) -> &Path {
         self.directory.path()
     }
@@ -97,6 +129,20 @@ impl Server {
         let path = format!("/proc/{}/schedstat", self.child.id());
         let nanos = read(&path)?.split(' ').next().and_then(|field| field.parse().ok());
         nanos.map(Duration::from_nanos).ok_or(format!("{path} gives no CPU time"))
+    }
+
+    /// The CPU time of each thread, by its ID. That of a running thread may lag by a clock tick.
+    pub fn cpu_time_by_thread(&self) -> Result<BTreeMap<String, Duration>> {
+        let folder = format!("/proc/{}/task", self.child.id());
+        let threads =
+            fs::read_dir(&folder).map_err(|error| format!("cannot list {folder}: {error}"))?;
+        let time = |thread: fs::DirEntry| {
+            // A thread may have ended since it was listed.
+            let figures = fs::read_to_string(thread.path().join("schedstat")).ok()?;
+            let nanos = figures.split(' ').next()?.parse().ok()?;
+            Some((thread.file_name().into_string().ok()?, Duration::from_nanos(nanos)))
+        };
+        Ok(threads.flatten().filter_map(time).collect())
     }
 
     pub fn resident_bytes(&self) -> Result<u64> {

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::cases::{Case, Suite};
 use super::placement::Placement;
+use super::suites::accept::AcceptSummary;
 use super::suites::cross_shard::CrossShardSummary;
 use super::suites::eviction::EvictionSummary;
 use super::suites::footprint::FootprintSummary;
@@ -206,6 +207,8 @@ pub struct Summary {
     #[serde(flatten)]
     pub placement: Placement,
     pub connections: usize,
+    /// Whether Pinion was left to poll for work where CPU time was compared.
+    pub polling: bool,
     pub repeats: usize,
     pub seconds_per_sample: f64,
     pub cases: Vec<CaseSummary>,
@@ -220,6 +223,7 @@ pub struct Summary {
     pub footprint: Vec<FootprintSummary>,
     pub tenfold: Vec<TenfoldSummary>,
     pub cross_shard: Option<CrossShardSummary>,
+    pub accept: Option<AcceptSummary>,
 }
 
 impl fmt::Display for Summary {
@@ -230,7 +234,8 @@ impl fmt::Display for Summary {
         let sampled = self.shapes.is_some()
             || self.growth.is_some()
             || self.latency.is_some()
-            || self.cross_shard.is_some();
+            || self.cross_shard.is_some()
+            || self.accept.is_some();
         if sampled || !self.memory.is_empty() || self.cases.iter().any(is_usual) {
             writeln!(f, "{connections} connections, RESP2.")?;
         }
@@ -240,6 +245,8 @@ impl fmt::Display for Summary {
                 f,
                 "Medians of {repeats} x {seconds_per_sample} s; spread is (max - min) / median."
             )?;
+            let polling = if self.polling { "on, and counts" } else { "off" };
+            writeln!(f, "Where CPU time is compared, Pinion's polling for work is {polling}.")?;
         }
         for suite in self.cases.chunk_by(|a, b| a.suite == b.suite && a.dataset == b.dataset) {
             let CaseSummary { suite: name, dataset, .. } = &suite[0];
@@ -257,6 +264,7 @@ impl fmt::Display for Summary {
         self.footprint.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         self.tenfold.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         self.cross_shard.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
+        self.accept.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.memory.iter().try_for_each(|case| write!(f, "\n{case}"))?;
         self.eviction.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;
         self.loading.iter().try_for_each(|suite| write!(f, "\n{suite}"))?;

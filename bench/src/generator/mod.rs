@@ -200,6 +200,7 @@ impl Generator {
     }
 }
 
+/// Holds the calling thread to the CPU that falls to its number, if there are any.
 pub fn pin(cpus: &[usize], thread: usize) -> Result<()> {
     let Some(&cpu) = cpus.iter().cycle().nth(thread) else { return Ok(()) };
     let mut set = CpuSet::new();

@@ -1,40 +1,16 @@
-//! The cross-shard suite, whose commands need a real server: one in this process answers for each
-//! stand-in.
+//! The cross-shard suite.
 
-use std::fs;
-
-use pinion_server::{Invocation, Server, from_args};
 use serde_json::Value;
-use tempfile::TempDir;
 
-use crate::compare::{answer_for, await_start, compare};
+use crate::compare::{answer_for, compare};
 use crate::mock::Mock;
-use crate::{assert_fails, stderr};
-
-/// Returns the report, and the arguments of the programs, which start in the order given.
-pub fn report_of_real_servers(arguments: &str, programs: &[&str]) -> (Value, Vec<String>) {
-    let (directory, run) = compare(&format!("{arguments} --repeats 1 --duration 0.02 --json out"));
-    let (_servers, arguments): (Vec<_>, _) =
-        programs.iter().map(|name| serve_for(&directory, name)).unzip();
-    let output = run.wait_with_output().unwrap();
-    assert!(output.status.success(), "{}", stderr(&output));
-    (serde_json::from_slice(&fs::read(directory.path().join("out")).unwrap()).unwrap(), arguments)
-}
-
-pub fn serve_for(directory: &TempDir, name: &str) -> ((Server, TempDir), String) {
-    let (_, port, arguments) = await_start(directory, name);
-    let data = tempfile::tempdir().unwrap();
-    let (port, path) = (port.to_string(), data.path().to_str().unwrap());
-    let words = ["pinion", "--shards", "3", "--save", "", "--port", &port, "--dir", path];
-    let Ok(Invocation::Serve(config)) = from_args(words.map(Into::into)) else { unreachable!() };
-    ((Server::start(config, false).unwrap(), data), arguments)
-}
+use crate::{assert_fails, real};
 
 #[test]
 fn every_unit_is_answered_rightly_and_a_pinion_peer_gets_the_same_shards() {
     let options = "--only cross-shard --placement two-cores --peer before=./pinion";
-    let (report, arguments) = report_of_real_servers(options, &["own", "pinion"]);
-    assert!(arguments.iter().all(|each| each.contains("--shards|2|")), "{arguments:?}");
+    let (report, servers) = real::report(options, &["own", "pinion"]);
+    assert!(servers.iter().all(|each| each.arguments.contains("--shards|2|")));
     let [placement] = &report["cross_shard"]["placements"].as_array().unwrap()[..] else {
         panic!("{report}")
     };
@@ -46,8 +22,8 @@ fn every_unit_is_answered_rightly_and_a_pinion_peer_gets_the_same_shards() {
 
 #[test]
 fn a_listener_is_set_beside_none() {
-    let (report, arguments) = report_of_real_servers("--only cross-listener-10", &["own", "own"]);
-    assert!(arguments.iter().all(|each| each.contains("--shards|8|")), "{arguments:?}");
+    let (report, servers) = real::report("--only cross-listener-10", &["own", "own"]);
+    assert!(servers.iter().all(|each| each.arguments.contains("--shards|8|")));
     let listener = &report["cross_shard"]["listener"];
     assert_eq!(listener["server_cpus"].as_array().unwrap().len(), 1);
     assert_eq!(listener["cases"][0]["servers"][1]["name"], "a listener");

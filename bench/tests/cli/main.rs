@@ -7,6 +7,7 @@ mod mock;
 mod model;
 mod preset;
 mod protocol;
+mod real;
 mod suites;
 
 use std::process::{Command, Output};

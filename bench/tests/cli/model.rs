@@ -8,7 +8,7 @@ use rustix::thread::{CpuSet, sched_getaffinity};
 use serde_json::Value;
 
 use crate::compare::with_stand_ins;
-use crate::cross_shard::serve_for;
+use crate::real::{Real, serve_for};
 use crate::{assert_fails, bench, stderr};
 
 const SMALL: &str = "--duration 0.001 --connections-per-shard 3";
@@ -133,7 +133,7 @@ fn validation_sets_real_servers_of_one_and_two_shards_beside_the_model() {
     }
     let servers = [(); 2].map(|()| serve_for(&directory, "own"));
     let report = parse(run.wait_with_output().unwrap());
-    for (index, (_, arguments)) in servers.iter().enumerate() {
+    for (index, Real { arguments, .. }) in servers.iter().enumerate() {
         assert!(arguments.contains(&format!("--shards|{}|", index + 1)), "{arguments}");
         let trial = &report["validation"][index];
         for side in ["measured", "projected"] {

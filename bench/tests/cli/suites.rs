@@ -2,11 +2,13 @@
 
 use std::fs;
 
+use pinion_protocol::Protocol;
+use pinion_protocol::client::Options;
 use serde_json::Value;
 
 use crate::compare::{answer_for, compare};
 use crate::mock::Mock;
-use crate::{assert_fails, stderr};
+use crate::{assert_fails, real, stderr};
 
 /// Has each mock answer for the next program that starts, and returns the JSON report.
 fn report(arguments: &str, servers: &[(&str, &Mock)]) -> Value {
@@ -112,4 +114,41 @@ fn tenfold_does_not_time_errors() {
     let (directory, run) = compare("--only tenfold-watches");
     answer_for(&directory, "own", &Mock::default());
     assert_fails(&run.wait_with_output().unwrap(), 1, "WATCH key#: ERR unknown");
+}
+
+fn setting(server: &real::Real, name: &str) -> String {
+    let link = Options::new().protocol(Protocol::Resp2).connect_tcp(("127.0.0.1", server.port));
+    let reply = link.unwrap().channel().unwrap().call(&["CONFIG", "GET", name]);
+    match reply.unwrap() {
+        pinion_protocol::Value::Array(pair) => match &pair[1] {
+            pinion_protocol::Value::Bulk(text) => String::from_utf8_lossy(text).into_owned(),
+            other => panic!("{other:?}"),
+        },
+        other => panic!("{other:?}"),
+    }
+}
+
+#[test]
+fn a_pinion_polls_only_for_latency_or_when_asked() {
+    for (options, polls) in [("get-1", false), ("get-1 --polling", true), ("latency", true)] {
+        let options = format!("--quick --peer before=./pinion --only {options}");
+        let (_, servers) = real::report(&options, &["own", "pinion"]);
+        assert_eq!(setting(&servers[1], "shard-poll-usec") != "0", polls, "{options}");
+    }
+}
+
+#[test]
+fn accepting_is_measured_with_one_shard_and_with_many() {
+    let (report, servers) = real::report("--only accept", &["own", "own"]);
+    assert!(servers[1].arguments.contains("--shards|64|"), "{}", servers[1].arguments);
+    let rows = report["accept"]["servers"].as_array().unwrap();
+    assert_eq!(rows.len(), 2);
+    assert!(rows[1]["requests_per_second"]["median"].as_f64().unwrap() > 0.0);
+}
+
+#[test]
+fn accepting_needs_an_answer_on_each_connection() {
+    let (directory, run) = compare("--only accept");
+    (0..2).for_each(|_| _ = answer_for(&directory, "own", &Mock::default()));
+    assert_fails(&run.wait_with_output().unwrap(), 1, "PING was answered with \"-ERR un");
 }

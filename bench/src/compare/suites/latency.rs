@@ -35,6 +35,9 @@ struct Row {
 
 /// `contenders` are Pinion and at least one peer, filled as for the strings suite.
 pub fn run(plan: &Plan, contenders: &mut [Contender]) -> Result<LatencySummary> {
+    for contender in contenders.iter_mut() {
+        contender.attempt(|contender| contender.server.resume_polling())?;
+    }
     let top = plan.sample(&mut contenders[1], &Case::load(&GET, 1))?.requests_per_second;
     let rate = top * LOAD;
     let names = Vec::from_iter(contenders.iter().map(|contender| contender.server.name.clone()));

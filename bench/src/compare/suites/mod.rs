@@ -1,5 +1,6 @@
 //! The suites that measure or report in a way of their own. The others are rows in [`super::cases`].
 
+pub mod accept;
 pub mod cross_shard;
 pub mod eviction;
 pub mod footprint;
