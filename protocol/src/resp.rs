@@ -28,19 +28,33 @@ pub(crate) fn put_bulk(out: &mut Vec<u8>, prefix: u8, bytes: &[u8]) {
     out.extend_from_slice(CRLF);
 }
 
-/// Short numbers are written as arrays of a fixed size, which need no call to `memcpy`.
-#[inline]
+/// A short line is written as one word and then cut to length, which needs no call to `memcpy` and
+/// no branch on the number of digits.
+#[inline(always)]
 pub(crate) fn put_number_line(out: &mut Vec<u8>, prefix: u8, number: i64) {
-    let digit = |place: u32| b'0' + (number as u32 / place % 10) as u8;
-    match number {
-        0..10 => out.extend_from_slice(&[prefix, b'0' + number as u8, b'\r', b'\n']),
-        10..100 => out.extend_from_slice(&[prefix, digit(10), digit(1), b'\r', b'\n']),
-        100..1000 => {
-            out.extend_from_slice(&[prefix, digit(100), digit(10), digit(1), b'\r', b'\n']);
-        }
-        _ => put_long_number_line(out, prefix, number),
-    }
+    let Some(&line) = usize::try_from(number).ok().and_then(|it| SHORT_LINES.get(it)) else {
+        return put_long_number_line(out, prefix, number);
+    };
+    let end = out.len() + (line >> 56) as usize;
+    out.extend_from_slice(&(line | u64::from(prefix)).to_le_bytes());
+    out.truncate(end);
 }
+
+/// By number, from the lowest byte up: room for the prefix, the digits, the line end, and in the
+/// highest byte the length of the line.
+static SHORT_LINES: [u64; 1000] = {
+    let mut lines = [0; 1000];
+    let mut number = 0;
+    while number < lines.len() {
+        let (mut line, mut len, mut rest) = (u16::from_le_bytes(*CRLF) as u64, 3, number as u64);
+        while rest > 0 || len == 3 {
+            (line, len, rest) = (line << 8 | (b'0' as u64 + rest % 10), len + 1, rest / 10);
+        }
+        lines[number] = len << 56 | line << 8;
+        number += 1;
+    }
+    lines
+};
 
 #[inline(never)]
 fn put_long_number_line(out: &mut Vec<u8>, prefix: u8, number: i64) {
@@ -52,4 +66,13 @@ pub(crate) fn put_line(out: &mut Vec<u8>, prefix: u8, text: &[u8]) {
     out.push(prefix);
     out.extend_from_slice(text);
     out.extend_from_slice(CRLF);
+}
+
+#[test]
+fn a_number_line_is_the_number_in_decimal() {
+    for number in (-1100..1100).chain([i64::MIN, 1 << 32, i64::MAX]) {
+        let mut out = b"before".to_vec();
+        put_number_line(&mut out, b':', number);
+        assert_eq!(out, format!("before:{number}\r\n").as_bytes());
+    }
 }
