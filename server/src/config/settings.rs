@@ -224,7 +224,7 @@ settings! {
     "cpus" = "", StartUp, CpuList => cpus: Vec<usize>;
 
     /// Microseconds for which a shard with its own core may poll for work before it sleeps. 0 means never.
-    "shard-poll-usec" = "50", RunTime, Integer(0, 10_000) => shard_poll_usec: u64;
+    "shard-poll-usec" = "200", RunTime, Integer(0, 10_000) => shard_poll_usec: u64;
 
     /// Password of the default user. Empty means none.
     "requirepass" = "", RunTime, Password => requirepass: String;
