@@ -1,10 +1,14 @@
 //! Putting the shards' effects into the order of rounds, and cutting that into blocks.
 //!
 //! The order is that of a stable sort by place, so segments that share a place stay as they came.
+//! Each batch is in that order, so a heap of the batches' next segments merges them where they lie.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
 use std::ops::Range;
 
+use pinion_store::memory::prefetch_near;
 use slab::Slab;
 
 use crate::base::host::Nanos;
@@ -12,14 +16,16 @@ use crate::shared::effect_queue::{Batch, Place};
 
 /// A block ends with the first round that takes it to this length.
 const BLOCK: usize = 1 << 20;
-/// The lists keep room for this many segments after a backlog has gone.
-const USUAL_SEGMENTS: usize = 1 << 17;
+/// How many bytes ahead a batch is prefetched. The processor cannot follow so many streams itself.
+const READ_AHEAD: usize = 192;
 
-#[derive(Clone)]
-struct Segment {
+/// A batch, by the place of its next segment and then by its arrival.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Head {
     place: Place,
-    batch: usize,
-    range: Range<usize>,
+    arrival: u64,
+    batch: u32,
+    segment: u32,
 }
 
 /// What comes next in the log.
@@ -35,17 +41,14 @@ pub(super) enum Next<'a> {
 pub(super) struct Merge {
     /// A lone shard's segments come in order, and may share a time with earlier ones.
     is_lone: bool,
-    is_sorted: bool,
-    /// Each with the number of its segments that are pending.
-    batches: Slab<(Batch, usize)>,
-    pending: VecDeque<Segment>,
+    batches: Slab<Batch>,
+    heads: BinaryHeap<Reverse<Head>>,
+    arrivals: u64,
     latest: Nanos,
+    /// The frames that come before all of `heads`, and the round of the last of them.
     block: Vec<u8>,
-    /// How many segments the last [`Merge::peek`] has shown.
-    shown: usize,
-    /// Room for sorting.
-    keys: Vec<u128>,
-    sorted: Vec<Segment>,
+    round: (Nanos, usize, u64),
+    used_up: Vec<Batch>,
 }
 
 impl Merge {
@@ -54,7 +57,7 @@ impl Merge {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.pending.is_empty()
+        self.heads.is_empty() && self.block.is_empty()
     }
 
     /// The latest time of all that is pending, or 0.
@@ -63,79 +66,73 @@ impl Merge {
     }
 
     pub(super) fn has_cut(&self) -> bool {
-        self.pending.iter().any(|segment| segment.range.is_empty())
+        self.heads.iter().any(|Reverse(head)| {
+            let rest = &self.batches[head.batch as usize].segments[head.segment as usize..];
+            rest.iter().any(|(_, range)| range.is_empty())
+        })
     }
 
     /// The batch must have a segment.
-    pub(super) fn add(&mut self, batch: Batch) {
-        let key = self.batches.vacant_key();
-        self.pending.extend(batch.segments.iter().cloned().map(|(place, range)| {
-            self.latest = self.latest.max(place.0);
-            Segment { place, batch: key, range }
-        }));
-        let count = batch.segments.len();
-        self.batches.insert((batch, count));
-        self.is_sorted = self.is_lone;
+    pub(super) fn add(&mut self, mut batch: Batch) {
+        if !self.is_lone && !batch.segments.is_sorted_by_key(|segment| segment.0) {
+            batch.segments.sort_by_key(|segment| segment.0);
+        }
+        self.latest =
+            batch.segments.iter().map(|segment| segment.0.0).fold(self.latest, Nanos::max);
+        self.arrivals += 1;
+        let place = if self.is_lone { Place::default() } else { batch.segments[0].0 };
+        let batch = self.batches.insert(batch) as u32;
+        self.heads.push(Reverse(Head { place, arrival: self.arrivals, batch, segment: 0 }));
     }
 
-    /// The first of what was stamped before `safe`. It stays pending until [`Merge::pop`].
+    /// The first of what was stamped before `safe`. It stays pending until [`Merge::pop`], and a
+    /// block may grow meanwhile.
     pub(super) fn peek(&mut self, safe: Nanos) -> Option<Next<'_>> {
-        if !std::mem::replace(&mut self.is_sorted, true) {
-            self.sort();
-        }
-        let first = self.pending.front().filter(|first| first.place.0 < safe)?;
-        if first.range.is_empty() {
-            self.shown = 1;
-            return Some(Next::Cut(first.range.clone()));
-        }
-        self.block.clear();
-        self.block.shrink_to(2 * BLOCK);
-        let (mut count, mut round) = (0, None);
-        for &Segment { place: (time, origin, sequence, _), batch, ref range } in &self.pending {
-            let last_round = round.replace((time, origin, sequence));
-            if time >= safe || range.is_empty() || self.block.len() >= BLOCK && last_round != round
+        while let Some(Reverse(head)) = self.heads.peek() {
+            let batch = &self.batches[head.batch as usize];
+            let segment = &batch.segments[head.segment as usize];
+            let &((time, origin, sequence, _), ref range) = segment;
+            let round = (time, origin, sequence);
+            if time < safe && range.is_empty() && self.block.is_empty() {
+                return Some(Next::Cut(range.clone()));
+            }
+            if time >= safe || range.is_empty() || self.block.len() >= BLOCK && round != self.round
             {
                 break;
             }
-            self.block.extend_from_slice(&self.batches[batch].0.frames[range.clone()]);
-            count += 1;
+            prefetch_near(std::ptr::from_ref(segment).cast::<u8>().wrapping_add(READ_AHEAD));
+            prefetch_near(batch.frames.as_ptr().wrapping_add(range.end + READ_AHEAD));
+            self.block.extend_from_slice(&batch.frames[range.clone()]);
+            self.round = round;
+            self.advance();
         }
-        self.shown = count;
-        Some(Next::Block(&self.block))
+        (!self.block.is_empty()).then_some(Next::Block(&self.block))
     }
 
     /// Drops what [`Merge::peek`] has just shown, and gives `recycle` each batch that is used up.
-    pub(super) fn pop(&mut self, mut recycle: impl FnMut(Batch)) {
-        for Segment { batch, .. } in self.pending.drain(..std::mem::take(&mut self.shown)) {
-            let left = &mut self.batches[batch].1;
-            *left -= 1;
-            if *left == 0 {
-                recycle(self.batches.remove(batch).0);
-            }
+    pub(super) fn pop(&mut self, recycle: impl FnMut(Batch)) {
+        if self.block.is_empty() {
+            self.advance();
         }
-        if self.pending.is_empty() {
+        self.block.clear();
+        self.block.shrink_to(2 * BLOCK);
+        self.used_up.drain(..).for_each(recycle);
+        if self.heads.is_empty() {
             self.latest = 0;
-        }
-        if self.pending.len() < USUAL_SEGMENTS / 2 {
-            self.pending.shrink_to(USUAL_SEGMENTS);
         }
     }
 
-    /// Segments are large, and their times nearly always decide. So this sorts integers made of a
-    /// time and an index, which come in long runs, and then mends the ties.
-    fn sort(&mut self) {
-        let Self { pending, keys, sorted, .. } = self;
-        let segments = &*pending.make_contiguous();
-        keys.extend((0..).zip(segments).map(|(index, it)| u128::from(it.place.0) << 64 | index));
-        keys.sort();
-        sorted.extend(keys.drain(..).map(|key| segments[key as u64 as usize].clone()));
-        for tied in sorted.chunk_by_mut(|one, next| one.place.0 == next.place.0) {
-            tied.sort_by_key(|segment| segment.place);
+    /// Passes over the first segment.
+    #[inline]
+    fn advance(&mut self) {
+        let Some(mut first) = self.heads.peek_mut() else { return };
+        let Reverse(head) = &mut *first;
+        head.segment += 1;
+        match self.batches[head.batch as usize].segments.get(head.segment as usize) {
+            Some(_) if self.is_lone => {}
+            Some(&(place, _)) => head.place = place,
+            None => self.used_up.push(self.batches.remove(PeekMut::pop(first).0.batch as usize)),
         }
-        pending.clear();
-        *sorted = std::mem::replace(pending, std::mem::take(sorted).into()).into();
-        keys.shrink_to(USUAL_SEGMENTS);
-        sorted.shrink_to(USUAL_SEGMENTS);
     }
 }
 
