@@ -5,21 +5,19 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::rc::Rc;
 
-use pinion_server::bench_api::ObservedShard;
+use pinion_server::bench_api::{ObservedShard, Polling, default_poll};
 
 use super::clients::{Class, Client};
 use super::costs::{Cost, Costs};
 use super::keys::Keys;
 use super::machine::Machine;
 use super::scenario::{INFO_INTERVAL, Load, Scenario};
-use super::time::{MICROSECOND, Nanos, SECOND};
+use super::time::{Nanos, SECOND};
 use super::window::{Projection, Window};
 use crate::{Result, interrupt};
 
 /// The number of keys changes no count, so there are few.
 const KEYS_PER_SHARD: usize = 64;
-/// How long a shard polls after work, if there are others.
-const SPIN: Nanos = 20 * MICROSECOND;
 const LONGEST_SILENCE: Nanos = 10 * SECOND;
 
 /// What the shards of a run share.
@@ -139,16 +137,15 @@ impl Shard {
     }
 
     fn serve(&mut self) -> Result<()> {
-        let (run, mut spin_until) = (self.run.clone(), 0);
+        let (run, mut polling, longest_poll) =
+            (self.run.clone(), Polling::default(), default_poll());
         let (machine, time) = (&run.machine, &run.machine.time);
         while run.goes_on()? {
             let began = time.now();
             let has_received = self.receive();
             let served = self.engine.turn();
             self.unsent.extend(std::iter::from_fn(|| self.engine.next_output()));
-            if served && run.scenario.shards > 1 {
-                spin_until = time.now() + SPIN;
-            }
+            let polls = polling.goes_on(served, longest_poll, || time.now());
             let is_idle = !has_received && !served && self.unsent.is_empty();
             if is_idle {
                 machine.count_as_idle(self.index, time.now() - began);
@@ -156,10 +153,10 @@ impl Shard {
             let has_acted = machine.take_has_acted(self.index);
             if self.engine.has_work() {
                 self.send()?;
-            } else if time.now() < spin_until {
+            } else if polls {
                 self.send()?;
-                if is_idle && !has_acted {
-                    machine.poll(self.index, spin_until.min(self.next_arrival()));
+                if let Some(end) = polling.end().filter(|_| is_idle && !has_acted) {
+                    machine.poll(self.index, end.min(self.next_arrival()));
                 }
             } else if let Some(timeout) = self.engine.fall_asleep() {
                 self.send()?;

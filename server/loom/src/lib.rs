@@ -17,6 +17,7 @@ mod stamp;
 
 mod host;
 mod order;
+mod parking;
 mod queue;
 mod shard;
 mod sleep;

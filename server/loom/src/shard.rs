@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::host::{Clock, Host, Nanos};
-use crate::mesh::{Mesh, Port};
+use crate::mesh::{Mesh, Port, Sleepers};
 use crate::sequencer::Sequencer;
 use crate::stamp::Stamp;
 
@@ -16,9 +16,10 @@ pub(crate) struct Part {
 }
 
 pub(crate) struct Shard {
-    index: usize,
+    pub(crate) index: usize,
     pub(crate) clock: Arc<Clock>,
     pub(crate) port: Port<Box<Part>>,
+    pub(crate) sleepers: Arc<Sleepers>,
     sequencer: Sequencer,
     /// The stamp and origin of each part that it has run, in that order.
     pub(crate) ran: Vec<(Nanos, usize)>,
@@ -27,10 +28,12 @@ pub(crate) struct Shard {
 impl Shard {
     pub(crate) fn all<const N: usize>(clock: Clock) -> [Self; N] {
         let (mesh, clock) = (Mesh::new(N, 2), Arc::new(clock));
+        let sleepers = Arc::new(Sleepers::new(N));
         std::array::from_fn(|index| Self {
             index,
             clock: clock.clone(),
             port: Port::new(mesh.clone(), index),
+            sleepers: sleepers.clone(),
             sequencer: Sequencer::default(),
             ran: Vec::new(),
         })

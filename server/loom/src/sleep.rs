@@ -23,15 +23,15 @@ fn serve(mut shard: Shard, parts: usize) -> JoinHandle<()> {
 }
 
 fn sleep_unless(shard: &Shard, has_work: impl Fn() -> bool) {
-    shard.port.announce_sleep();
+    shard.sleepers.announce_sleep(shard.index);
     if !has_work() {
         thread::park();
     }
-    shard.port.announce_waking();
+    shard.sleepers.announce_waking(shard.index);
 }
 
 fn wake(sender: &mut Shard, sleeper: &Thread) {
-    sender.port.wake_sleepers(|_| sleeper.unpark());
+    sender.sleepers.wake(ShardSet::only(0), |_| sleeper.unpark());
 }
 
 #[test]
@@ -54,7 +54,6 @@ fn a_nudge_wakes_the_owner_of_a_round_that_is_sealed_late() {
         let stamp = origin.queue(&[0]);
         wake(&mut origin, owner.thread());
         stamp.seal(&*origin.clock);
-        origin.port.nudge(ShardSet::only(0));
         wake(&mut origin, owner.thread());
         owner.join().unwrap();
     });
@@ -76,7 +75,6 @@ fn neither_of_two_nudges_is_lost() {
         let doorbell = sleeper.thread().clone();
         let tell = move |mut sender: Shard, index: usize| {
             news[index].store(true, Relaxed);
-            sender.port.nudge(ShardSet::only(0));
             wake(&mut sender, &doorbell);
         };
         let tell_too = tell.clone();

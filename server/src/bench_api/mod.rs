@@ -4,7 +4,7 @@ mod cluster;
 mod log_thread;
 mod observed;
 
-pub use cluster::{Cluster, Shard, Traffic};
+pub use cluster::{Cluster, Shard};
 pub use log_thread::LogThread;
 pub use observed::{ObservedShard, Observer, owner_of};
 use pinion_protocol::{Arg, Opcode};
@@ -13,8 +13,14 @@ pub use crate::base::events::{Event, Mailbox};
 use crate::commands::table::{TABLE, Table};
 use crate::mesh::{self, Mesh};
 use crate::runtime;
+pub use crate::runtime::Polling;
 
 pub const QUEUE_CAPACITY: usize = runtime::QUEUE_CAPACITY;
+
+/// The default of `shard-poll-usec`, in nanoseconds.
+pub fn default_poll() -> u64 {
+    crate::Config::default().shard_poll_usec * crate::base::host::MICROSECOND
+}
 
 pub struct Commands(&'static Table);
 

@@ -10,8 +10,7 @@ use crate::base::events::Event;
 use crate::base::host::{Host, Nanos, SECOND};
 use crate::client::Endpoints;
 use crate::config::Config;
-use crate::engine::Engine;
-use crate::mesh::{Mesh, Port};
+use crate::engine::{Commons, Engine};
 use crate::shared::Shared;
 
 /// Hears what the engines do. In `note` and `wake` it may switch to another shard's coroutine, so
@@ -64,13 +63,11 @@ pub struct ObservedShard(Box<Engine>);
 impl ObservedShard {
     /// All the shards of one server.
     pub fn all(shards: usize, observer: Rc<dyn Observer>) -> Vec<Self> {
-        let shared = Shared::new(Config::default(), &vec![0; shards], observer.now());
-        let mesh = Mesh::new(shards, QUEUE_CAPACITY);
+        let shared = Shared::new(Config::default(), &Vec::from_iter(0..shards), observer.now());
+        let commons = Commons::new(shards, QUEUE_CAPACITY);
         #[expect(clippy::arc_with_non_send_sync, reason = "real hosts are shared between threads")]
         let host = Arc::new(ObservedHost(observer));
-        let engine = |index| {
-            Engine::new(index, host.clone(), shared.clone(), Port::new(mesh.clone(), index))
-        };
+        let engine = |index| Engine::new(index, host.clone(), shared.clone(), commons.clone());
         (0..shards).map(|index| Self(Box::new(engine(index)))).collect()
     }
 

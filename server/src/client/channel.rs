@@ -53,6 +53,8 @@ pub(crate) struct Channel {
     pub(crate) open_runs: u32,
     /// Its last command may change how later ones are read, so they wait for its answer.
     pub(crate) held: bool,
+    /// Not 0 while it has ops in the lane: one more than the data commands that may still follow them.
+    pub(crate) lane_credit: u8,
     /// Whether `CLIENT PAUSE` holds its next command.
     pub(crate) paused: bool,
     pub(crate) pin: Pin,
@@ -83,6 +85,7 @@ impl Channel {
             round: 0,
             open_runs: 0,
             held: false,
+            lane_credit: 0,
             paused: false,
             pin: Pin::Free,
             passed_over: false,
@@ -122,7 +125,7 @@ impl Channel {
     /// Whether its commands need no check of their own: it may do anything, and is in the middle of nothing.
     #[inline(always)]
     pub(crate) fn is_plain(&self) -> bool {
-        !self.restricted & self.activity.is_none()
+        !self.restricted & self.activity.is_none() & (self.lane_credit == 0)
     }
 
     pub(crate) fn is_subscribed(&self) -> bool {

@@ -9,10 +9,16 @@ use crate::client::{ConnectionId, Stage};
 use crate::round::{Answer, OpRef, Part, Round, Run, Verdict};
 
 impl Engine {
-    pub(super) fn part_finished(&mut self, shard: usize, part: Box<Part>) {
-        if let Some(round) = self.rounds.take_back(shard, part) {
+    pub(super) fn part_finished(&mut self, part: Box<Part>) {
+        if let Some(mut round) = self.rounds.take_back(part) {
             if round.may_stall_log {
                 self.durability.log_waits.retract_loop(round.began);
+            }
+            if round.notifies && round.parts_here().any(|part| part.has_left_events) {
+                return self.publish_left_events(round);
+            }
+            if let Some(earlier) = round.publishes_for.take() {
+                self.answer_all(earlier);
             }
             self.answer_all(round);
         }
@@ -41,7 +47,9 @@ impl Engine {
             if run.answered || self.clients.channels[run.channel].passed_over {
                 continue;
             }
-            let is_back = |op: &OpRef| !round.away.contains(op.shard as usize);
+            let is_back = |op: &OpRef| {
+                round.parts[op.shard as usize].as_ref().is_some_and(|part| !part.has_left_events)
+            };
             if round.ops_of(index).all(is_back) {
                 self.answer_run(round, index);
                 round.runs[index].answered = true;

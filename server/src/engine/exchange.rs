@@ -1,4 +1,4 @@
-//! Sending rounds out, and what comes in from other shards.
+//! Sending rounds out, and what comes in from other fronts.
 
 use std::sync::Arc;
 
@@ -9,12 +9,12 @@ use crate::base::events::{Event, Mailbox};
 use crate::base::{Gate, ShardSet};
 use crate::claims::Notice;
 use crate::client::ClientInfo;
-use crate::partition::{Mail, Work};
+use crate::partition::{InterestChange, Work};
 use crate::round::{Part, Round};
 use crate::shared::stats::Stats;
 
 /// A message for another shard's front.
-pub(crate) enum Message {
+pub(super) enum Message {
     /// A part that has run, back at its origin with the replies.
     Finished(Box<Part>),
     Connection(Box<Arrival>),
@@ -28,21 +28,22 @@ pub(crate) enum Message {
     Heard,
     /// Lines for the receiver's clients in `MONITOR`.
     Monitored(Arc<String>),
-}
-
-impl From<Message> for Mail<Message> {
-    fn from(message: Message) -> Self {
-        Self::Front(message)
-    }
+    /// This partition has parts to run, and the sender is in a long script.
+    Visit(usize),
 }
 
 impl Engine {
-    /// Sends to any shard. What is for this one is handled at once.
-    pub(super) fn post(&mut self, to: usize, mail: impl Into<Mail<Message>>) {
-        if to == self.shard {
-            self.receive(to, mail.into())
+    /// Sends to any shard's front. What is for this one is handled at once.
+    pub(super) fn post(&mut self, to: usize, message: Message) {
+        if to == self.shard { self.receive(to, message) } else { self.outbound.send(to, message) }
+    }
+
+    /// Makes the change in the store of shard `owner`, at once if the thread holds that partition.
+    pub(super) fn change_interest(&mut self, owner: usize, change: InterestChange) {
+        if self.partition.is(owner) {
+            self.partition.change_interest(change);
         } else {
-            _ = self.outbound.send(to, mail)
+            self.outbound.work.send(owner, Work::Interest(Box::new(change)));
         }
     }
 
@@ -52,9 +53,9 @@ impl Engine {
     }
 
     /// Takes one of the round's parts out, addressed and ready to run. The round gets the next slot.
-    fn detach(&self, round: &mut Round, shard: usize, wall_offset: i64) -> Box<Part> {
-        let mut part = round.take_part(shard);
-        (part.origin, part.sequence) = (self.shard, round.sequence);
+    fn detach(&self, round: &mut Round, index: usize, wall_offset: i64) -> Box<Part> {
+        let mut part = round.take_part(index);
+        (part.origin, part.sequence) = (self.rounds.origin, round.sequence);
         part.round = self.rounds.in_flight.vacant_key();
         (part.wall_offset, part.notifies) = (wall_offset, round.notifies);
         part.is_loading = self.gate.contains(Gate::LOADING);
@@ -77,7 +78,7 @@ impl Engine {
 
     /// Queues the round's parts, and stamps it unless a full queue keeps one back.
     pub(super) fn launch(&mut self, mut round: Box<Round>) {
-        if round.involved.is_empty() {
+        if round.involved.is_empty() && !round.uses_lane {
             return self.answer_all(round);
         }
         let wall_offset = self.host.wall_offset();
@@ -85,19 +86,28 @@ impl Engine {
         if round.may_stall_log {
             self.durability.log_waits.announce_loop(round.began);
         }
+        let unvisited = *self.outbound.work.unvisited();
         for shard in round.involved.iter() {
             let part = self.detach(&mut round, shard, wall_offset);
             let Stats { local_ops, remote_ops, .. } = self.stats();
             let ops = if shard == self.shard { local_ops } else { remote_ops };
             ops.add(part.ops.len());
-            if shard == self.shard {
-                self.partition.sequencer.add(part);
-            } else if !self.outbound.send(shard, Work::Part(part)) {
-                round.unqueued += 1;
-            }
+            round.unqueued += usize::from(!self.outbound.work.send(shard, Work::Part(part)));
         }
         if round.unqueued == 0 {
-            round.stamp.seal(&*self.host);
+            self.visits.last_stamp = round.stamp.seal(&*self.host);
+            // These partitions need a visit only as far as this round.
+            *self.outbound.work.unvisited() = unvisited;
+            self.visits.launched = self.visits.launched.union(round.involved);
+        }
+        if round.uses_lane {
+            let lane = round.lane();
+            let part = self.detach(&mut round, lane, wall_offset);
+            self.stats().remote_ops.add(part.ops.len());
+            self.announce_lane();
+            self.commons.lane.push(part);
+            self.rounds.in_lane += 1;
+            self.barriers.is_due = true;
         }
         let slot = self.rounds.in_flight.insert(round);
         self.rounds.note_incomplete(slot);
@@ -108,12 +118,13 @@ impl Engine {
         if !self.outbound.is_backed_up() {
             return;
         }
+        self.outbound.mail.retry(|_| (), |()| ());
         let mut sealed_for = ShardSet::default();
-        let round_of = |mail: &Mail<Message>| match mail {
-            Mail::Work(Work::Part(part)) => Some(part.round),
+        let round_of = |work: &Work| match work {
+            Work::Part(part) => Some(part.round),
             _ => None,
         };
-        self.outbound.port.retry(round_of, |slot| {
+        self.outbound.work.port.retry(round_of, |slot| {
             let Some(round) = slot.map(|slot| &mut self.rounds.in_flight[slot]) else { return };
             round.unqueued -= 1;
             if round.unqueued == 0 {
@@ -121,55 +132,47 @@ impl Engine {
                 sealed_for = sealed_for.union(round.involved);
             }
         });
-        // They may have found their parts still open, and gone to sleep.
-        self.outbound.nudge(sealed_for);
+        // Their parts were still open at the last visit.
+        let unvisited = self.outbound.work.unvisited();
+        *unvisited = unvisited.union(sealed_for);
     }
 
-    /// Call just after reading the horizon. Returns the number of messages.
-    pub(super) fn drain_queues(&mut self) -> usize {
-        self.host.may_stall();
+    /// Sends a part that has run back to its origin.
+    pub(super) fn send_home(&mut self, part: Box<Part>) {
+        self.post(part.origin, Message::Finished(part));
+    }
+
+    /// Returns the number of messages.
+    pub(super) fn read_mail(&mut self) -> usize {
         let (mut count, at) = (0, Mailbox::Front(self.shard));
+        self.host.may_stall();
         self.host.note(Event::Poll(at));
-        for from in self.partition.inbox.take_senders().iter() {
+        for from in self.inbox.take_senders().iter() {
             self.host.may_stall();
-            while let Some(mail) = self.partition.inbox.receive(from) {
+            while let Some(message) = self.inbox.receive(from) {
                 count += 1;
                 self.host.note(Event::Received { from, at });
-                self.receive(from, mail);
+                self.receive(from, message);
             }
         }
         count
     }
 
-    fn receive(&mut self, from: usize, mail: Mail<Message>) {
-        match mail {
-            Mail::Work(work) => {
-                if self.partition.accept(from, work) {
-                    self.welcome_store_back();
-                }
-            }
-            Mail::Front(Message::Finished(part)) => self.part_finished(from, part),
-            Mail::Front(Message::Connection(arrival)) => self.clients.arrivals.push(*arrival),
-            Mail::Front(Message::Kill(client)) => self.kill(client),
-            Mail::Front(Message::CutOff(client)) => {
+    fn receive(&mut self, from: usize, message: Message) {
+        match message {
+            Message::Finished(part) => self.part_finished(part),
+            Message::Connection(arrival) => self.clients.arrivals.push(*arrival),
+            Message::Kill(client) => self.kill(client),
+            Message::CutOff(client) => {
                 if self.clients.has_client(&client) {
                     self.cut_off(client.channel);
                 }
             }
-            Mail::Front(Message::Served(served)) => self.take_served(*served),
-            Mail::Front(Message::Notice(notice)) => self.take_notice(from, &notice),
-            Mail::Front(Message::Heard) => self.claiming.take_answer(from, &mut self.clients),
-            Mail::Front(Message::Monitored(lines)) => {
-                self.monitors.take_lines(&lines, &self.clients)
-            }
+            Message::Served(served) => self.take_served(*served),
+            Message::Notice(notice) => self.take_notice(from, &notice),
+            Message::Heard => self.claiming.take_answer(from, &mut self.clients),
+            Message::Monitored(lines) => self.monitors.take_lines(&lines, &self.clients),
+            Message::Visit(shard) => self.outbound.work.unvisited().insert(shard),
         }
-    }
-
-    fn welcome_store_back(&mut self) {
-        // The borrower may have changed the settings, which hold for all that follows.
-        self.follow_config();
-        self.send_pushes();
-        let (partition, mut worker, _) = self.split();
-        partition.end_recess(&mut worker);
     }
 }

@@ -1,9 +1,10 @@
-//! Having the partition run its due parts, and running those ops that need a client or Lua.
+//! Having the held partition run its due parts, and running those ops that need a client or Lua.
 
 use pinion_store::SharedString;
 
+use super::Engine;
+use super::activities::Exec;
 use super::clients::Clients;
-use super::{Engine, Message};
 use crate::base::Splices;
 use crate::base::buffers::Buffers;
 use crate::base::events::Event;
@@ -41,13 +42,16 @@ impl ReplyTarget for ToConnection<'_> {
 }
 
 impl Engine {
-    /// Runs parts in order until one has to wait for a store. Returns how many ops they held.
-    pub(super) fn run_due_parts(&mut self, horizon: Nanos) -> usize {
-        let (partition, worker, _) = self.split();
+    /// Runs the parts stamped up to `until` in order, unless one has to wait. Returns their ops.
+    pub(super) fn run_due_parts(&mut self, horizon: Nanos, until: Nanos) -> usize {
+        let (partition, mut worker, _) = self.split();
         partition.publish_watermark(horizon, &worker);
-        partition.prefetch_due_parts();
+        partition.prefetch_due_parts(&mut worker);
         let mut ops = 0;
-        while let Some(part) = self.partition.next_due() {
+        while self.partition.sequencer.next_time().is_some_and(|time| time <= until)
+            && let Some(part) = self.partition.next_due()
+        {
+            self.host.may_stall();
             let len = part.ops.len();
             if let Some(unfinished) = self.run_part(part) {
                 self.partition.sequencer.put_back(unfinished);
@@ -63,41 +67,35 @@ impl Engine {
         let (partition, mut worker, _) = self.split();
         partition.enter(&part, &mut worker);
         let mut unfinished = None;
-        if part.origin == self.shard && self.rounds.in_flight[part.round].is_direct() {
+        part.ran_on = self.shard;
+        if part.origin == self.shard && self.rounds.in_flight[part.round].is_direct(part.index) {
             self.run_directly(part);
         } else {
-            let is_finished = self.advance(&mut part);
+            while !part.is_finished() && self.step(&mut part) {}
             self.partition.leave(&self.shared);
-            match part.origin {
-                _ if !is_finished => unfinished = Some(part),
-                origin if origin == self.shard => self.part_finished(origin, part),
-                origin => _ = self.outbound.send(origin, Message::Finished(part)),
-            }
+            if part.is_finished() { self.send_home(part) } else { unfinished = Some(part) }
         }
         self.send_pushes();
-        if !self.partition.served.is_empty() {
-            self.send_served();
-        }
+        self.send_served();
         unfinished
     }
 
-    /// Returns whether all the part's ops have run.
-    fn advance(&mut self, part: &mut Part) -> bool {
-        loop {
-            let (partition, mut worker, _) = self.split();
-            match partition.advance(part, &mut worker) {
-                Step::Finished => return true,
-                Step::Waiting => return false,
-                Step::ForFront { op, attachment, limit } => {
-                    let verdict = self.run_in_front(&op, attachment, part, limit);
-                    let (partition, mut worker, _) = self.split();
-                    partition.end_borrowing(&op, verdict, part, &mut worker);
-                }
+    /// Runs the part's next ops. Returns false if they have to wait.
+    pub(super) fn step(&mut self, part: &mut Part) -> bool {
+        let (partition, mut worker, _) = self.split();
+        match partition.step(part, &mut worker) {
+            Step::Ran => true,
+            Step::Waiting => false,
+            Step::ForFront { op, attachment, limit } => {
+                let verdict = self.run_in_front(&op, attachment, part, limit);
+                let (partition, mut worker, _) = self.split();
+                partition.end_borrowing(&op, verdict, part, &mut worker);
+                true
             }
         }
     }
 
-    /// Runs a round that no other shard has a part in, writing straight to its connections.
+    /// Runs a round of this shard's that has only one part, writing straight to its connections.
     fn run_directly(&mut self, part: Box<Part>) {
         let mut round = self.rounds.remove(part.round);
         let place = part.place_of(&part.ops[0]);
@@ -133,17 +131,17 @@ impl Engine {
             }
             self.finish_run(run, round.commands_of(index), start, is_too_large);
         }
-        let (shard, ops) = (self.shard, part.ops.len());
-        self.host.note(Event::Ran { shard, origin: shard, ops });
+        let (shard, ops) = (part.index, part.ops.len());
+        self.host.note(Event::Ran { shard, origin: self.shard, ops });
         let (partition, worker, _) = self.split();
         partition.collect_effects(place, &worker);
         partition.leave(worker.shared);
-        round.away.remove(self.shard);
-        round.parts[self.shard] = Some(part);
+        round.away.remove(shard);
+        round.parts[shard] = Some(part);
         self.rounds.recycle(round, &mut self.clients.buffers);
     }
 
-    /// Runs a mark, a script or a command about a client or the server. Its stores are at hand.
+    /// Runs a mark, a barrier, a transaction, a script or a command about a client or the server. Its stores are at hand.
     fn run_in_front(
         &mut self,
         op: &Op,
@@ -153,8 +151,19 @@ impl Engine {
     ) -> Verdict {
         let (id, now, origin) = (op.channel as usize, part.unix_millis(), part.origin);
         self.scripting.running_stamp = part.time;
+        let (place, notifies) = (part.place_of(op), part.notifies);
         let (args, out) = part.args_and_replies(op);
         match attachment {
+            Attachment::Barrier(backlog) => {
+                self.run_barrier(backlog, place, notifies);
+                self.visits.wants_help = true;
+                Verdict::Done(0)
+            }
+            Attachment::Exec(terms) => {
+                let (transaction, watching) = *terms;
+                let exec = Exec { op: *op, origin, transaction, watching, has_client: false };
+                self.run_exec(exec, now, out, limit)
+            }
             Attachment::Mark => {
                 self.reach_mark(id);
                 Verdict::Done(0)
@@ -178,7 +187,10 @@ impl Engine {
             _ => {
                 let holds_freeze = self.holds_freeze(op);
                 let verdict = match op.command.is_exec() {
-                    true => self.run_exec(op, now, out, limit),
+                    true => {
+                        let exec = self.take_exec(op);
+                        self.run_exec(exec, now, out, limit)
+                    }
                     false => answer(op, out, limit, |reply| {
                         self.run_session(op, now, args, reply).map(|()| 0)
                     }),

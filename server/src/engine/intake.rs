@@ -41,14 +41,13 @@ enum Stop {
 impl Engine {
     /// Decodes until the round has about `commands` commands, giving each source at most one go.
     pub(super) fn decode_round(&mut self, commands: usize) -> Option<Box<Round>> {
-        let needs_round = !self.gate.contains(Gate::BUSY) && self.partition.take_wants_round();
+        let needs_round = !self.gate.contains(Gate::BUSY) && self.take_wants_round();
         let cuts = self.is_cut_wanted();
         if self.clients.sources.is_empty() && !needs_round && !cuts {
             return None;
         }
         self.gauge_memory();
-        let mut round = self.rounds.begin(self.now);
-        round.notifies = self.has_listeners() && !self.gate.contains(Gate::BUSY);
+        let mut round = self.begin_round();
         if cuts {
             self.push_cut(self.own_op(), &mut round);
         }
@@ -66,14 +65,29 @@ impl Engine {
             }
         }
         if round.notifies {
-            self.push_notify(self.own_op(), &mut round);
+            self.end_with_events(&mut round);
         }
         self.host.note(Event::Decoded { commands: round.answers.len() });
         Some(round)
     }
 
+    #[inline]
+    pub(super) fn begin_round(&mut self) -> Box<Round> {
+        let mut round = self.rounds.begin(self.now);
+        round.notifies = self.has_listeners() && !self.gate.contains(Gate::BUSY);
+        round
+    }
+
+    #[inline]
+    fn take_wants_round(&mut self) -> bool {
+        match self.shard_count() {
+            1 => self.partition.take_wants_round(),
+            _ => std::mem::take(&mut self.upkeep.chores.wants_round),
+        }
+    }
+
     /// The starting point for an op that no client has asked for. Its command is never run.
-    fn own_op(&self) -> Op {
+    pub(super) fn own_op(&self) -> Op {
         Op::whole(&self.table.all[0], 0, Framing::new(Protocol::Resp2, 0), 0)
     }
 

@@ -1,9 +1,9 @@
 //! One shard's logic, from received bytes to reply bytes.
 //!
 //! The [`Engine`] is a shard's *front*, which belongs to its thread: connections, decoding, rounds in
-//! flight and Lua. It holds the shard's [`Partition`], which has the data, and is the only part that
-//! knows both. The files here are the path of a request; the folders are what clients and the server
-//! do beside it.
+//! flight and Lua. The data is in each shard's [`Partition`], which a front takes while it runs ops
+//! there. The files here are the path of a request; the folders are what clients and the server do
+//! beside it.
 //!
 //! # Contract
 //!
@@ -24,14 +24,17 @@
 //! # A turn
 //!
 //! 1. Follow the settings and the gate, and let go the clients whose waits are over (`admission`).
-//! 2. Decode a round (`intake`, `route`), and send its parts to their shards (`exchange`).
-//! 3. Read the horizon, drain the queues, and run the parts that are due (`execute`).
-//! 4. Hand the replies of finished rounds to their connections (`deliver`).
+//! 2. Decode a round (`intake`, `route`), and queue its parts for their partitions (`exchange`).
+//! 3. Take each of those partitions (`visits`), and run the parts that are due there (`execute`).
+//!    Scripts that need every store run behind a `barrier`.
+//! 4. Hand the replies of finished rounds to their connections (`deliver`), and go back to step 2.
 //! 5. Do a little background work (`upkeep`), and hand effects to the log (`durability`).
 
 mod activities;
 mod admission;
+mod barrier;
 mod clients;
+mod commons;
 mod deliver;
 mod durability;
 mod exchange;
@@ -45,41 +48,46 @@ mod settings;
 #[cfg(test)]
 mod simulation;
 mod upkeep;
+mod visits;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use activities::{Claiming, Monitors, Scripting, Timeouts};
 pub(crate) use admission::Pump;
 use admission::Waits;
+use barrier::Barriers;
 use clients::Clients;
 pub(crate) use clients::{Arrival, Orders};
+pub(crate) use commons::Commons;
 use durability::Durability;
-pub(crate) use exchange::Message;
+use exchange::Message;
 use pinion_store::Store;
 use rounds::Rounds;
 use settings::Settings;
 use upkeep::Upkeep;
+use visits::{Held, Visits};
 
 use crate::base::buffers::Buffers;
-use crate::base::host::{Host, MICROSECOND, Nanos};
+use crate::base::host::{Host, MICROSECOND, Nanos, SECOND};
 use crate::base::{Gate, ShardSet};
 use crate::commands::table::{TABLE, Table};
 use crate::config::Config;
 use crate::gauge::Gauge;
-use crate::mesh::Port;
+use crate::mesh::{AskedBy, Inbox, Port};
 use crate::meter::Meter;
-use crate::outbound::Outbound;
-use crate::partition::{Mail, Partition, Worker};
+use crate::outbound::Dispatch;
+use crate::partition::{Partition, Work, Worker};
 use crate::shared::Shared;
 use crate::shared::stats::Stats;
+
+type Outbound = crate::outbound::Outbound<Message, Work>;
 
 /// A turn decodes about this many commands, so that replies are sent while they are still in cache.
 const COMMANDS_PER_TURN: usize = 1024;
 /// A lone shard has no messages to save by batching, and a small round stays in the first-level cache.
 const COMMANDS_PER_LONE_ROUND: usize = 128;
-/// Slow commands, such as writes during a resize, end a lone shard's turn after this long.
-const LONE_TURN: Nanos = 400 * MICROSECOND;
+/// Slow commands, such as writes during a resize, end a turn after this long.
+const LONGEST_TURN: Nanos = 400 * MICROSECOND;
 /// How often a full queue, or a writer that waits for memory, is tried again when there is nothing else to do.
 const RETRY_PAUSE: Nanos = 200 * MICROSECOND;
 
@@ -99,8 +107,13 @@ pub(crate) struct Engine {
     clients: Clients,
     admission: Waits,
     rounds: Rounds,
-    outbound: Outbound<Mail<Message>>,
-    partition: Partition<Message>,
+    commons: Arc<Commons>,
+    inbox: Inbox<Message>,
+    outbound: Outbound,
+    /// A lone shard always holds its own.
+    partition: Held,
+    visits: Visits,
+    barriers: Barriers,
 
     claiming: Claiming,
     timeouts: Timeouts,
@@ -117,18 +130,25 @@ impl Engine {
         shard: usize,
         host: Arc<dyn Host>,
         shared: Arc<Shared>,
-        port: Port<Mail<Message>>,
+        commons: Arc<Commons>,
     ) -> Self {
         let (config, now, shards) = (shared.config(), host.now(), shared.shards.len());
         let gate = shared.gate.get();
         let mut store = Store::new(config.databases);
         config.apply_to_store(&mut store, gate.contains(Gate::LOADING));
+        let (mail, work) =
+            (Port::new(commons.mail.clone(), shard), Port::new(commons.work.clone(), shard));
+        let partition = Box::new(Partition::new(shard, store, work.inbox(), &shared));
+        let work = Dispatch::new(work, commons.sleepers.clone(), host.clone());
         let mut engine = Self {
             clients: Clients::new(shard, shared.clone()),
             admission: Waits::new(shard, shared.clone(), host.clone()),
             rounds: Rounds::new(shard, shards),
-            partition: Partition::new(shard, store, port.inbox(), &shared),
-            outbound: Outbound::new(port, host.clone(), ShardSet::all(shards).without(shard)),
+            inbox: mail.inbox(),
+            outbound: Outbound::new(mail, work, ShardSet::all(shards).without(shard)),
+            partition: Held::default(),
+            visits: Visits::new(shard, &shared),
+            barriers: Barriers::new(),
             claiming: Claiming::new(shards),
             timeouts: Timeouts::default(),
             scripting: Scripting::new(config.lua_memory_limit),
@@ -142,9 +162,16 @@ impl Engine {
             shard,
             host,
             shared,
+            commons,
             now,
             gate,
         };
+        match shards {
+            1 => engine.partition = Held(Some(partition)),
+            // Work may have come already.
+            _ if engine.commons.partitions[shard].park(partition) == AskedBy::Nobody => {}
+            _ => engine.visits.later.insert(shard),
+        }
         engine.follow_config();
         engine
     }
@@ -152,6 +179,11 @@ impl Engine {
     /// Says which shards share no cache with this one.
     pub(crate) fn set_distant(&mut self, shards: ShardSet) {
         self.rounds.distant = shards;
+    }
+
+    /// Says that the shards have less than a core each, though their CPUs may differ.
+    pub(crate) fn share_core(&mut self) {
+        self.visits.has_own_core = false;
     }
 
     #[inline(always)]
@@ -171,12 +203,10 @@ impl Engine {
         &mut self.clients.buffers
     }
 
-    pub(crate) fn port(&self) -> &Port<Mail<Message>> {
-        &self.outbound.port
-    }
-
-    pub(crate) fn rounds_begun(&self) -> u64 {
-        self.rounds.last_sequence
+    /// Whether it has rounds that have no place in the order yet. News of those wakes the shard, or
+    /// it polls.
+    fn has_open_rounds(&self) -> bool {
+        self.outbound.is_backed_up() || self.rounds.in_lane > 0
     }
 
     fn has_listeners(&self) -> bool {
@@ -184,10 +214,11 @@ impl Engine {
             && !self.claiming.map.listeners.is_empty()
     }
 
-    /// The partition with what it needs of this thread, and beside them the clients.
+    /// The held partition with what it needs of this thread, and beside them the clients.
     #[inline(always)]
-    fn split(&mut self) -> (&mut Partition<Message>, Worker<'_, Message>, &mut Clients) {
+    fn split(&mut self) -> (&mut Partition, Worker<'_>, &mut Clients) {
         let worker = Worker {
+            shard: self.shard,
             has_listeners: self.has_listeners(),
             host: &*self.host,
             shared: &self.shared,
@@ -196,7 +227,8 @@ impl Engine {
             now: &mut self.now,
             meter: &mut self.meter,
             gauge: &mut self.gauge,
-            outbound: &mut self.outbound,
+            prefetcher: &mut self.visits.prefetcher,
+            dispatch: &mut self.outbound.work,
         };
         (&mut self.partition, worker, &mut self.clients)
     }
@@ -241,25 +273,46 @@ impl Engine {
         self.stats().last_turn.set(self.now);
         self.follow_config();
         self.follow_gate();
-        self.partition.begin_turn(self.now, self.gate);
         self.admission.paused.end_if_due(self.now, &mut self.gate, &mut self.clients);
         self.time_out_waiters();
+        let work = if self.shard_count() == 1 { self.turn_alone() } else { self.turn_in_order() };
+        self.serve_disk();
+        work > 0
+    }
+
+    /// Returns how much work it found.
+    fn turn_alone(&mut self) -> usize {
+        self.partition.begin_turn(self.now, self.gate);
         let ended_freezes = self.admission.freeze.ended();
-        let (work, horizon) = if self.shard_count() == 1 {
-            (self.serve_alone(), self.now)
-        } else {
-            self.serve_in_order()
-        };
+        let (work, horizon) = (self.serve_alone(), self.now);
         self.follow_freezes(ended_freezes, horizon);
         self.feed_monitors();
         self.keep_up(horizon, work);
-        self.serve_disk(horizon, work);
-        work > 0
+        self.feed_files(horizon, work);
+        work
+    }
+
+    /// The same among several shards.
+    fn turn_in_order(&mut self) -> usize {
+        let ended_freezes = self.admission.freeze.ended();
+        let mut work = self.serve_in_order();
+        work += self.do_chores(work);
+        // Its own partition may have passed work on.
+        work += self.visit_partitions(self.now + LONGEST_TURN);
+        let horizon = self.host.now();
+        work += self.read_mail();
+        self.answer_notices(horizon);
+        self.outbound.wake_sleepers();
+        self.answer_late_rounds(horizon);
+        self.follow_freezes(ended_freezes, horizon);
+        self.feed_monitors();
+        self.end_working();
+        work
     }
 
     /// A lone shard runs each round as soon as it is decoded. Returns how much work it found.
     fn serve_alone(&mut self) -> usize {
-        let (mut commands, end) = (0, self.now + LONE_TURN);
+        let (mut commands, end) = (0, self.now + LONGEST_TURN);
         while commands < COMMANDS_PER_TURN
             && (commands == 0 || self.host.now() < end)
             && let Some(round) = self.decode_round(COMMANDS_PER_LONE_ROUND)
@@ -270,65 +323,92 @@ impl Engine {
         commands
     }
 
-    /// Returns how much work it found, and the horizon up to which it has run parts.
-    fn serve_in_order(&mut self) -> (usize, Nanos) {
-        let mut work = 0;
+    /// Launches rounds and runs them, for as long as that lets clients go on. Returns how much work it
+    /// found.
+    fn serve_in_order(&mut self) -> usize {
+        let (mut commands, mut ops, end) = (0, 0, self.now + LONGEST_TURN);
+        self.resume_visits();
         self.retry_full_queues();
         self.outbound.note_backlog(self.now);
-        let commands = if self.outbound.is_stalled(self.now) { 1 } else { 2 * COMMANDS_PER_TURN };
-        if let Some(round) = self.decode_round(commands) {
-            work += 1;
-            self.launch(round);
+        let is_stalled = self.outbound.is_stalled(self.now);
+        loop {
+            let round = self.decode_round(if is_stalled { 1 } else { 2 * COMMANDS_PER_TURN });
+            let is_last = round.is_none() || is_stalled;
+            if let Some(round) = round {
+                commands += round.answers.len().max(1);
+                if !round.involved.is_empty() {
+                    self.commons.lane.note_other_work();
+                }
+                self.launch(round);
+            }
+            ops += self.visit_partitions(end);
+            if self.serve_lane() {
+                ops += 1 + self.visit_partitions(end);
+            }
             self.outbound.wake_sleepers();
+            if is_last || commands >= COMMANDS_PER_TURN || self.now >= end {
+                return commands + ops;
+            }
         }
-        let horizon = self.host.now();
-        work += self.drain_queues();
-        self.answer_notices(horizon);
-        self.partition.sequencer.admit(horizon);
-        work += self.run_due_parts(horizon);
-        if self.gate.contains(Gate::BUSY) {
-            self.refuse_waiting_parts();
-        }
-        self.outbound.wake_sleepers();
-        self.answer_late_rounds(horizon);
-        (work, horizon)
     }
 
     /// Whether another turn would find work that needs no new bytes from a socket.
     pub(crate) fn has_work(&self) -> bool {
+        let has_open_rounds = self.has_open_rounds();
         !self.clients.sources.is_empty()
-            || self.partition.has_work(&self.shared, self.gate)
-            || self.partition.wants_round() && !self.gate.contains(Gate::BUSY)
-            || self.claiming.has_unanswered_notices() && !self.outbound.is_backed_up()
-            || self.admission.has_work(&self.clients, &self.outbound)
-            || self.upkeep.is_releasing_pages
+            || self.has_partition_work()
+            || self.wants_round() && !self.gate.contains(Gate::BUSY)
+            || self.claiming.has_unanswered_notices() && !has_open_rounds
+            || self.admission.has_work(&self.clients, has_open_rounds)
             || self.has_disk_work()
             || self.monitors.has_lines(&self.clients)
+    }
+
+    fn has_partition_work(&self) -> bool {
+        if self.shard_count() == 1 {
+            return self.partition.has_chores(&self.shared, self.gate)
+                || self.upkeep.is_releasing_pages
+                || self.owes_watermark();
+        }
+        self.inbox.has_mail()
+            || !self.outbound.work.port.addressed.is_empty()
+            || self.visits.has_some_left()
+            || self.expects_replies_soon()
+            || self.barriers.is_due
+            || self.has_chores()
+    }
+
+    /// Whether the shard's store has waiters to serve or events to publish.
+    fn wants_round(&self) -> bool {
+        self.upkeep.chores.wants_round || self.shard_count() == 1 && self.partition.wants_round()
     }
 
     /// How long the shard may sleep, if at all. Other shards will wake it until [`Engine::wake_up`].
     pub(crate) fn fall_asleep(&mut self) -> Option<Nanos> {
         self.answer_late_rounds(Nanos::MAX);
         self.outbound.wake_sleepers();
-        if self.shard_count() > 1 {
-            self.outbound.port.announce_sleep();
+        let is_alone = self.shard_count() == 1;
+        if !is_alone {
+            self.cut_rest_short_if_idle();
+            self.commons.sleepers.announce_sleep(self.shard);
             self.host.may_stall();
         }
         if self.has_work() || !self.clients.flagged.is_empty() {
             self.wake_up();
             return None;
         }
-        self.shared.disk.shards[self.shard].working_since.store(0, Relaxed);
-        let due = self.upkeep.next_tick.min(self.timeouts.next()).min(self.admission.paused.end());
-        let pause = due.saturating_sub(self.now);
+        let chores = &self.upkeep.chores;
+        let tick = if chores.has_reserved { self.now + SECOND } else { self.upkeep.next_tick };
+        let due = [self.timeouts.next(), self.admission.paused.end(), self.barriers.rest_ends];
+        let pause = due.into_iter().fold(tick, Nanos::min).saturating_sub(self.now);
         // Nobody wakes the shard when one of these waits is over.
         let polls = self.outbound.is_backed_up()
             || self.admission.polls()
-            || self.partition.is_in_snapshot();
+            || if is_alone { self.partition.is_in_snapshot() } else { chores.is_in_snapshot };
         Some(if polls { pause.min(RETRY_PAUSE) } else { pause })
     }
 
     pub(crate) fn wake_up(&self) {
-        self.outbound.port.announce_waking();
+        self.commons.sleepers.announce_waking(self.shard);
     }
 }

@@ -116,7 +116,13 @@ impl Engine {
             }
             Implementation::Data(_) => {
                 self.note_call(&op, round.args.get(&args));
-                self.route_data(op, args, round);
+                match &mut self.clients.channels[id].lane_credit {
+                    0 => self.route_data(op, args, round),
+                    credit => {
+                        *credit -= 1;
+                        round.push_to_lane(op, args, Attachment::None);
+                    }
+                }
                 Routed::Plain
             }
             Implementation::Session(handler) => self.route_session(handler, op, args, round),

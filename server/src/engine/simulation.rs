@@ -3,12 +3,28 @@
 use super::Engine;
 use super::rounds::Rounds;
 use crate::base::host::Nanos;
-use crate::round::Round;
+use crate::partition::Partition;
+use crate::round::{Answer, Round};
 use crate::simulator::Traced;
 
 impl Engine {
     pub(crate) fn ignore_stamps(&mut self, ignore: bool) {
-        self.partition.sequencer.ignore_stamps = ignore;
+        let mut own = self.seize_own_partition();
+        own.sequencer.ignore_stamps = ignore;
+        let _ = self.commons.partitions[self.shard].park(own);
+    }
+
+    /// As a thread does that stalls in a visit. Give it back with [`Engine::release`].
+    pub(crate) fn seize_own_partition(&mut self) -> Box<Partition> {
+        self.commons.partitions[self.shard].try_take().expect("it is parked")
+    }
+
+    pub(crate) fn release(&mut self, partition: Box<Partition>) {
+        self.park(partition);
+    }
+
+    pub(crate) fn messages_sent(&self) -> u64 {
+        self.outbound.mail.sent + self.outbound.work.port.sent
     }
 
     pub(crate) fn is_backed_up(&self) -> bool {
@@ -24,10 +40,21 @@ impl Rounds {
     pub(super) fn trace_round(&mut self, round: &Round) {
         // A round without ops has no stamp, and can stand anywhere.
         let stamp = round.stamp.is_sealed().then(|| round.stamp.before(Nanos::MAX)).flatten();
-        let (time, origin, sequence) = (stamp.unwrap_or(round.began), round.origin, round.sequence);
+        let (time, origin, sequence) = (stamp.unwrap_or(round.began), self.origin, round.sequence);
         for (index, run) in round.runs.iter().enumerate() {
             let (connection, commands) = (run.connection, round.commands_of(index));
-            self.trace.push(Traced { time, origin, sequence, connection, commands });
+            let mut place = (time, origin, sequence, 0);
+            if !round.ops_of(index).any(|op| op.shard as usize == round.lane()) {
+                self.trace.push(Traced { place, origin, sequence, connection, commands });
+                continue;
+            }
+            // Each command in the lane has a place of its own.
+            for answer in round.answers_of(index) {
+                if let Answer::Op(op) = answer {
+                    place = round.part_of(op).lane_places[op.index as usize];
+                }
+                self.trace.push(Traced { place, origin, sequence, connection, commands: 1 });
+            }
         }
     }
 }

@@ -36,8 +36,10 @@ pub(super) struct Background {
     last_plan: Nanos,
     /// When background work last had the store.
     last_share: Nanos,
-    /// Whether a step has been taken since [`Partition::take_has_worked`].
-    has_worked: bool,
+    /// Whether a part has run or a step has been taken since [`Partition::take_has_worked`].
+    pub(super) has_worked: bool,
+    /// Whether the owner has found the store idle, and will plan for it only rarely.
+    is_dozing: bool,
     defrag: Defrag,
     /// The store's pass of defragmentation is over, and the thread has yet to do its part.
     is_defragmented: bool,
@@ -45,11 +47,19 @@ pub(super) struct Background {
 
 impl Background {
     pub(super) fn new(now: Nanos) -> Self {
-        Self { last_plan: now, last_share: now, ..Self::default() }
+        Self { last_plan: now, last_share: now, is_dozing: true, ..Self::default() }
+    }
+
+    /// A dozing owner is called once.
+    #[inline]
+    pub(super) fn take_needs_owner(&mut self) -> bool {
+        let is_stirred = self.has_worked && self.is_dozing;
+        self.is_dozing &= !is_stirred;
+        is_stirred | self.wants_round | self.is_defragmented
     }
 }
 
-impl<F> Partition<F> {
+impl Partition {
     #[inline]
     pub(crate) fn wants_round(&self) -> bool {
         self.background.wants_round
@@ -63,6 +73,12 @@ impl<F> Partition<F> {
 
     pub(crate) fn take_has_worked(&mut self) -> bool {
         std::mem::take(&mut self.background.has_worked)
+    }
+
+    /// The owner has done its background work for now. If it `dozes`, the next visitor calls it.
+    #[inline]
+    pub(crate) fn end_chores(&mut self, now: Nanos, dozes: bool) {
+        (self.background.last_share, self.background.is_dozing) = (now, dozes);
     }
 
     /// Whether a pass of defragmentation has just ended. The caller then frees its own spare memory
@@ -97,9 +113,17 @@ impl<F> Partition<F> {
         }
     }
 
+    /// The same for a partition that is parked at times. Pending work may have waited for its owner.
+    #[inline]
+    pub(crate) fn begin_visit(&mut self, worker: &Worker) {
+        if !self.has_chores(worker.shared, worker.gate) {
+            self.begin_turn(*worker.now, worker.gate);
+        }
+    }
+
     /// Evicts what is owed after a turn that ran so many ops.
     #[inline]
-    pub(crate) fn evict_after_turn(&mut self, ops: usize, worker: &Worker<F>) {
+    pub(crate) fn evict_after_turn(&mut self, ops: usize, worker: &Worker) {
         let owes = self.owes_memory(worker.shared, worker.gate);
         if (owes || ops > 0 && worker.gauge.is_on()) && self.is_caught_up(worker.gate) {
             self.free_memory(MIN_EVICTION_STEPS + ops / OPS_PER_EVICTION_STEP, 0, worker);
@@ -110,14 +134,12 @@ impl<F> Partition<F> {
 
     /// Expires keys after a turn that ran so many ops up to `horizon`, and catches up if it was long.
     #[inline]
-    pub(crate) fn expire_after_turn(&mut self, horizon: Nanos, ops: usize, worker: &mut Worker<F>) {
+    pub(crate) fn expire_after_turn(&mut self, horizon: Nanos, ops: usize, worker: &mut Worker) {
         if self.is_caught_up(worker.gate) {
             if self.can_expire(worker.gate) {
                 self.expire(horizon, 0, 1 + ops / OPS_PER_EXPIRY_STEP, worker);
             }
-            if ops > 0
-                && (self.has_keys_to_remove(worker.shared, worker.gate) || self.is_in_snapshot())
-            {
+            if self.has_keys_to_remove(worker.shared, worker.gate) || self.is_in_snapshot() {
                 worker.read_clock();
                 self.share_with_background(horizon, 0, worker);
             }
@@ -128,7 +150,7 @@ impl<F> Partition<F> {
     /// Gives background work its share if commands have starved it. The store is at hand, outside any
     /// atomic step, just before op number `op` of the round stamped `time`; 0 is between rounds.
     #[inline]
-    pub(super) fn share_with_background(&mut self, time: Nanos, op: u32, worker: &mut Worker<F>) {
+    pub(super) fn share_with_background(&mut self, time: Nanos, op: u32, worker: &mut Worker) {
         let waited = worker.now.saturating_sub(self.background.last_share);
         if waited >= STARVED && !worker.gate.contains(Gate::LOADING) {
             self.work_for((waited / 4).min(MAX_SHARE), time, op, worker);
@@ -136,7 +158,7 @@ impl<F> Partition<F> {
     }
 
     #[cold]
-    fn work_for(&mut self, share: Nanos, time: Nanos, op: u32, worker: &mut Worker<F>) {
+    fn work_for(&mut self, share: Nanos, time: Nanos, op: u32, worker: &mut Worker) {
         let (end, shared, gate) = (worker.host.now() + share, worker.shared, worker.gate);
         if worker.now.saturating_sub(self.background.last_plan) >= TICK {
             self.plan(time, worker);
@@ -148,8 +170,8 @@ impl<F> Partition<F> {
             }
             if self.owes_memory(shared, gate) || worker.gauge.is_on() {
                 if let Some(reading) = worker.gauge.read(*worker.now, |_| 0) {
-                    worker.outbound.nudge(reading.to_wake);
-                    worker.outbound.wake_sleepers();
+                    worker.dispatch.call_owners(reading.to_wake);
+                    worker.dispatch.wake_sleepers();
                 }
                 self.free_memory(1, op, worker);
                 self.publish_evictable_keys(shared);
@@ -166,7 +188,7 @@ impl<F> Partition<F> {
 
     /// Plans a tick's expiry and resizes. Returns how long it is until any is due, or None if the
     /// store is lent.
-    pub(crate) fn plan(&mut self, time: Nanos, worker: &Worker<F>) -> Option<Nanos> {
+    pub(crate) fn plan(&mut self, time: Nanos, worker: &Worker) -> Option<Nanos> {
         let (store, now) = (self.loans.own_mut()?, worker.unix_millis(time));
         store.begin_tick(now);
         let wait = store.next_work(now).map_or(i64::MAX, |due| due - now);
@@ -175,7 +197,7 @@ impl<F> Partition<F> {
         Some((wait.max(0) as Nanos).saturating_mul(MILLISECOND))
     }
 
-    fn expire(&mut self, time: Nanos, op: u32, steps: usize, worker: &Worker<F>) {
+    fn expire(&mut self, time: Nanos, op: u32, steps: usize, worker: &Worker) {
         let (Some(store), now) = (self.loans.own_mut(), worker.unix_millis(time)) else { return };
         let take_steps = |store: &mut Store| (0..steps).all(|_| store.step(now));
         self.background.has_steps = store.before_op(op, worker.has_listeners, take_steps);
@@ -183,7 +205,7 @@ impl<F> Partition<F> {
         self.background.has_worked = true;
     }
 
-    fn free_memory(&mut self, steps: usize, op: u32, worker: &Worker<F>) {
+    fn free_memory(&mut self, steps: usize, op: u32, worker: &Worker) {
         let Some(store) = self.loans.own_mut() else { return };
         let (share, room) = (&worker.shared.budget.shares[self.shard], worker.gauge.room);
         // A table leaves some room for buffers, or it would have to shrink again at once.
@@ -213,7 +235,7 @@ impl<F> Partition<F> {
     }
 
     #[inline]
-    fn dispose_garbage(&mut self, host: &dyn Host) {
+    pub(crate) fn dispose_garbage(&mut self, host: &dyn Host) {
         while let Some(garbage) = self.loans.own_mut().and_then(Store::take_garbage) {
             host.dispose(garbage);
         }

@@ -7,96 +7,110 @@ use pinion_store::spec::{Action, Args, DataCommand, Error, Result};
 use pinion_store::{Keyspace, Served, Store, Waiter};
 
 use super::plain_ops::reply_allowance;
-use super::{Partition, Worker};
+use super::{MAX_UNSENT_PUSHES, Partition, Worker};
 use crate::base::events::Event;
 use crate::base::host::Host;
 use crate::commands::table::Implementation;
 use crate::round::{Attachment, Op, Part, Task, Verdict};
 use crate::shared::Shared;
 
-/// Why [`Partition::advance`] has stopped.
+/// What [`Partition::step`] has come to.
 pub(crate) enum Step {
-    /// Every op of the part has run.
-    Finished,
-    /// The next op needs a store that is elsewhere.
+    /// Some ops have run, and more may be left.
+    Ran,
+    /// The next op needs a store that is elsewhere, or another thread.
     Waiting,
     /// The next op needs a client or Lua, and its stores are at hand. The caller runs it, appends its
     /// reply to the part within `limit` bytes, and calls [`Partition::end_borrowing`].
     ForFront { op: Op, attachment: Attachment, limit: usize },
 }
 
-impl<F> Partition<F> {
+impl Partition {
     /// Call once before the due parts are run.
-    pub(crate) fn prefetch_due_parts(&mut self) {
-        if let (Some(store), 2..) = (self.loans.own(), self.sequencer.due().len()) {
-            self.prefetcher
-                .start_short_parts(store, self.sequencer.due().map(|part| &part.ops[..]));
+    pub(crate) fn prefetch_due_parts(&mut self, worker: &mut Worker) {
+        if let (Some(store), 2..) = (self.loans.own(), self.sequencer.just_admitted().len()) {
+            worker
+                .prefetcher
+                .start_short_parts(store, self.sequencer.just_admitted().map(|part| &part.ops[..]));
         }
     }
 
-    /// The next part in the order, unless the store is lent.
+    /// The next part in the order, unless the store is lent or its subscribers are behind.
     pub(crate) fn next_due(&mut self) -> Option<Box<Part>> {
-        self.loans.own().and_then(|_| self.sequencer.next())
+        self.loans.own().filter(|store| store.pubsub.outbox.size() < MAX_UNSENT_PUSHES)?;
+        self.sequencer.next()
     }
 
     /// Call before running a part, and again when it goes on after waiting.
     #[inline]
-    pub(crate) fn enter(&mut self, part: &Part, worker: &mut Worker<F>) {
+    pub(crate) fn enter(&mut self, part: &Part, worker: &mut Worker) {
         if part.results.outcomes.is_empty() {
             self.share_with_background(part.time, 0, worker);
         }
         if let Some(store) = self.loans.own_mut() {
             store.record_notifications(part.notifies);
         }
-        self.prefetcher.restart();
+        worker.prefetcher.restart();
     }
 
     /// Call when a part has finished or has to wait.
     #[inline]
     pub(crate) fn leave(&mut self, shared: &Shared) {
         self.publish_evictable_keys(shared);
+        self.background.has_worked = true;
         // A transaction that only reads serves no waiters, though a key may expire in it.
         self.background.wants_round |= self.loans.own().is_some_and(Store::has_ready_keys);
     }
 
-    /// Runs the part's ops for as long as that is possible here.
-    pub(crate) fn advance(&mut self, part: &mut Part, worker: &mut Worker<F>) -> Step {
-        while let Some(&op) = part.ops.get(part.results.outcomes.len()) {
-            match op.task {
-                _ if self.loans.own().is_none() => return Step::Waiting,
-                Task::Whole | Task::Piece(_) | Task::ServeWaiters => {
-                    self.run_into_part(part, worker);
-                    self.collect_effects(part.place_of(&op), worker);
+    /// Runs the part's next op, which it must have, and any plain ones that follow a plain one.
+    pub(crate) fn step(&mut self, part: &mut Part, worker: &mut Worker) -> Step {
+        let op = part.ops[part.results.outcomes.len()];
+        match op.task {
+            _ if self.loans.own().is_none() => return Step::Waiting,
+            Task::Whole | Task::Piece(_) | Task::ServeWaiters => {
+                self.run_into_part(part, worker);
+                self.collect_effects(part.place_of(&op), worker);
+                self.note_left_events(part);
+            }
+            Task::Lend(borrower) => {
+                self.share_before(&op, part, worker);
+                self.loans.lend(borrower as usize, part.time, worker.dispatch);
+                part.results.push(Verdict::Done(0));
+            }
+            Task::Borrow(loan) => {
+                let loan = &mut part.loans[loan as usize];
+                if !self.loans.have_arrived(loan.lenders) {
+                    return Step::Waiting;
                 }
-                Task::Lend(borrower) => {
-                    self.share_before(&op, part, worker);
-                    self.loans.lend(borrower as usize, part.time, worker.outbound);
-                    part.results.push(Verdict::Done(0));
+                if part.origin != worker.shard && loan.attachment.needs_client(&op) {
+                    self.awaits_owner = true;
+                    return Step::Waiting;
                 }
-                Task::Borrow(loan) => {
-                    let loan = &mut part.loans[loan as usize];
-                    if !self.loans.have_arrived(loan.lenders) {
-                        return Step::Waiting;
-                    }
-                    let (attachment, lenders) =
-                        (std::mem::take(&mut loan.attachment), loan.lenders);
-                    self.share_before(&op, part, worker);
-                    self.loans.borrow(lenders);
-                    lenders.iter().for_each(|lender| worker.host.note(Event::Borrowed(lender)));
-                    self.resume_timing(part, worker.meter);
-                    let allowance = reply_allowance(part, worker.config);
-                    let limit = part.results.replies.len().saturating_add(allowance);
-                    match self.run_borrowing(&op, attachment, part, limit, worker) {
-                        Ok(verdict) => self.end_borrowing(&op, verdict, part, worker),
-                        Err(attachment) => return Step::ForFront { op, attachment, limit },
-                    }
+                let (attachment, lenders) = (std::mem::take(&mut loan.attachment), loan.lenders);
+                self.share_before(&op, part, worker);
+                self.loans.borrow(lenders);
+                lenders.iter().for_each(|lender| worker.host.note(Event::Borrowed(lender)));
+                self.resume_timing(part, worker.meter);
+                let allowance = reply_allowance(part, worker.config);
+                let limit = part.results.replies.len().saturating_add(allowance);
+                match self.run_borrowing(&op, attachment, part, limit, worker) {
+                    Ok(verdict) => self.end_borrowing(&op, verdict, part, worker),
+                    Err(attachment) => return Step::ForFront { op, attachment, limit },
                 }
             }
         }
-        Step::Finished
+        Step::Ran
     }
 
-    fn share_before(&mut self, op: &Op, part: &Part, worker: &mut Worker<F>) {
+    #[inline]
+    fn note_left_events(&mut self, part: &mut Part) {
+        if part.defers_events {
+            let keys = &mut self.loans.keyspace(part.unix_millis());
+            keys.stores_at_hand().for_each(|it| part.has_left_events |= it.leave_notifications());
+        }
+    }
+
+    fn share_before(&mut self, op: &Op, part: &Part, worker: &mut Worker) {
         if !op.in_transaction {
             self.share_with_background(part.time, op.order, worker);
         }
@@ -109,7 +123,7 @@ impl<F> Partition<F> {
         attachment: Attachment,
         part: &mut Part,
         limit: usize,
-        worker: &mut Worker<F>,
+        worker: &mut Worker,
     ) -> std::result::Result<Verdict, Attachment> {
         if let Attachment::Cut(cut) = attachment {
             self.make_cut(cut, part.place_of(op), worker);
@@ -160,7 +174,7 @@ impl<F> Partition<F> {
         op: &Op,
         verdict: Verdict,
         part: &mut Part,
-        worker: &mut Worker<F>,
+        worker: &mut Worker,
     ) {
         let Task::Borrow(loan) = op.task else { unreachable!("only such ops borrow") };
         part.results.push(verdict);
@@ -171,6 +185,7 @@ impl<F> Partition<F> {
         }
         // Before any other shard can show what it has written.
         self.collect_effects(part.place_of(op), worker);
+        self.note_left_events(part);
         self.loans.repay(&part.loans[loan as usize], op, worker);
     }
 }

@@ -15,9 +15,16 @@ pub(crate) enum InterestChange {
     Unsubscribe(Feed, Box<[u8]>, Subscriber),
 }
 
-impl<F> Partition<F> {
+impl Partition {
+    pub(super) fn apply_postponed_interests(&mut self) {
+        std::mem::take(&mut self.postponed).into_iter().for_each(|it| self.change_interest(it));
+    }
+
     pub(crate) fn change_interest(&mut self, change: InterestChange) {
-        let Some(store) = self.loans.own_mut() else { return self.postponed.push(change) };
+        // No change may overtake one that was postponed.
+        let Some(store) = self.loans.own_mut().filter(|_| self.postponed.is_empty()) else {
+            return self.postponed.push(change);
+        };
         match change {
             InterestChange::Unwatch { database, key, watch } => {
                 store.unwatch(database, Key::new(&key), &watch)

@@ -10,10 +10,10 @@
 
 use pinion_store::{Keyspace, Store};
 
-use super::{Mail, Work, Worker};
+use super::{Work, Worker};
 use crate::base::ShardSet;
 use crate::base::host::{MILLISECOND, Nanos};
-use crate::outbound::Outbound;
+use crate::outbound::Dispatch;
 use crate::round::{Loan, Op};
 
 /// Consecutive ops keep the stores that they have borrowed for about this long.
@@ -27,8 +27,8 @@ pub(crate) struct Loans {
     arrived: Box<[Option<Box<Store>>]>,
     /// Since when borrowed stores have been kept from one op to the next.
     kept_since: Option<Nanos>,
-    /// The stamp of the round for which the own store was last lent.
-    lent_for: Nanos,
+    /// To whom the own store was last lent, and the stamp of that round.
+    lent_for: (usize, Nanos),
     recess: Option<Recess>,
 }
 
@@ -44,7 +44,7 @@ impl Loans {
         let none = || (0..shards).map(|_| None).collect::<Box<[_]>>();
         let mut at_hand = none();
         at_hand[shard] = Some(Box::new(store));
-        Self { shard, at_hand, arrived: none(), kept_since: None, lent_for: 0, recess: None }
+        Self { shard, at_hand, arrived: none(), kept_since: None, lent_for: (0, 0), recess: None }
     }
 
     /// The shard's own store, unless it is lent.
@@ -72,18 +72,30 @@ impl Loans {
         Keyspace::new(&mut self.at_hand, self.shard, now)
     }
 
-    pub(super) fn lend<F>(&mut self, to: usize, stamp: Nanos, outbound: &mut Outbound<Mail<F>>) {
+    pub(super) fn lend(&mut self, to: usize, stamp: Nanos, dispatch: &mut Dispatch<Work>) {
         let store =
             self.at_hand[self.shard].take().expect("a store is lent to one shard at a time");
-        self.lent_for = stamp;
-        outbound.send(to, Work::Loan(store));
+        self.lent_for = (to, stamp);
+        dispatch.send(to, Work::Loan(self.shard, store));
     }
 
-    /// `recess` has the borrower and its next op, if the store is to be lent again.
-    pub(super) fn take_back(&mut self, store: Box<Store>, recess: Option<(usize, u32)>) {
+    /// Moves a store between the hands of two partitions that one thread holds.
+    #[inline]
+    pub(crate) fn hand_over(&mut self, shard: usize, to: &mut Self) {
+        to.at_hand[shard] = self.at_hand[shard].take();
+    }
+
+    /// Sends back a store that was handed over, to a partition that has been parked meanwhile.
+    pub(crate) fn send_back(&mut self, shard: usize, dispatch: &mut Dispatch<Work>) {
+        let store = self.at_hand[shard].take().expect("it was handed over");
+        dispatch.send(shard, Work::Repayment(store));
+    }
+
+    /// `recess` has the borrower's next op, if the store is to be lent again.
+    pub(super) fn take_back(&mut self, store: Box<Store>, recess: Option<u32>) {
         assert!(self.at_hand[self.shard].replace(store).is_none(), "only a lent store comes back");
-        self.recess =
-            recess.map(|(borrower, next_op)| Recess { borrower, stamp: self.lent_for, next_op });
+        let (borrower, stamp) = self.lent_for;
+        self.recess = recess.map(|next_op| Recess { borrower, stamp, next_op });
     }
 
     pub(super) fn take_recess(&mut self) -> Option<Recess> {
@@ -107,16 +119,16 @@ impl Loans {
     }
 
     /// After the op has run: sends back the stores that the next op does not need.
-    pub(super) fn repay<F>(&mut self, loan: &Loan, op: &Op, worker: &mut Worker<F>) {
+    pub(super) fn repay(&mut self, loan: &Loan, op: &Op, worker: &mut Worker) {
         let since = self.kept_since.take().unwrap_or(*worker.now);
         let takes_recess = worker.read_clock() - since >= LONGEST_LOAN && !op.in_transaction;
         self.kept_since = (!loan.renewed.is_empty() && !takes_recess).then_some(since);
         for lender in loan.lenders.iter() {
             let store = self.at_hand[lender].take().expect("the op has run with it");
             if !loan.renewed.contains(lender) {
-                worker.outbound.send(lender, Work::Repayment(store));
+                worker.dispatch.send(lender, Work::Repayment(store));
             } else if takes_recess {
-                worker.outbound.send(lender, Work::Recess(store, op.order + 1));
+                worker.dispatch.send(lender, Work::Recess(store, op.order + 1));
             } else {
                 self.arrived[lender] = Some(store);
             }

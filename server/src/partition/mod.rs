@@ -5,8 +5,9 @@
 //! them it expires and evicts keys (`background`), and feeds the log (`effects`) and snapshots
 //! (`snapshot`).
 //!
-//! It owns nothing of a thread. Whoever runs it passes a [`Worker`], and gets back the few ops that
-//! need a client or Lua as a [`Step`].
+//! It owns nothing of a thread, and is parked between uses, so any thread can take it and run it.
+//! That thread passes a [`Worker`], and gets back the few ops that need a client or Lua as a [`Step`].
+//! Some things only the shard's own thread, its *owner*, can do: see [`Partition::needs_owner`].
 
 mod background;
 mod effects;
@@ -24,34 +25,33 @@ use effects::Effects;
 pub(crate) use execute::{Step, answer, run_data};
 pub(crate) use interests::InterestChange;
 use loans::Loans;
+use pinion_store::memory::MovableHeap;
 use pinion_store::{Served, Store};
 pub(crate) use plain_ops::ReplyTarget;
-use prefetch::Prefetcher;
+pub(crate) use prefetch::Prefetcher;
 use sequencer::Sequencer;
 use snapshot::SnapshotWalk;
 
 use crate::base::Gate;
+use crate::base::events::{Event, Mailbox};
 use crate::base::host::{Host, Nanos, unix_millis};
 use crate::config::Config;
 use crate::gauge::Gauge;
 use crate::mesh::Inbox;
 use crate::meter::Meter;
-use crate::outbound::Outbound;
+use crate::outbound::Dispatch;
 use crate::round::Part;
 use crate::shared::Shared;
 
-/// What travels between shards. A partition passes the front's messages `F` on unopened.
-pub(crate) enum Mail<F> {
-    Work(Work),
-    Front(F),
-}
+/// Visitors run no more parts while this many bytes of messages wait for the owner's subscribers.
+const MAX_UNSENT_PUSHES: usize = 256 << 10;
 
 /// A message for a partition.
 pub(crate) enum Work {
     /// To be run in its place in the order.
     Part(Box<Part>),
-    /// The sender's store, for the receiver's next op that needs it.
-    Loan(Box<Store>),
+    /// That shard's store, for the receiver's next op that needs it.
+    Loan(usize, Box<Store>),
     /// The receiver's own store.
     Repayment(Box<Store>),
     /// The receiver's own store in a long series of loans: for its background work, and then to be
@@ -60,14 +60,10 @@ pub(crate) enum Work {
     Interest(Box<InterestChange>),
 }
 
-impl<F> From<Work> for Mail<F> {
-    fn from(work: Work) -> Self {
-        Self::Work(work)
-    }
-}
-
 /// What a thread puts at the disposal of the partition that it runs.
-pub(crate) struct Worker<'a, F> {
+pub(crate) struct Worker<'a> {
+    /// The shard whose thread it is.
+    pub(crate) shard: usize,
     pub(crate) host: &'a dyn Host,
     pub(crate) shared: &'a Shared,
     pub(crate) config: &'a Config,
@@ -78,10 +74,11 @@ pub(crate) struct Worker<'a, F> {
     pub(crate) now: &'a mut Nanos,
     pub(crate) meter: &'a mut Meter,
     pub(crate) gauge: &'a mut Gauge,
-    pub(crate) outbound: &'a mut Outbound<Mail<F>>,
+    pub(crate) prefetcher: &'a mut Prefetcher,
+    pub(crate) dispatch: &'a mut Dispatch<Work>,
 }
 
-impl<F> Worker<'_, F> {
+impl Worker<'_> {
     /// After work that may have taken long.
     fn read_clock(&mut self) -> Nanos {
         *self.now = self.host.now().max(*self.now);
@@ -93,9 +90,10 @@ impl<F> Worker<'_, F> {
     }
 }
 
-pub(crate) struct Partition<F> {
-    shard: usize,
-    pub(crate) inbox: Inbox<Mail<F>>,
+pub(crate) struct Partition {
+    pub(crate) shard: usize,
+    pub(crate) heap: MovableHeap,
+    inbox: Inbox<Work>,
     pub(crate) sequencer: Sequencer,
     pub(crate) loans: Loans,
     /// Changes that have arrived while the store was lent.
@@ -103,15 +101,17 @@ pub(crate) struct Partition<F> {
     pub(crate) effects: Effects,
     snapshot: SnapshotWalk,
     background: Background,
-    prefetcher: Prefetcher,
+    /// Whether the next op needs a client of the owner.
+    awaits_owner: bool,
     /// The blocked commands that its ops have served, until their replies are sent.
     pub(crate) served: Vec<Served>,
 }
 
-impl<F> Partition<F> {
-    pub(crate) fn new(shard: usize, store: Store, inbox: Inbox<Mail<F>>, shared: &Shared) -> Self {
+impl Partition {
+    pub(crate) fn new(shard: usize, store: Store, inbox: Inbox<Work>, shared: &Shared) -> Self {
         Self {
             shard,
+            heap: MovableHeap::default(),
             inbox,
             sequencer: Sequencer::default(),
             loans: Loans::new(shard, shared.shards.len(), store),
@@ -119,33 +119,48 @@ impl<F> Partition<F> {
             effects: Effects::new(shard),
             snapshot: SnapshotWalk::default(),
             background: Background::new(shared.started),
-            prefetcher: Prefetcher::default(),
+            awaits_owner: false,
             served: Vec::new(),
         }
     }
 
-    /// Takes a message from shard `from`. Returns whether that has brought the partition's own store
-    /// back. The caller then sees to the store's messages, and calls [`Partition::end_recess`].
-    pub(crate) fn accept(&mut self, from: usize, work: Work) -> bool {
-        let is_back = matches!(work, Work::Repayment(_) | Work::Recess(..));
-        match work {
-            Work::Part(part) => self.sequencer.add(part),
-            Work::Loan(store) => self.loans.accept(from, store),
-            Work::Repayment(store) => self.loans.take_back(store, None),
-            Work::Recess(store, next_op) => self.loans.take_back(store, Some((from, next_op))),
-            Work::Interest(change) => self.change_interest(*change),
+    /// Empties the queues, and admits the parts that are stamped before `horizon`, which has just been
+    /// read. Returns whether the partition's own store has come back. The caller then sees to the
+    /// store's messages, and calls [`Partition::end_recess`].
+    pub(crate) fn drain(&mut self, horizon: Nanos, host: &dyn Host) -> bool {
+        let (was_lent, at) = (self.loans.own().is_none(), Mailbox::Partition(self.shard));
+        host.may_stall();
+        host.note(Event::Poll(at));
+        for from in self.inbox.take_senders().iter() {
+            host.may_stall();
+            while let Some(work) = self.inbox.receive(from) {
+                host.note(Event::Received { from, at });
+                self.accept(work);
+            }
         }
+        self.sequencer.admit(horizon);
+        let is_back = was_lent && self.loans.own().is_some();
         if is_back {
-            std::mem::take(&mut self.postponed).into_iter().for_each(|it| self.change_interest(it));
+            self.apply_postponed_interests();
         }
         is_back
     }
 
+    fn accept(&mut self, work: Work) {
+        match work {
+            Work::Part(part) => self.sequencer.add(part),
+            Work::Loan(lender, store) => self.loans.accept(lender, store),
+            Work::Repayment(store) => self.loans.take_back(store, None),
+            Work::Recess(store, next_op) => self.loans.take_back(store, Some(next_op)),
+            Work::Interest(change) => self.change_interest(*change),
+        }
+    }
+
     /// If the store has come back only for its background work, does that and lends it again.
-    pub(crate) fn end_recess(&mut self, worker: &mut Worker<F>) {
+    pub(crate) fn end_recess(&mut self, worker: &mut Worker) {
         if let Some(recess) = self.loans.take_recess() {
             self.share_with_background(recess.stamp, recess.next_op, worker);
-            self.loans.lend(recess.borrower, recess.stamp, worker.outbound);
+            self.loans.lend(recess.borrower, recess.stamp, worker.dispatch);
         }
     }
 
@@ -154,12 +169,43 @@ impl<F> Partition<F> {
         self.loans.own().is_some() && !self.sequencer.has_due() && !gate.contains(Gate::LOADING)
     }
 
-    /// Whether another turn would find something to do here.
-    pub(crate) fn has_work(&self, shared: &Shared, gate: Gate) -> bool {
-        self.inbox.has_mail()
-            || self.sequencer.has_stamped()
-            || self.can_walk_snapshot(shared)
+    /// Whether nothing comes between what it has run and the moment just before `horizon`. The caller
+    /// has read that clock, and then passed a fence.
+    pub(crate) fn is_idle_until(&self, horizon: Nanos) -> bool {
+        self.loans.own().is_some()
+            && self.sequencer.is_empty_until(horizon)
+            && !self.inbox.has_mail()
+    }
+
+    /// Passes a horizon until which it [is idle](Partition::is_idle_until).
+    #[inline]
+    pub(crate) fn begin_barrier(&mut self, horizon: Nanos, notifies: bool) {
+        self.sequencer.admit(horizon);
+        if let Some(store) = self.loans.own_mut() {
+            store.record_notifications(notifies);
+        }
+    }
+
+    /// Whether its owner would find background work that can be done now.
+    pub(crate) fn has_chores(&self, shared: &Shared, gate: Gate) -> bool {
+        self.can_walk_snapshot(shared)
             || self.has_keys_to_remove(shared, gate) && self.is_caught_up(gate)
+    }
+
+    /// Whether a visitor that is about to park it must call its owner: for an op on one of the
+    /// owner's clients, messages for its subscribers, or background work that has to go on.
+    #[inline]
+    pub(crate) fn needs_owner(&mut self, shared: &Shared, gate: Gate) -> bool {
+        self.background.take_needs_owner()
+            | std::mem::take(&mut self.awaits_owner)
+            | (self.unsent_pushes() > 0)
+            | self.is_in_snapshot()
+            | (self.has_keys_to_remove(shared, gate) && self.is_caught_up(gate))
+    }
+
+    #[inline]
+    fn unsent_pushes(&self) -> usize {
+        self.loans.own().map_or(0, |store| store.pubsub.outbox.size())
     }
 
     /// Serves the blocked commands whose keys have changed in the stores at hand. `order` is the

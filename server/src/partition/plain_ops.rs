@@ -74,12 +74,12 @@ impl ReplyTarget for InPart {
     }
 }
 
-impl<F> Partition<F> {
+impl Partition {
     /// Runs the part's next ops, up to one that lends or borrows.
-    pub(super) fn run_into_part(&mut self, part: &mut Part, worker: &mut Worker<F>) {
+    pub(super) fn run_into_part(&mut self, part: &mut Part, worker: &mut Worker) {
         let mut target = InPart {
             results: std::mem::take(&mut part.results),
-            is_remote: part.origin != self.shard,
+            is_remote: part.origin != worker.shard,
             allowance: reply_allowance(part, worker.config),
             channel: u32::MAX,
             limit: 0,
@@ -108,13 +108,13 @@ impl<F> Partition<F> {
         part: &Part,
         range: Range<usize>,
         target: &mut T,
-        worker: &mut Worker<F>,
+        worker: &mut Worker,
     ) {
-        let Worker { meter, gauge, host, .. } = worker;
+        let Worker { meter, gauge, host, prefetcher, shard, .. } = worker;
         let keys = &mut self.loans.keyspace(part.unix_millis());
         (keys.shares_values, keys.long_frames) = (true, part.args().long_frames());
         let (all_args, checks_growth) = (part.args().all(), gauge.is_on());
-        let remote_args = (!T::IS_DIRECT && part.origin != self.shard).then_some(all_args);
+        let remote_args = (!T::IS_DIRECT && part.origin != *shard).then_some(all_args);
         // The first op of the running command. The pieces of a split one are timed together.
         let mut began = range.start;
         for (index, op) in range.clone().zip(&part.ops[range]) {
@@ -122,7 +122,7 @@ impl<F> Partition<F> {
             if matches!(task, Task::Borrow(_) | Task::Lend(_)) {
                 break;
             }
-            self.prefetcher.advance(keys.own_store(), &part.ops, index, remote_args);
+            prefetcher.advance(keys.own_store(), &part.ops, index, remote_args);
             let (args, is_timed) = (op.args(all_args).rest(0), task != Task::ServeWaiters);
             if (T::IS_DIRECT || began == index) && is_timed {
                 meter.start(op.command);

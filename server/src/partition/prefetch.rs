@@ -15,7 +15,7 @@ const SHORT_PART: usize = 8;
 /// So many bytes of an argument are prefetched. The processor follows on from there by itself.
 const LONGEST_ARG: usize = 512;
 
-pub(super) struct Prefetcher {
+pub(crate) struct Prefetcher {
     trails: [Trail; MAX_BATCH],
     /// The batch is the ops of the part from `first` to before `end`.
     first: usize,

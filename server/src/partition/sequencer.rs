@@ -1,4 +1,4 @@
-//! Puts the parts that reach a shard into the order in which every shard runs them.
+//! Puts the parts that reach a partition into the order in which every partition runs them.
 
 use std::collections::VecDeque;
 
@@ -12,8 +12,10 @@ pub(crate) struct Sequencer {
     waiting: Vec<Box<Part>>,
     /// In order. No part that is still to come belongs before any of these.
     due: VecDeque<Box<Part>>,
+    /// How many of the last of those the latest horizon has admitted.
+    fresh: usize,
     /// The latest horizon so far.
-    passed: Nanos,
+    pub(super) passed: Nanos,
     /// Runs parts as they come, so that a test can show what stamps are for.
     #[cfg(test)]
     pub(crate) ignore_stamps: bool,
@@ -26,7 +28,11 @@ impl Sequencer {
 
     /// `horizon` was read before the queues were last drained.
     pub(crate) fn admit(&mut self, horizon: Nanos) {
-        let known = self.due.len();
+        let (known, passed) = (self.due.len(), self.passed);
+        (self.passed, self.fresh) = (passed.max(horizon), 0);
+        if self.waiting.is_empty() {
+            return;
+        }
         let is_due = |part: &mut Box<Part>| {
             #[cfg(test)]
             if self.ignore_stamps {
@@ -34,13 +40,13 @@ impl Sequencer {
                 return true;
             }
             let Some(time) = part.stamp.before(horizon) else { return false };
-            assert!(time >= self.passed, "a part is stamped before a horizon that has been passed");
+            assert!(time >= passed, "a part is stamped before a horizon that has been passed");
             part.time = time;
             true
         };
         self.due.extend(self.waiting.extract_if(.., is_due));
-        self.passed = self.passed.max(horizon);
-        if self.due.len() > known + 1 {
+        self.fresh = self.due.len() - known;
+        if self.fresh > 1 {
             let admitted = &mut self.due.make_contiguous()[known..];
             admitted.sort_unstable_by_key(|part| (part.time, part.origin, part.sequence));
         }
@@ -67,15 +73,21 @@ impl Sequencer {
         self.due.front().map(|part| part.time)
     }
 
-    pub(crate) fn due(&self) -> impl ExactSizeIterator<Item = &Part> + Clone {
-        self.due.iter().map(Box::as_ref)
+    /// Call before any part is taken out.
+    pub(crate) fn just_admitted(&self) -> impl ExactSizeIterator<Item = &Part> + Clone {
+        self.due.range(self.due.len() - self.fresh..).map(Box::as_ref)
     }
 
     pub(crate) fn has_due(&self) -> bool {
         !self.due.is_empty()
     }
 
-    /// Whether the next horizon will admit a part. For one that is still open, its origin wakes the shard.
+    /// Whether it has no part, and has passed no horizon as late as this.
+    pub(crate) fn is_empty_until(&self, horizon: Nanos) -> bool {
+        self.waiting.is_empty() && self.due.is_empty() && self.passed < horizon
+    }
+
+    /// Whether the next horizon will admit a part. For one that is still open, its origin will come.
     pub(crate) fn has_stamped(&self) -> bool {
         self.waiting.iter().any(|part| part.stamp.is_sealed())
     }

@@ -47,9 +47,9 @@ fn has_room(disk: &Disk) -> bool {
     disk.queued_records.load(Relaxed) < WALK_PAUSE
 }
 
-impl<F> Partition<F> {
+impl Partition {
     /// Does what has to happen at one point of the order, `place`. Every store is at hand.
-    pub(super) fn make_cut(&mut self, cut: Cut, place: Place, worker: &Worker<F>) {
+    pub(super) fn make_cut(&mut self, cut: Cut, place: Place, worker: &Worker) {
         let (config, now) = (worker.shared.config(), worker.unix_millis(*worker.now));
         let (mut changes, mut keys, mut was_logging) = (0, 0, false);
         let outlet = (cut != Cut::Loaded).then(|| LongRecords::open(&worker.shared.disk));

@@ -100,6 +100,7 @@ pub(crate) fn start(
             tracing::info!("loaded 0 keys: there is nothing to load in {}", dir.display());
         }
     }
+    // This thread also frees garbage, which a snapshot may wait for. While loading, none is made.
     if config.appendonly && !has_log {
         saver.rewrite().map_err(|error| format!("cannot start the log: {error}"))?;
     }

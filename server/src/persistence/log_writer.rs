@@ -100,6 +100,7 @@ impl LogWriter {
             for message in first.into_iter().chain(messages.try_iter()) {
                 match message {
                     ToLogWriter::Parcel(shard) => self.announced.insert(shard),
+                    ToLogWriter::Awaited(shard, time) => self.note_wait(shard, time, time),
                     ToLogWriter::Flush(time, answer) => self.flushes.push((time, answer)),
                     ToLogWriter::BaseSaved(len) => {
                         self.is_reachable = self.log.is_some();
@@ -131,19 +132,22 @@ impl LogWriter {
     }
 
     fn take_parcel(&mut self, shard: usize, pending: &mut Merge) {
-        let disk = &self.shared.disk;
-        let Some(mut parcel) = disk.shards[shard].effects.take() else { return };
+        let Some(mut parcel) = self.shared.disk.shards[shard].effects.take() else { return };
         self.announced.remove(shard);
         self.watermarks[shard] = self.watermarks[shard].max(parcel.watermark);
         if let Some((earliest, latest)) = parcel.awaited {
-            self.awaited[shard] = self.awaited[shard].max(latest);
-            // The log may have passed that time after the shard looked, with nobody known to wait for it.
-            if earliest < disk.logged.written.load(Relaxed) {
-                self.system.wake(shard);
-            }
+            self.note_wait(shard, earliest, latest);
         }
         parcel.batches.drain(..).for_each(|batch| pending.add(batch));
-        disk.shards[shard].effects.give_back(parcel);
+        self.shared.disk.shards[shard].effects.give_back(parcel);
+    }
+
+    fn note_wait(&mut self, shard: usize, earliest: Nanos, latest: Nanos) {
+        self.awaited[shard] = self.awaited[shard].max(latest);
+        // The log may have passed that time after the shard looked, with nobody known to wait for it.
+        if earliest < self.shared.disk.logged.written.load(Relaxed) {
+            self.system.wake(shard);
+        }
     }
 
     /// Asks the shards that are behind for their watermarks, and returns the least known.

@@ -1,9 +1,11 @@
 //! A round: what one shard decoded in one go, cut into a part for each shard that has work in it.
 //!
 //! Its commands take effect at one point of the global order, in the order decoded. That alone makes
-//! a command atomic when it is split into pieces for several shards.
+//! a command atomic when it is split into pieces for several shards. Only its part for the lane has
+//! places of its own.
 
 mod arguments;
+mod lane;
 mod part;
 mod stamp;
 
@@ -11,6 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub(crate) use arguments::Arguments;
+pub(crate) use lane::{Backlog, Lane};
 pub(crate) use part::{Attachment, Loan, Op, Part, Results, Task, Verdict};
 use pinion_protocol::{Framing, Reply};
 use pinion_store::SharedString;
@@ -27,15 +30,16 @@ use crate::client::{ChannelId, ConnectionId};
 const FEW_OPS: usize = 4;
 
 pub(crate) struct Round {
-    pub(crate) origin: usize,
     pub(crate) sequence: u64,
     pub(crate) began: Nanos,
     pub(crate) stamp: Arc<Stamp>,
-    /// By shard. None while a part is away, and until it is first needed.
+    /// By shard, and last the one for the lane. None while a part is away, and until it is first needed.
     pub(crate) parts: Box<[Option<Box<Part>>]>,
     /// The shards with ops in it, and those of them whose parts have not come back.
     pub(crate) involved: ShardSet,
     pub(crate) away: ShardSet,
+    /// Whether it has a part for the lane, which is outside the round's stamp.
+    pub(crate) uses_lane: bool,
     /// Parts that a full queue has kept back. The round stays open until there are none.
     pub(crate) unqueued: usize,
     /// Whether it has ops other than whole commands on one shard, such as pieces and loans.
@@ -46,6 +50,8 @@ pub(crate) struct Round {
     /// Whether anybody listens to its keyspace events, and after how many ops they were last published.
     pub(crate) notifies: bool,
     pub(crate) notified_up_to: u32,
+    /// A round that has run and left events behind. It is answered once this one has published them.
+    pub(crate) publishes_for: Option<Box<Round>>,
     pub(crate) op_count: u32,
     /// Whether parts have come back since its runs were last looked at.
     pub(crate) has_news: bool,
@@ -123,21 +129,22 @@ fn trim<T>(items: &mut Vec<T>) {
 }
 
 impl Round {
-    pub(crate) fn new(origin: usize, shards: usize) -> Self {
+    pub(crate) fn new(shards: usize) -> Self {
         Self {
-            origin,
             sequence: 0,
             began: 0,
             stamp: Arc::default(),
-            parts: (0..shards).map(|_| None).collect(),
+            parts: (0..=shards).map(|_| None).collect(),
             involved: ShardSet::default(),
             away: ShardSet::default(),
+            uses_lane: false,
             unqueued: 0,
             is_complex: false,
             has_script: false,
             may_stall_log: false,
             notifies: false,
             notified_up_to: 0,
+            publishes_for: None,
             op_count: 0,
             has_news: false,
             args: Arguments::default(),
@@ -158,8 +165,13 @@ impl Round {
 
     /// Adds an op whose arguments are `args` of [`Round::args`]. The caller leaves them there.
     #[inline(always)]
-    pub(crate) fn push(&mut self, shard: usize, mut op: Op, args: Range<usize>) -> OpRef {
+    pub(crate) fn push(&mut self, shard: usize, op: Op, args: Range<usize>) -> OpRef {
         self.involved.insert(shard);
+        self.push_to_part(shard, op, args)
+    }
+
+    #[inline(always)]
+    fn push_to_part(&mut self, shard: usize, mut op: Op, args: Range<usize>) -> OpRef {
         let part = self.parts[shard].get_or_insert_with(|| Box::new(Part::new(self.stamp.clone())));
         self.op_count += 1;
         op.order = self.op_count;
@@ -197,13 +209,40 @@ impl Round {
         self.push(runner, Op { task: Task::Borrow(loan), ..op }, args)
     }
 
+    /// The shards' parts that are not away.
+    pub(crate) fn parts_here(&self) -> impl Iterator<Item = &Part> {
+        self.involved.iter().flat_map(|shard| self.parts[shard].as_deref())
+    }
+
+    /// The index of the lane's part.
+    #[inline]
+    pub(crate) fn lane(&self) -> usize {
+        self.parts.len() - 1
+    }
+
+    /// Adds an op that will run with every store at hand. Its channel has no other ops in the round.
+    pub(crate) fn push_to_lane(&mut self, op: Op, args: Range<usize>, attachment: Attachment) {
+        let (lane, none) = (self.lane(), ShardSet::default());
+        let loans = &mut self.part(lane).loans;
+        let task = Task::Borrow(loans.len() as u32);
+        loans.push(Loan { attachment, lenders: none, renewed: none });
+        let op = self.push_to_part(lane, Op { task, ..op }, args);
+        self.answers.push(Answer::Op(op));
+        (self.uses_lane, self.is_complex) = (true, true);
+    }
+
+    #[inline]
+    pub(crate) fn is_in_lane(&self) -> bool {
+        self.uses_lane && self.parts[self.lane()].is_none()
+    }
+
     /// Takes a part out, with what its ops point to. No op may be added after this.
     pub(crate) fn take_part(&mut self, shard: usize) -> Box<Part> {
         if !self.is_sent {
             self.swap_args();
         }
         let mut part = self.parts[shard].take().expect("an involved shard has a part");
-        part.args = Some(self.sent_args.clone());
+        (part.index, part.args) = (shard, Some(self.sent_args.clone()));
         part
     }
 
@@ -282,16 +321,16 @@ impl Round {
         self.part_of(op).results.get(op.index)
     }
 
-    /// Whether its ops can write straight to their connections, being all here and in reply order.
-    pub(crate) fn is_direct(&self) -> bool {
-        !self.is_complex && self.involved.without(self.origin).is_empty()
+    /// Whether its ops can write straight to their connections, being in one part and in reply order.
+    pub(crate) fn is_direct(&self, shard: usize) -> bool {
+        !self.is_complex && self.involved.without(shard).is_empty()
     }
 
     /// Drops from all caches what `distant` shards have touched, since it is about to be overwritten.
     pub(crate) fn flush_what_travelled(&self, distant: ShardSet) {
-        let parts = self.involved.iter().filter(|&shard| distant.contains(shard));
         let mut any = false;
-        for part in parts.flat_map(|shard| &self.parts[shard]).filter(|it| it.ops.len() >= FEW_OPS)
+        for part in
+            self.parts_here().filter(|it| it.ops.len() >= FEW_OPS && distant.contains(it.ran_on))
         {
             flush_from_caches(&part.ops);
             flush_from_caches(&part.results.outcomes);
@@ -305,9 +344,12 @@ impl Round {
 
     /// Readies it for reuse.
     pub(crate) fn clear(&mut self, buffers: &mut Buffers) {
-        assert!(self.away.is_empty(), "a part of the round is still away");
+        assert!(self.away.is_empty() && !self.is_in_lane(), "a part of the round is still away");
         for shard in std::mem::take(&mut self.involved).iter() {
             self.part(shard).clear();
+        }
+        if std::mem::take(&mut self.uses_lane) {
+            self.part(self.lane()).clear();
         }
         if self.is_sent {
             self.swap_args();

@@ -1,4 +1,4 @@
-//! One shard's share of a round. It travels to that shard, and back with the replies.
+//! One shard's share of a round. It travels to that shard's partition, and back with the replies.
 
 use std::sync::Arc;
 
@@ -6,25 +6,36 @@ use pinion_protocol::{Arg, Framing};
 use pinion_store::spec::{Args, Patience};
 use pinion_store::{KeyHash, SharedString, Waiter, Watch};
 
-use super::{Arguments, Stamp, trim};
+use super::{Arguments, Backlog, Stamp, trim};
 use crate::base::ShardSet;
 use crate::base::host::{Nanos, unix_millis};
-use crate::client::ChannelId;
-use crate::commands::table::Registered;
+use crate::client::{ChannelId, Transaction, Watching};
+use crate::commands::table::{Implementation, Registered};
 use crate::scripts::ScriptCall;
 use crate::shared::disk::{Cut, Place};
 
 pub(crate) struct Part {
     pub(crate) origin: usize,
+    /// Its index in its round: its shard, or one past the last for the lane.
+    pub(crate) index: usize,
+    /// The shard whose thread has run it last.
+    pub(crate) ran_on: usize,
     /// The round's slot at its origin.
     pub(crate) round: usize,
     pub(crate) sequence: u64,
     pub(crate) stamp: Arc<Stamp>,
     /// The stamp's value, once the part is due.
     pub(crate) time: Nanos,
+    /// In the lane: the place of its latest op, which the barrier that ran it has given.
+    pub(crate) lane_place: Option<Place>,
+    #[cfg(test)]
+    pub(crate) lane_places: Vec<Place>,
     pub(crate) wall_offset: i64,
     /// Whether anybody listens to its keyspace events.
     pub(crate) notifies: bool,
+    /// Whether its round has no last op that publishes them, and whether it has left any behind.
+    pub(crate) defers_events: bool,
+    pub(crate) has_left_events: bool,
     /// Whether the data files were being loaded when its round was built.
     pub(crate) is_loading: bool,
     /// Whether its ops were answered with `BUSY`, without running.
@@ -110,6 +121,21 @@ pub(crate) enum Attachment {
     /// Begin a snapshot, or end the loading.
     Cut(Cut),
     Script(ScriptCall),
+    /// Check the watch, and run a transaction that needs nothing more of its client.
+    Exec(Box<(Transaction, Option<Watching>)>),
+    /// Run what waits in the lane.
+    Barrier(Box<Backlog>),
+}
+
+impl Attachment {
+    /// Whether its op reads or changes a client, which only the op's origin can.
+    pub(crate) fn needs_client(&self, op: &Op) -> bool {
+        match self {
+            Self::None => matches!(op.command.implementation, Implementation::Session(_)),
+            Self::Mark => true,
+            _ => false,
+        }
+    }
 }
 
 pub(crate) struct Loan {
@@ -190,12 +216,19 @@ impl Part {
     pub(super) fn new(stamp: Arc<Stamp>) -> Self {
         Self {
             origin: 0,
+            index: 0,
+            ran_on: 0,
             round: 0,
             sequence: 0,
             stamp,
             time: 0,
+            lane_place: None,
+            #[cfg(test)]
+            lane_places: Vec::new(),
             wall_offset: 0,
             notifies: false,
+            defers_events: false,
+            has_left_events: false,
             is_loading: false,
             is_refused: false,
             ops: Vec::new(),
@@ -224,11 +257,19 @@ impl Part {
 
     /// Where the op's effects go in the log.
     pub(crate) fn place_of(&self, op: &Op) -> Place {
-        (self.time, self.origin, self.sequence, op.order)
+        self.lane_place.unwrap_or((self.time, self.origin, self.sequence, op.order))
+    }
+
+    #[inline]
+    pub(crate) fn is_finished(&self) -> bool {
+        self.results.outcomes.len() == self.ops.len()
     }
 
     pub(super) fn clear(&mut self) {
-        (self.is_refused, self.args) = (false, None);
+        (self.is_refused, self.args, self.lane_place) = (false, None, None);
+        (self.defers_events, self.has_left_events) = (false, false);
+        #[cfg(test)]
+        self.lane_places.clear();
         trim(&mut self.ops);
         trim(&mut self.loans);
         trim(&mut self.results.outcomes);

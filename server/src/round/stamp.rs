@@ -1,9 +1,9 @@
 //! A round's place in the one order that all shards follow.
 //!
-//! Guarantee: a round stamped before a shard's horizon was wholly queued before that shard drained
-//! its queues, so the shard never runs a later round while an earlier one is still on its way.
+//! Guarantee: a round stamped before a visit's horizon was wholly queued before that visit drained
+//! the partition's queues, so no partition runs a later round while an earlier one is still on its way.
 //!
-//! Mechanism: the origin reads the clock only after queueing every part. A shard that finds a part
+//! Mechanism: the origin reads the clock only after queueing every part. A visitor that finds a part
 //! still open raises the stamp's floor to its horizon, and does not wait. The origin raises the floor
 //! to its own reading and closes it there. It never starts again, so the many shards that keep raising
 //! the floor cannot starve it: only those whose horizon is older than its reading can delay it.
@@ -31,14 +31,14 @@ impl Stamp {
         self.0.store(OPEN, Relaxed);
     }
 
-    /// For the origin, once every part is queued.
-    pub(crate) fn seal(&self, host: &dyn Host) {
+    /// For the origin, once every part is queued. Returns the stamp.
+    pub(crate) fn seal(&self, host: &dyn Host) -> Nanos {
         fence(SeqCst);
         let now = host.now();
         host.may_stall();
         self.raise(now);
         host.may_stall();
-        self.0.fetch_and(!OPEN, SeqCst);
+        self.0.fetch_and(!OPEN, SeqCst) & !OPEN
     }
 
     pub(crate) fn is_sealed(&self) -> bool {

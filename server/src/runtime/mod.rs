@@ -19,6 +19,7 @@ use std::time::Duration;
 
 pub use check::check_config;
 pub use error::StartError;
+pub use polling::Polling;
 pub use service::serve;
 use shard::Shard;
 
@@ -26,8 +27,8 @@ use crate::base::Gate;
 use crate::base::host::{Errand, Host, System};
 use crate::client::Address;
 use crate::config::{Config, load_tls};
+use crate::engine::Commons;
 use crate::io::{ListenError, Ring, listen};
-use crate::mesh::{Mesh, Port};
 use crate::metrics::Endpoint;
 use crate::persistence;
 use crate::persistence::files::Directory;
@@ -69,7 +70,7 @@ impl Server {
         let directory = Directory::open(&config).map_err(StartError::Data)?;
         let shared = Shared::new(config, &placement.cpus, system.now());
         shared.set_tls(tls);
-        let mesh = Mesh::new(count, QUEUE_CAPACITY);
+        let commons = Commons::new(count, QUEUE_CAPACITY);
         shared.gate.set(Gate::LOADING, true);
         shared.gate.set(Gate::STARTING, true);
         let mut server = Self {
@@ -93,7 +94,7 @@ impl Server {
                 may_poll: placement.dedicated,
                 system: server.system.clone(),
                 shared: shared.clone(),
-                port: Port::new(mesh.clone(), index),
+                commons: commons.clone(),
                 listeners: if index == 0 { std::mem::take(&mut listeners) } else { Vec::new() },
                 stopping: server.stopping.clone(),
             };

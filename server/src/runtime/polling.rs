@@ -24,7 +24,7 @@ enum State {
 }
 
 #[derive(Default)]
-pub(super) struct Polling {
+pub struct Polling {
     state: State,
     doubt: u32,
     /// How many more pauses are slept through.
@@ -35,12 +35,7 @@ impl Polling {
     /// Call after each turn, with whether it `served` anything and the `longest` that a poll may
     /// take. Returns whether to take another turn without sleeping.
     #[inline]
-    pub(super) fn goes_on(
-        &mut self,
-        served: bool,
-        longest: Nanos,
-        now: impl Fn() -> Nanos,
-    ) -> bool {
+    pub fn goes_on(&mut self, served: bool, longest: Nanos, now: impl Fn() -> Nanos) -> bool {
         self.state = match (served, self.state) {
             _ if longest == 0 => State::Resting,
             (true, State::PollingUntil(_)) => {
@@ -59,6 +54,11 @@ impl Polling {
             (false, unchanged) => unchanged,
         };
         !matches!(self.state, State::Resting)
+    }
+
+    /// When the current poll gives up.
+    pub fn end(&self) -> Option<Nanos> {
+        if let State::PollingUntil(end) = self.state { Some(end) } else { None }
     }
 
     fn skip_by_doubt(&mut self) {

@@ -15,10 +15,8 @@ use pinion_store::memory::{Prefault, use_pager};
 use super::polling::Polling;
 use crate::base::ShardSet;
 use crate::base::host::{Host, MICROSECOND, System};
-use crate::engine::{Engine, Message};
+use crate::engine::{Commons, Engine};
 use crate::io::{Acceptor, Listener, Ring, Sockets, unpin_unused_buffers};
-use crate::mesh::Port;
-use crate::partition::Mail;
 use crate::shared::Shared;
 
 /// Glommio can park with runnable tasks if its preempt timer fires, so it must never fire.
@@ -33,7 +31,7 @@ pub(super) struct Shard {
     pub(super) may_poll: bool,
     pub(super) system: Arc<System>,
     pub(super) shared: Arc<Shared>,
-    pub(super) port: Port<Mail<Message>>,
+    pub(super) commons: Arc<Commons>,
     pub(super) listeners: Vec<Listener>,
     pub(super) stopping: Arc<AtomicBool>,
 }
@@ -50,9 +48,13 @@ impl Shard {
             Err(error) => return drop(ready.send(Err(error))),
         };
         unpin_unused_buffers();
-        let Self { index, distant, may_poll, system, shared, port, listeners, stopping, .. } = self;
-        let mut engine = Engine::new(index, system.clone(), shared.clone(), port);
+        let Self { index, distant, may_poll, system, shared, commons, listeners, stopping, .. } =
+            self;
+        let mut engine = Engine::new(index, system.clone(), shared.clone(), commons);
         engine.set_distant(distant);
+        if !may_poll {
+            engine.share_core();
+        }
         let sockets = match Ring::new(system.doorbell(index).as_fd(), engine.buffers()) {
             Ok(ring) => Rc::new(RefCell::new(Sockets::new(ring, Acceptor::new(listeners, shared)))),
             Err(error) => return drop(ready.send(Err(error))),

@@ -41,6 +41,8 @@ pub(crate) const FRESH_START: Range<usize> = 1..1;
 pub(crate) enum ToLogWriter {
     /// This shard has begun a parcel of effects.
     Parcel(usize),
+    /// This shard's front waits for the log to pass this time, and has no parcel to say so in.
+    Awaited(usize, Nanos),
     /// Write and sync all that was stamped up to this time, and answer.
     Flush(Nanos, Sender<Result<(), String>>),
     /// The snapshot that the current log continues from is on disk, and has this length.

@@ -43,7 +43,7 @@ pub(crate) struct Stats {
     pub(crate) writes: Total,
     pub(crate) query_limit_disconnections: Total,
     pub(crate) output_limit_disconnections: Total,
-    /// Of the ops in this shard's rounds, those that it ran itself and those that it sent away.
+    /// Of the ops in this shard's rounds, those on its own store and all others.
     pub(crate) local_ops: Total,
     pub(crate) remote_ops: Total,
     pub(crate) by_command: CommandTable,

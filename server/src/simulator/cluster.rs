@@ -9,12 +9,12 @@ use pinion_store::pubsub::NotifyFlags;
 
 use super::workload::Workload;
 use super::world::{Simulated, World, change};
-use crate::base::host::{MILLISECOND, Nanos};
+use crate::base::host::MILLISECOND;
 use crate::client::{Address, ConnectionId, Endpoints};
 use crate::config::Config;
-use crate::engine::Engine;
-use crate::mesh::{Mesh, Port};
+use crate::engine::{Commons, Engine};
 use crate::shared::Shared;
+use crate::shared::disk::Place;
 
 const COMMANDS: usize = 1500;
 
@@ -29,7 +29,7 @@ pub(super) struct Setup {
 /// What an engine notes of each run in a round that it has answered.
 #[derive(Clone, Copy)]
 pub(crate) struct Traced {
-    pub(crate) time: Nanos,
+    pub(crate) place: Place,
     pub(crate) origin: usize,
     pub(crate) sequence: u64,
     pub(crate) connection: ConnectionId,
@@ -53,19 +53,19 @@ pub(super) struct History {
     pub(super) trace: Vec<Traced>,
     pub(super) stalls: usize,
     pub(super) full_queues: usize,
+    pub(super) collisions: usize,
     /// Turns in which a shard's blocked clients became more.
     pub(super) waits: usize,
 }
 
 pub(super) fn engines(world: &Rc<World>, shards: usize, capacity: usize) -> Vec<Engine> {
-    let (mesh, cpus) = (Mesh::new(shards, capacity), vec![0; shards]);
+    let (commons, cpus) = (Commons::new(shards, capacity), Vec::from_iter(0..shards));
     let notify_keyspace_events = NotifyFlags::parse("KEAnm").unwrap();
     let config = Config { notify_keyspace_events, ..Config::default() };
     let shared = Shared::new(config, &cpus, world.time.get());
     #[expect(clippy::arc_with_non_send_sync, reason = "real hosts are shared between threads")]
     let host = Arc::new(Simulated(world.clone()));
-    let engine =
-        |shard| Engine::new(shard, host.clone(), shared.clone(), Port::new(mesh.clone(), shard));
+    let engine = |shard| Engine::new(shard, host.clone(), shared.clone(), commons.clone());
     (0..shards).map(engine).collect()
 }
 
@@ -141,7 +141,7 @@ pub(super) fn run(setup: Setup) -> History {
     }
     stopping.set(true);
     tasks.iter_mut().for_each(|task| while task.resume(()).as_yield().is_some() {});
-    History { stalls: world.stalls.get(), ..history.take() }
+    History { stalls: world.stalls.get(), collisions: world.collisions.get(), ..history.take() }
 }
 
 /// One pass of a shard's loop. Long sleeps never time out, so a lost wake-up leaves replies missing.
@@ -161,7 +161,7 @@ fn serve(shard: usize, engine: &mut Engine, world: &World, history: &RefCell<His
         client.unwrap().received.extend(bytes);
     });
     history.borrow_mut().full_queues += usize::from(engine.is_backed_up());
-    if engine.fall_asleep().is_some_and(|timeout| timeout > MILLISECOND) {
+    if engine.fall_asleep().is_some_and(|timeout| timeout > 10 * MILLISECOND) {
         change(&world.asleep, |asleep| asleep.insert(shard));
     }
     world.give_way();

@@ -1,5 +1,5 @@
 //! Runs the real engines of up to 64 shards on one thread, under a seeded scheduler that stalls them
-//! between any two steps, over queues that are often full.
+//! between any two steps, also while they hold a partition, over queues that are often full.
 //!
 //! The check: each client receives, byte for byte, what one shard gives when it is fed the same
 //! commands one at a time in the order of their stamps. `SIMULATION_SCALE=50` tries 50 times the seeds.
@@ -56,17 +56,20 @@ fn torn_reads(history: &History) -> usize {
 
 #[test]
 fn any_number_of_shards_acts_like_one() {
-    let (mut stalls, mut full_queues, mut waits) = (0, 0, 0);
+    let (mut stalls, mut full_queues, mut waits, mut collisions, mut in_lane) = (0, 0, 0, 0, 0);
     let scale = std::env::var("SIMULATION_SCALE").map_or(1, |scale| scale.parse().unwrap());
     for (shards, seeds) in [(2, 60), (3, 60), (7, 40), (16, 20), (64, 10)] {
         for seed in 0..seeds * scale {
             let history = check(Setup { shards, seed, stamps: true });
             assert_eq!(torn_reads(&history), 0, "{shards} shards, seed {seed}");
-            waits += history.waits;
+            (waits, collisions) = (waits + history.waits, collisions + history.collisions);
+            in_lane += history.trace.iter().filter(|run| run.place.3 > 0).count();
             (stalls, full_queues) = (stalls + history.stalls, full_queues + history.full_queues);
         }
     }
     assert!(stalls > 10_000 && full_queues > 1000, "{stalls} stalls, {full_queues} full queues");
+    assert!(collisions > 10_000, "{collisions} visits to a partition whose holder had stalled");
+    assert!(in_lane > 1000, "{in_lane} commands in the lane");
     assert!(waits > 1000, "{waits} blocked commands");
 }
 

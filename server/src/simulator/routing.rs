@@ -1,4 +1,4 @@
-//! Which shards a command is sent to, as claims come and go.
+//! Which partitions a command is sent to, as claims come and go.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -27,20 +27,15 @@ impl Shards {
         Self { world, clients: engines.iter_mut().map(connect).collect(), engines }
     }
 
-    /// Runs the command of a shard's client, and returns the other shards that had to work for it.
+    /// Runs the command of a shard's client, and returns the other partitions that were sent work.
     fn reached(&mut self, origin: usize, command: &str) -> Vec<usize> {
         self.engines[origin]
             .received(self.clients[origin], Arc::new(format!("{command}\n").into()));
-        let mut worked = [false; SHARDS];
-        while self.engines.iter().any(Engine::has_work) {
-            for (shard, worked) in worked.iter_mut().enumerate() {
-                if self.engines[shard].has_work() {
-                    *worked = true;
-                    self.turn(shard);
-                }
-            }
+        while let Some(shard) = self.engines.iter().position(Engine::has_work) {
+            self.turn(shard);
+            (0..SHARDS).for_each(|shard| self.turn(shard));
         }
-        (0..SHARDS).filter(|&shard| worked[shard] && shard != origin).collect()
+        self.world.addressed.take().without(origin).iter().collect()
     }
 
     fn turn(&mut self, shard: usize) {
@@ -90,13 +85,13 @@ fn a_push_brings_along_the_shards_of_a_waiter_until_its_claim_lapses() {
     let push = format!("RPUSH {source} x");
     shards.reached(0, &format!("BLMOVE {source} {} LEFT LEFT 0", key_on(2)));
     shards.let_claims_lapse();
-    assert_eq!(shards.reached(3, &push), [0, 1, 2]);
+    assert_eq!(shards.reached(3, &push), [1, 2]);
     shards.let_claims_lapse();
     assert_eq!(shards.reached(3, &push), [1]);
 }
 
 #[test]
-fn a_stalled_shard_delays_only_the_channels_that_need_it() {
+fn a_stalled_holder_delays_only_the_channels_that_need_it() {
     use pinion_protocol::{Protocol, ReplyDecoder, encode_respb};
     let (mut shards, mut received) = (Shards::new(), Vec::new());
     let mut turns = |shards: &mut Shards, running: usize, count: usize| {
@@ -119,7 +114,8 @@ fn a_stalled_shard_delays_only_the_channels_that_need_it() {
         }
         shards.engines[0].received(shards.clients[0], Arc::new(frames));
     };
-    // Shard 2 does not run, first with room in the queue to it and then without.
+    // Shard 2 stalls with its partition, first with room in the queue to that and then without.
+    let stalled = shards.engines[2].seize_own_partition();
     for mux in 1..=100 {
         send(&mut shards, &[(mux, 2)]);
         assert!(turns(&mut shards, 2, 5).is_empty());
@@ -128,6 +124,7 @@ fn a_stalled_shard_delays_only_the_channels_that_need_it() {
         answered.sort_unstable();
         assert_eq!(answered, [0, 999], "after {mux} stalled channels");
     }
+    shards.engines[2].release(stalled);
     assert_eq!(turns(&mut shards, 3, 300).len(), 300);
 }
 

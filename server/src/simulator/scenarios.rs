@@ -1,7 +1,7 @@
 //! Cases that need exact timing, written out step by step. Most are faults that random runs have
 //! found: a seed would stop reproducing one as soon as the workload or the scheduler changed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -186,4 +186,105 @@ fn a_write_pause_holds_background_expiry() {
         idle(&mut scene);
         scene.check(client, "DBSIZE", ":0");
     }
+}
+
+#[test]
+fn an_expiry_that_a_command_finds_is_published_before_its_reply_and_no_other_round_borrows() {
+    for (flags, command, reply) in [("Ex", "INCR", ":1"), ("EA", "GET", "$-1")] {
+        let mut scene = Scene::new(7);
+        let (listener, client, key) = (scene.client_on(1), scene.client_on(2), scene.key_on(3));
+        scene.check(client, &format!("CONFIG SET notify-keyspace-events {flags}"), "+OK");
+        let channel = "$22 __keyevent@0__:expired";
+        let subscribed = format!("*3 $9 subscribe {channel} :1");
+        scene.check(listener, "SUBSCRIBE __keyevent@0__:expired", &subscribed);
+
+        scene.world.addressed.take();
+        scene.check(client, &format!("{command} {key}"), reply);
+        assert_eq!(Vec::from_iter(scene.world.addressed.get().iter()), [3], "{flags}");
+
+        scene.check(client, &format!("SET {key} 5 PX 1"), "+OK");
+        // Past the deadline, but too soon for background expiry.
+        scene.pass(3 * MILLISECOND);
+        let stalled = scene.engines[1].seize_own_partition();
+        scene.check(client, &format!("{command} {key}"), "");
+        scene.engines[1].release(stalled);
+        scene.settle();
+        assert_eq!(scene.read(client), reply);
+        assert_eq!(scene.read(listener), format!("*3 $7 message {channel} ${} {key}", key.len()));
+    }
+}
+
+#[test]
+fn an_expiry_that_a_read_has_left_behind_comes_before_a_later_write_of_the_key() {
+    let mut scene = Scene::new(7);
+    let ([listener, reader, writer], key) =
+        ([1, 2, 4].map(|it| scene.client_on(it)), scene.key_on(3));
+    scene.check(writer, "CONFIG SET notify-keyspace-events KA", "+OK");
+    scene.check(writer, &format!("SET {key} old PX 1"), "+OK");
+    scene.send(listener, &format!("SUBSCRIBE __keyspace@0__:{key}"));
+    scene.settle();
+    scene.read(listener);
+    scene.pass(3 * MILLISECOND);
+    // Both rounds are stamped before either runs, and the read has the higher number in its round.
+    let stalled = scene.engines[3].seize_own_partition();
+    scene.check(reader, &format!("GET other; GET other; GET {key}"), "");
+    scene.check(writer, &format!("SET {key} new"), "");
+    scene.engines[3].release(stalled);
+    scene.settle();
+    let heard = scene.read(listener);
+    let events = Vec::from_iter(heard.split(' ').filter(|it| ["expired", "set"].contains(it)));
+    assert_eq!(events, ["expired", "set"]);
+}
+
+const ANYWHERE: &str = "EVAL \"return redis.call('incr', ARGV[1])\" 0";
+
+#[test]
+fn one_barrier_runs_the_scripts_of_all_shards() {
+    let mut scene = Scene::new(7);
+    let (clients, key) = (Vec::from_iter((1..7).map(|it| scene.client_on(it))), scene.key_on(3));
+    // The first barrier has to wait for this partition, and the other scripts gather behind it.
+    let stalled = scene.engines[0].seize_own_partition();
+    for &client in &clients {
+        scene.send(client, &format!("{ANYWHERE} {key}; {ANYWHERE} {key}"));
+        scene.turn(client.0);
+        scene.pass(1);
+    }
+    scene.engines[0].release(stalled);
+    scene.settle();
+    scene.pass(10 * MILLISECOND);
+    (0..7).for_each(|shard| scene.turn(shard));
+    scene.settle();
+    let replies = Vec::from_iter(clients.iter().map(|&client| scene.read(client)));
+    assert_eq!(replies.join(" "), Vec::from_iter((1..=12).map(|it| format!(":{it}"))).join(" "));
+    let trace = scene.engines.iter_mut().flat_map(Engine::take_trace);
+    let barriers = HashSet::<_>::from_iter(trace.map(|run| (run.place.1, run.place.2)));
+    assert_eq!(barriers.len(), 2);
+}
+
+#[test]
+fn a_pipeline_keeps_its_order_into_the_lane_and_out_of_it() {
+    for shards in SHARD_COUNTS {
+        let mut scene = Scene::new(shards);
+        let (client, key) = (scene.client_on(0), scene.key_on(shards - 1));
+        let step = |at: usize| if at % 13 == 1 { ANYWHERE } else { "INCR" };
+        let commands = Vec::from_iter((0..40).map(|at| format!("{} {key}", step(at))));
+        let replies = Vec::from_iter((1..=40).map(|count| format!(":{count}")));
+        scene.send(client, &commands.join("; "));
+        // Barriers rest for the commands between them.
+        for _ in 0..10 {
+            scene.pass(MILLISECOND);
+            scene.turn(0);
+            scene.settle();
+        }
+        assert_eq!(scene.read(client), replies.join(" "), "{shards} shards");
+    }
+}
+
+#[test]
+fn a_key_that_a_visitor_has_set_expires_while_its_owner_would_doze() {
+    let mut scene = Scene::new(2);
+    let (client, key) = (scene.client_on(0), scene.key_on(1));
+    scene.check(client, &format!("SET {key} brief PX 10"), "+OK");
+    let sleep = scene.engines[1].fall_asleep().unwrap();
+    assert!(sleep <= 100 * MILLISECOND, "the owner sleeps for {sleep} ns");
 }

@@ -17,7 +17,7 @@ pub(super) fn replay(history: &History) -> Vec<Vec<u8>> {
         done[client] += run.commands;
         steps.push((run, client, done[client]));
     }
-    steps.sort_by_key(|(run, ..)| (run.time, run.origin, run.sequence));
+    steps.sort_by_key(|(run, ..)| run.place);
     // Whatever the shards never ran comes last, and shows up as missing replies.
     let end = steps.last().unwrap().0;
     steps.extend(
@@ -30,7 +30,7 @@ pub(super) fn replay(history: &History) -> Vec<Vec<u8>> {
     (0..received.len()).for_each(|index| assert_eq!(connect(engine), index));
     done.fill(0);
     for (run, client, up_to) in steps {
-        world.time.set(run.time);
+        world.time.set(run.place.0);
         while done[client] < up_to {
             engine
                 .received(client, Arc::new(history.clients[client].commands[done[client]].clone()));

@@ -13,10 +13,11 @@ use crate::engine::Engine;
 const SHARDS: usize = 64;
 
 #[test]
-fn a_round_costs_two_messages_for_each_other_owner_and_an_idle_turn_none() {
+fn a_round_costs_one_message_for_each_owner_and_needs_no_other_thread() {
     let (world, mut random) = (World::new(0, 0), fastrand::Rng::with_seed(1));
     let mut engines = engines(&world, SHARDS, 32);
-    let sent = |engines: &[Engine]| engines.iter().map(|engine| engine.port().sent).sum::<u64>();
+    let sent =
+        |engines: &[Engine]| engines.iter().map(|engine| engine.messages_sent()).sum::<u64>();
     // Returns the number of clients that were answered.
     let turn_all = |engines: &mut [Engine], pause| {
         let mut answered = 0;
@@ -38,12 +39,11 @@ fn a_round_costs_two_messages_for_each_other_owner_and_an_idle_turn_none() {
             engines[origin].received(connection, Arc::new(command.into()));
         }
         let (before, mut answered) = (sent(&engines), 0);
-        while engines.iter().any(Engine::has_work) {
-            answered += turn_all(&mut engines, 1);
+        while engines[origin].has_work() {
+            answered += turn_all(&mut engines[origin..=origin], 1);
         }
-        let (after, others) = (sent(&engines), owners.without(origin).iter().count() as u64);
-        assert_eq!(answered, clients);
-        assert!((others..=2 * others).contains(&(after - before)), "{clients} clients");
+        let after = sent(&engines);
+        assert_eq!((answered, after - before), (clients, owners.iter().count() as u64));
 
         // The second pause is long enough for each shard's upkeep to run.
         for pause in [1, SECOND] {

@@ -62,7 +62,7 @@ impl Workload {
                 13..15 if role == 0 => lines.push(self.blocking_command()),
                 13 if role == 1 => lines.extend(self.subscription()),
                 13 if role == 2 => lines.extend(self.change_of_rules()),
-                15 if self.random.bool() => lines.push(self.call()),
+                15 => lines.push(self.call()),
                 _ => lines.push(self.command()),
             }
         }
@@ -130,7 +130,19 @@ impl Workload {
     }
 
     fn call(&mut self) -> String {
-        format!("FCALL mark 1 {}", self.random.choice(&self.loose).unwrap())
+        self.values += 1;
+        let [a, b] = [(); 2].map(|()| self.random.choice(&self.loose).unwrap());
+        let (list, value) = (self.random.choice(&self.lists).unwrap(), self.values);
+        // Keys among the other arguments could be on any shard, so those scripts take the lane.
+        match self.random.u8(..4) {
+            0 => format!("FCALL mark 1 {a}"),
+            1 => format!("EVAL return(redis.call('rpush',ARGV[1],ARGV[2])) 0 {list} {value}"),
+            2 => format!("EVAL return(redis.call('mget',unpack(ARGV))) 0 {}", self.group.join(" ")),
+            _ => format!(
+                "EVAL redis.call('del',ARGV[1])return(redis.call('set',ARGV[2],ARGV[3],'get')) \
+                 0 {a} {b} {value}"
+            ),
+        }
     }
 
     fn subscription(&mut self) -> Vec<String> {
@@ -168,7 +180,7 @@ impl Workload {
             14 => format!("PTTL {a}"),
             15 => format!("SELECT {}", usize::from(value.is_multiple_of(4))),
             16 => format!("MOVE {a} {}", value % 2),
-            17 if value.is_multiple_of(8) => "FLUSHDB".into(),
+            17 if value.is_multiple_of(8) && self.borrows => "FLUSHDB".into(),
             17 | 18 => format!("GETDEL {a}"),
             19 | 20 => format!("RENAME {a} {b}"),
             21 => format!("MSETNX {a} {value} {b} {value} {c} {value}"),

@@ -2,12 +2,14 @@
 #![allow(unsafe_code)]
 
 use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::rc::Rc;
 
 use corosensei::{Coroutine, Yielder};
 use pinion_store::Garbage;
 
 use crate::base::ShardSet;
+use crate::base::events::{Event, Mailbox};
 use crate::base::host::{Host, MILLISECOND, Nanos, SECOND};
 
 pub(super) type Task = Coroutine<(), (), ()>;
@@ -19,6 +21,12 @@ pub(super) struct World {
     /// Wake-ups that no shard has acted on yet.
     pub(super) rung: Cell<ShardSet>,
     pub(super) stalls: Cell<usize>,
+    /// The partitions that have been sent work.
+    pub(super) addressed: Cell<ShardSet>,
+    /// How often a thread has come to a partition while another had stalled with it.
+    pub(super) collisions: Cell<usize>,
+    /// By partition: the task that is running it.
+    holders: RefCell<HashMap<usize, *const Yielder<(), ()>>>,
     /// One step in this many stalls. With 0 nothing stalls, and time stands still.
     stall_odds: u32,
     running: Cell<*const Yielder<(), ()>>,
@@ -38,6 +46,9 @@ impl World {
             asleep: Cell::default(),
             rung: Cell::default(),
             stalls: Cell::new(0),
+            addressed: Cell::default(),
+            collisions: Cell::new(0),
+            holders: RefCell::default(),
             stall_odds,
             running: Cell::new(std::ptr::null()),
         })
@@ -95,6 +106,23 @@ impl Host for Simulated {
     fn dispose(&self, _: Garbage) {}
 
     fn stop(&self) {}
+
+    fn note(&self, event: Event) {
+        let (world, mut holders) = (&self.0, self.0.holders.borrow_mut());
+        match event {
+            Event::Send(Mailbox::Partition(to)) => change(&world.addressed, |set| set.insert(to)),
+            Event::Entered(shard) => {
+                let other = holders.insert(shard, world.running.get());
+                assert!(other.is_none(), "two threads run partition {shard}");
+            }
+            Event::Swap(shard) => match holders.get(&shard) {
+                Some(&holder) if holder == world.running.get() => drop(holders.remove(&shard)),
+                Some(_) => world.collisions.update(|count| count + 1),
+                None => {}
+            },
+            _ => {}
+        }
+    }
 
     fn may_stall(&self) {
         if self.0.one_in(self.0.stall_odds) {

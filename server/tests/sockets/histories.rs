@@ -52,11 +52,12 @@ fn commands(steps: &[Step], form: u8) -> Vec<String> {
         1 => return script("local unconfined = redis.call "),
         2 => Some("SELECT 0"),
         3 => Some("CONFIG SET timeout 0"),
-        _ if steps.len() == 1 => return plain.collect(),
+        5.. if steps.len() == 1 => return plain.collect(),
         _ => None,
     };
     let rest = last.into_iter().chain(["EXEC"]).map(String::from);
-    ["MULTI".into()].into_iter().chain(plain).chain(rest).collect()
+    let watch = (form == 4).then(|| "WATCH untouched".into());
+    watch.into_iter().chain(["MULTI".into()]).chain(plain).chain(rest).collect()
 }
 
 fn run_client(client: &mut Client, seed: u64, clock: &AtomicUsize) -> Vec<Transaction> {

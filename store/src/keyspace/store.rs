@@ -101,6 +101,12 @@ impl Store {
         self.journal.notifications.recording
     }
 
+    /// Leaves the events so far for another round to publish. Returns whether there are any.
+    pub fn leave_notifications(&mut self) -> bool {
+        self.journal.notifications.leave_behind();
+        self.has_notifications()
+    }
+
     pub fn has_notifications(&self) -> bool {
         self.journal.notifications.has_pending()
     }

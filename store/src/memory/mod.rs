@@ -20,4 +20,4 @@ pub(crate) use prefault::Runway;
 pub use prefault::{Prefault, use_pager};
 pub(crate) use prefetch::{Extent, prefetch};
 pub use prefetch::{prefetch_all, prefetch_beyond, prefetch_end, prefetch_near};
-pub use slab::{age_empty_pages, release_due_pages};
+pub use slab::{MovableHeap, age_empty_pages, release_due_pages};

@@ -22,6 +22,15 @@ pub fn use_pager(pager: SyncSender<Prefault>) {
     PAGER.set(Some(pager));
 }
 
+pub(super) fn own_pager() -> Option<SyncSender<Prefault>> {
+    PAGER.with_borrow(Clone::clone)
+}
+
+#[inline]
+pub(super) fn swap_pager(other: &mut Option<SyncSender<Prefault>>) {
+    PAGER.with_borrow_mut(|own| std::mem::swap(own, other));
+}
+
 /// A request to put memory behind at most one huge page of addresses.
 pub struct Prefault {
     addresses: Range<usize>,

@@ -33,11 +33,14 @@ pub trait Outlet: Send + Sync {
     fn spoil(&self);
 }
 
-/// One key's record, preceded by its database. It is left out of [`crate::memory::lasting_bytes`].
+/// One key's record, preceded by its database. What it has allocated is left out of
+/// [`crate::memory::lasting_bytes`].
 #[derive(Default)]
 pub struct LongRecord {
     pieces: Vec<SharedString>,
     leaving: Leaving,
+    /// The length of a string that it shares with the key, and that therefore still counts.
+    shared: usize,
 }
 
 impl LongRecord {
@@ -46,9 +49,9 @@ impl LongRecord {
     }
 
     /// Puts up to `most` of its bytes back into [`crate::memory::lasting_bytes`], for a caller that
-    /// accounts for them itself. Returns how many.
+    /// accounts for them itself. Returns how many, counting any that it shares with the key.
     pub fn reclaim(&mut self, most: usize) -> usize {
-        self.leaving.take(most)
+        (self.leaving.take(most) + self.shared).min(most)
     }
 
     fn push(&mut self, piece: SharedString) {
@@ -119,7 +122,8 @@ impl Draft {
             Object::String(bytes) => {
                 self.encoder(0).length(bytes.len() as u64);
                 self.seal();
-                return self.record.push(bytes.clone());
+                self.record.shared = bytes.len();
+                return self.record.pieces.push(bytes.clone());
             }
             Object::Stream(stream) => {
                 self.encoder(0).length(stream.entries().node_count() as u64);

@@ -14,7 +14,7 @@ use crate::claims::{Link, Topic};
 use crate::client::{Blocked, ChannelId, Phase, ReplyMode, Stage};
 use crate::engine::route::Routed;
 use crate::engine::{Engine, Message};
-use crate::partition::{InterestChange, Work};
+use crate::partition::InterestChange;
 use crate::round::{Answer, Attachment, Op, Round};
 
 /// When each blocked channel times out, soonest first.
@@ -169,10 +169,7 @@ impl Engine {
         let mut owners = ShardSet::default();
         served.0.each_key(|key| owners.insert(key.hash().shard(self.shard_count())));
         for owner in owners.iter() {
-            self.post(
-                owner,
-                Work::Interest(Box::new(InterestChange::ForgetWaiter(served.0.clone()))),
-            );
+            self.change_interest(owner, InterestChange::ForgetWaiter(served.0.clone()));
         }
         self.post(served.0.address.shard, Message::Served(Box::new(served)));
     }
@@ -229,7 +226,11 @@ impl Engine {
     }
 
     /// Sends the replies of the waiters that commands here have served.
+    #[inline]
     pub(in crate::engine) fn send_served(&mut self) {
+        if self.partition.served.is_empty() {
+            return;
+        }
         for served in std::mem::take(&mut self.partition.served) {
             if served.0.is_left_queued() {
                 self.unblock(served);

@@ -2,6 +2,7 @@
 
 mod blocking;
 mod claiming;
+mod keyspace_events;
 mod monitors;
 mod script_commands;
 mod scripts;
@@ -12,3 +13,4 @@ pub(super) use blocking::Timeouts;
 pub(super) use claiming::{Claiming, topics_of};
 pub(super) use monitors::Monitors;
 pub(super) use scripts::Scripting;
+pub(super) use transactions::Exec;

@@ -76,6 +76,8 @@ impl Caller for ScriptRun<'_> {
     fn check_in(&mut self) -> Result {
         let engine = &mut *self.engine;
         let (now, stragglers) = (engine.host.now(), &engine.shared.scripts.stragglers);
+        // The first call comes by the clock, so it says nothing about this script.
+        let is_long = self.running.is_some();
         let running = self.running.get_or_insert_with(|| {
             let is_function = matches!(self.call.program.code, Code::Function(..));
             stragglers.add(
@@ -99,8 +101,11 @@ impl Caller for ScriptRun<'_> {
         }
         if running.is_overdue() {
             engine.serve_while_busy();
-        } else {
+        } else if is_long {
             engine.hand_over_during_script();
+        } else {
+            engine.hand_over_effects(engine.scripting.running_stamp);
+            engine.outbound.wake_sleepers();
         }
         running.go_on(false)
     }

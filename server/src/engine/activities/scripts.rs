@@ -1,7 +1,7 @@
 //! Finding the script that a command calls, and routing it.
 //!
 //! Its origin finds the program and settles its terms. A confined one then runs on a shard of its
-//! keys, and borrows any others that they have. Any other borrows every shard.
+//! keys, and borrows any others that they have. Any other waits in the lane for every store.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -12,7 +12,7 @@ use pinion_store::spec::{Args, Error, Flags, Result};
 
 use crate::base::host::Nanos;
 use crate::base::{Gate, ShardSet};
-use crate::client::{Channel, ClientInfo};
+use crate::client::{Channel, ChannelId, ClientInfo};
 use crate::commands::Naming;
 use crate::commands::table::{Handler, Implementation, Registered};
 use crate::engine::route::Routed;
@@ -21,6 +21,10 @@ use crate::gauge::OUT_OF_MEMORY;
 use crate::lua::sha_of;
 use crate::round::{Answer, Attachment, Op, Round};
 use crate::scripts::{NO_SCRIPT, ScriptCall, ShardScripts};
+
+/// So many data commands may follow each script into the lane. The next waits for them to have run, and
+/// then stops no other shard.
+const LANE_RIDERS: u8 = 8;
 
 /// What a shard's thread needs to run scripts.
 pub(in crate::engine) struct Scripting {
@@ -48,19 +52,31 @@ impl Engine {
         args: Range<usize>,
         round: &mut Round,
     ) -> Routed {
-        let given = round.args.get(&args);
+        let (id, given) = (op.channel as usize, round.args.get(&args));
+        let call = self.invoke(naming, &op, Args::new(given));
+        let takes_lane = call.as_ref().is_ok_and(|call| self.takes_lane(id, call));
+        // The lane is outside the round's stamp, so it could overtake the client's earlier commands.
+        if takes_lane && self.clients.channels[id].lane_credit == 0 && self.has_ops_in(id, round) {
+            self.clients.channels[id].held = true;
+            return Routed::Deferred;
+        }
         self.note_call(&op, given);
-        match self.invoke(naming, &op, Args::new(given)) {
+        match call {
             Ok(call) => {
+                round.may_stall_log |= call.program.may_loop && self.is_log_shared();
+                round.has_script = true;
+                if takes_lane {
+                    self.clients.channels[id].lane_credit = 1 + LANE_RIDERS;
+                    round.push_to_lane(op, args, Attachment::Script(call));
+                    return Routed::Plain;
+                }
                 let needed = match call.program.is_confined {
                     true => self.owners(op.command, given),
                     false => ShardSet::all(self.shard_count()),
                 };
-                round.may_stall_log |= call.program.may_loop && self.is_log_shared();
                 let (runner, script) = (self.runner_among(needed), Attachment::Script(call));
                 let op = round.push_borrowing(runner, needed, op, args, script);
                 round.answers.push(Answer::Op(op));
-                round.has_script = true;
             }
             Err(error) => {
                 round.args.truncate(args.start);
@@ -69,6 +85,15 @@ impl Engine {
             }
         }
         Routed::Plain
+    }
+
+    /// A subscriber's replies need their place among its messages, and the data files their order.
+    fn takes_lane(&self, id: ChannelId, call: &ScriptCall) -> bool {
+        let channel = &self.clients.channels[id];
+        self.shard_count() > 1
+            && (!call.program.is_confined || channel.lane_credit > 0)
+            && !channel.is_subscribed()
+            && !self.clients.is_replay(id)
     }
 
     /// Whether other shards could acknowledge logged writes while one runs a script. Even if the

@@ -41,29 +41,18 @@ impl Engine {
         round.current_run().marked = true;
     }
 
-    /// Adds an op that publishes the keyspace events of the round so far. It takes its other
-    /// fields from `like`.
-    pub(in crate::engine) fn push_notify(&self, like: Op, round: &mut Round) {
-        if round.notifies && round.notified_up_to != round.op_count {
-            let (needed, op) = (
-                round.involved.union(self.claiming.map.listeners),
-                Op { hashed: Op::UNHASHED, ..like },
-            );
-            round.push_borrowing(self.runner_among(needed), needed, op, 0..0, Attachment::Notify);
-            round.notified_up_to = round.op_count;
-        }
-    }
-
     /// Sends the messages before the channel's mark, and holds later ones back until its reply is out.
     pub(in crate::engine) fn reach_mark(&mut self, id: ChannelId) {
         self.send_pushes();
         self.clients.channels[id].activity().later_pushes.get_or_insert_default();
     }
 
-    /// Writes the messages in the store's outbox to their subscribers.
+    /// Writes the messages in the store's outbox to their subscribers, if the held partition is this
+    /// shard's own.
     #[inline]
     pub(in crate::engine) fn send_pushes(&mut self) {
-        if let Some(store) = self.partition.loans.own_mut()
+        if self.partition.is(self.shard)
+            && let Some(store) = self.partition.loans.own_mut()
             && !store.pubsub.outbox.is_empty()
         {
             let mut outbox = std::mem::take(&mut store.pubsub.outbox);
@@ -169,19 +158,17 @@ impl Engine {
         if subscribe && names.insert(name.into()) {
             Topic::of_subscription(feed, name).for_each(|topic| self.claiming.own.hold(&topic));
             self.clients.connections[connection].subscriptions += 1;
-            self.partition.change_interest(InterestChange::Subscribe(
-                feed,
-                name.into(),
-                subscriber,
-            ));
+            self.change_interest(
+                self.shard,
+                InterestChange::Subscribe(feed, name.into(), subscriber),
+            );
         } else if !subscribe && names.remove(name) {
             Topic::of_subscription(feed, name).for_each(|topic| self.claiming.own.release(&topic));
             self.clients.connections[connection].subscriptions -= 1;
-            self.partition.change_interest(InterestChange::Unsubscribe(
-                feed,
-                name.into(),
-                subscriber,
-            ));
+            self.change_interest(
+                self.shard,
+                InterestChange::Unsubscribe(feed, name.into(), subscriber),
+            );
         }
     }
 

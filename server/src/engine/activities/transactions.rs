@@ -1,12 +1,13 @@
 //! `WATCH` and `EXEC`.
 //!
 //! A transaction of data commands alone is routed like a pipeline, since a round is atomic anyway.
-//! Any other runs at its origin as one op, with the stores of all its keys and watches at hand.
+//! Any other is one op, with the stores of all its keys and watches at hand. If that needs its client,
+//! also for a monitor's lines, it runs at its origin, and the client's next command waits for it.
 
 use std::ops::Range;
 
 use pinion_protocol::{Arg, Reply};
-use pinion_store::spec::{Args, Error};
+use pinion_store::spec::{Action, Args, Error};
 use pinion_store::{Key, KeyHash};
 
 use super::topics_of;
@@ -16,12 +17,26 @@ use crate::client::{ChannelId, Transaction, Watching};
 use crate::commands::table::{Handler, Implementation, Registered};
 use crate::engine::Engine;
 use crate::engine::route::Routed;
-use crate::partition::{InterestChange, Work, answer, run_data};
-use crate::round::{Attachment, Op, Round, Task, Verdict};
+use crate::partition::{InterestChange, answer, run_data};
+use crate::round::{Answer, Attachment, Op, Round, Task, Verdict};
+
+/// An `EXEC` whose stores are at hand.
+pub(in crate::engine) struct Exec {
+    pub(in crate::engine) op: Op,
+    pub(in crate::engine) origin: usize,
+    pub(in crate::engine) transaction: Transaction,
+    pub(in crate::engine) watching: Option<Watching>,
+    /// Whether it runs at its origin, and its commands may read or change the client.
+    pub(in crate::engine) has_client: bool,
+}
 
 fn abort_error(cause: &Error) -> Error {
     let reason = cause.text().strip_prefix(b"ERR ").unwrap_or(cause.text());
     [b"EXECABORT Transaction discarded because of: ", reason].concat().into()
+}
+
+fn publishes(command: &Registered) -> bool {
+    matches!(command.implementation, Implementation::Data(data) if matches!(data.action, Action::Broadcast(_)))
 }
 
 impl Engine {
@@ -59,7 +74,7 @@ impl Engine {
             let owner = KeyHash::of(&key).shard(self.shard_count());
             let change =
                 InterestChange::Unwatch { database: database.into(), key, watch: watch.clone() };
-            self.post(owner, Work::Interest(Box::new(change)));
+            self.change_interest(owner, change);
         }
     }
 
@@ -130,9 +145,9 @@ impl Engine {
         let is_data =
             |command: &Registered| matches!(command.implementation, Implementation::Data(_));
         // The rules may have changed since the commands were queued, so they are checked as each runs.
-        let splits = !self.clients.channels[id].restricted
-            && self.clients.channels[id].activity().watching.is_none()
-            && transaction.commands.iter().all(|(command, _)| is_data(command));
+        let needs_client = self.clients.channels[id].restricted
+            || !transaction.commands.iter().all(|(command, _)| is_data(command));
+        let splits = !needs_client && self.clients.channels[id].activity().watching.is_none();
         // Only one op can be refused as a whole when it finds that memory has run short.
         let may_pass_limit =
             self.gauge.is_on() && transaction.commands.iter().any(|(command, _)| command.amplifies);
@@ -141,7 +156,7 @@ impl Engine {
             return Routed::Changed;
         }
         let (all, shards) = (transaction.args.to_vec(), self.shard_count());
-        let (mut needed, mut topics) = (ShardSet::only(self.shard), Vec::new());
+        let (mut needed, mut topics) = (ShardSet::default(), Vec::new());
         for (command, range) in &transaction.commands {
             needed = needed.union(self.needs(command, &all[range.clone()], round.notifies));
             topics_of(command, &all[range.clone()], &mut topics);
@@ -154,11 +169,22 @@ impl Engine {
         let watched = activity.watching.iter().flat_map(|watching| &watching.keys);
         needed = needed.union(watched.map(|(_, key)| KeyHash::of(key).shard(shards)).collect());
         let count = transaction.commands.len();
-        activity.transaction = Some(transaction);
-        if !self.claim(id, &topics, round.sequence) {
-            return Routed::Deferred;
+        // A monitor's lines name the client.
+        if needs_client || !self.monitors.shards.is_empty() {
+            activity.transaction = Some(transaction);
+            if !self.claim(id, &topics, round.sequence) {
+                return Routed::Deferred;
+            }
+            self.push_ordered(op, needed, 0..0, round);
+        } else {
+            let terms = Box::new((transaction, activity.watching.take()));
+            if terms.0.commands.iter().any(|(command, _)| publishes(command)) {
+                self.push_notify(op, round);
+            }
+            let runner = self.runner_among(needed);
+            let op = round.push_borrowing(runner, needed, op, 0..0, Attachment::Exec(terms));
+            round.answers.push(Answer::Op(op));
         }
-        self.push_ordered(op, needed, 0..0, round);
         // Reserve an order number for each queued command, right after EXEC's, and one for its waiters.
         round.op_count += count as u32 + 1;
         Routed::Changed
@@ -199,18 +225,27 @@ impl Engine {
         self.note_exec(&exec);
     }
 
+    /// Takes what an `EXEC` at its origin runs from its client.
+    pub(in crate::engine) fn take_exec(&mut self, op: &Op) -> Exec {
+        let activity = self.clients.channels[op.channel as usize].activity();
+        let (transaction, watching) = (activity.transaction.take(), activity.watching.take());
+        let transaction = transaction.expect("EXEC has pinned its client");
+        Exec { op: *op, origin: self.shard, transaction, watching, has_client: true }
+    }
+
     /// Checks the watch and runs the transaction. All the stores that either needs are at hand.
     pub(in crate::engine) fn run_exec(
         &mut self,
-        exec: &Op,
+        Exec { op: ref exec, origin, transaction, watching, has_client }: Exec,
         now: i64,
         out: &mut Vec<u8>,
         limit: usize,
     ) -> Verdict {
         let id = exec.channel as usize;
-        let activity = self.clients.channels[id].activity();
-        let (transaction, watching) = (activity.transaction.take(), activity.watching.take());
-        let transaction = transaction.expect("EXEC has pinned its client");
+        let note_call = |engine: &mut Self, op: &Op, args: &[Arg]| match has_client {
+            true => engine.note_call(op, args),
+            false => engine.stats().by_command.of(op.command).calls.add(1),
+        };
         let keys = &mut self.partition.loans.keyspace(now);
         let any =
             |holds: fn(&Registered) -> bool| transaction.commands.iter().any(|it| holds(it.0));
@@ -232,7 +267,7 @@ impl Engine {
         if is_broken || refusal.is_some() {
             let order = keys.order();
             self.partition.serve_waiters(now, order, &*self.host);
-            self.note_exec(exec);
+            note_call(self, exec, &[Arg::Bytes(b"EXEC")]);
             return answer(exec, out, limit, |reply| {
                 reply.null_array();
                 refusal.map_or(Ok(0), |error| Err(abort_error(&error)))
@@ -243,20 +278,24 @@ impl Engine {
         let mut order = exec.order;
         for (command, range) in transaction.commands {
             order += 1;
-            let channel = &self.clients.channels[id];
-            let (framing, database) = (channel.framing.element(), channel.database);
+            let (framing, database) = match has_client.then(|| &self.clients.channels[id]) {
+                Some(channel) => (channel.framing.element(), channel.database),
+                None => (exec.framing.element(), exec.database),
+            };
             let (op, args) =
                 (Op { command, framing, database, order, ..*exec }, Args::new(&all[range]));
             let start = out.len();
             let result = answer(&op, out, limit, |reply| match command.implementation {
-                _ if let Err(error) = self.authorize(id, command, &args) => Err(error),
+                _ if has_client && let Err(error) = self.authorize(id, command, &args) => {
+                    Err(error)
+                }
                 Implementation::Data(_) => {
-                    self.note_call(&op, &args);
+                    note_call(self, &op, &args);
                     self.meter.resume();
                     self.meter.start(command);
                     let keys = &mut self.partition.loans.keyspace(now);
                     let result = run_data(keys, &op, &args, reply);
-                    self.meter.finish(self.shard, &op, &args);
+                    self.meter.finish(origin, &op, &args);
                     result
                 }
                 Implementation::Session(_) => self.run_session(&op, now, args, reply).map(|()| 0),
@@ -267,7 +306,7 @@ impl Engine {
                 _ => {}
             }
         }
-        self.note_exec(exec);
+        note_call(self, exec, &[Arg::Bytes(b"EXEC")]);
         self.partition.serve_waiters(now, u64::from(order + 1) << 32, &*self.host);
         verdict
     }

@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use pinion_protocol::Reply;
 
+use crate::base::ShardSet;
 use crate::client::ChannelId;
-use crate::engine::{COMMANDS_PER_TURN, Engine, Message};
+use crate::engine::{COMMANDS_PER_TURN, Engine};
 use crate::partition::answer;
 use crate::round::{Attachment, Op, Part, Task};
 
@@ -49,16 +50,23 @@ impl Engine {
         self.clients.hold(id);
     }
 
-    /// Lets other threads have what was finished before the running script began.
+    /// Lets other threads have what was finished before the running script began, and the work that
+    /// this one will not get to.
     pub(in crate::engine) fn hand_over_during_script(&mut self) {
-        let (stamp, awaited) =
-            (self.scripting.running_stamp, self.durability.log_waits.take_awaited());
-        self.partition.effects.hand_over(
-            stamp,
-            awaited,
-            &self.shared.disk,
-            self.outbound.is_backed_up(),
-        );
+        self.park_lenders();
+        self.hand_over_effects(self.scripting.running_stamp);
+        let running = self.partition.shard;
+        self.resume_visits();
+        let launched = std::mem::take(&mut self.visits.launched);
+        *self.outbound.work.unvisited() = self.outbound.work.unvisited().union(launched);
+        if running != self.shard {
+            self.do_chores_during_script(running);
+        }
+        let unvisited = *self.outbound.work.unvisited();
+        let kept = unvisited.intersection(ShardSet::from_iter([running, self.shard]));
+        *self.outbound.work.unvisited() = kept;
+        self.outbound.work.call_owners(unvisited.without(running).without(self.shard));
+        self.durability.log_waits.tell_log_writer();
         self.outbound.wake_sleepers();
     }
 
@@ -74,14 +82,14 @@ impl Engine {
         self.admission.paused.end_if_due(self.now, &mut self.gate, &mut self.clients);
         if self.shard_count() > 1 {
             self.retry_full_queues();
-            self.drain_queues();
-            self.partition.sequencer.admit(self.now);
+            self.drain_held(self.now);
+            self.read_mail();
             self.refuse_waiting_parts();
             self.answer_late_rounds(self.now);
         }
         if let Some(round) = self.decode_round(COMMANDS_PER_TURN) {
             assert!(
-                round.involved.is_empty(),
+                round.involved.is_empty() && !round.uses_lane,
                 "no command reaches a store while a script is overdue"
             );
             self.launch(round);
@@ -104,8 +112,7 @@ impl Engine {
                 part.results.push(verdict);
             }
             part.is_refused = true;
-            let origin = part.origin;
-            self.post(origin, Message::Finished(part));
+            self.send_home(part);
         }
     }
 }

@@ -20,9 +20,7 @@ use crate::base::{Gate, ShardSet};
 use crate::client::ChannelId;
 use crate::engine::clients::{Clients, HeldChannels};
 use crate::engine::rounds::Rounds;
-use crate::engine::{Engine, Message};
-use crate::outbound::Outbound;
-use crate::partition::Mail;
+use crate::engine::{Engine, Outbound};
 use crate::round::Op;
 use crate::shared::Shared;
 
@@ -116,7 +114,7 @@ impl Freeze {
         (ended, horizon): (u64, Nanos),
         clients: &mut Clients,
         rounds: &Rounds,
-        outbound: &mut Outbound<Mail<Message>>,
+        outbound: &mut Outbound,
     ) {
         match self.current {
             Some(number) if number < ended => return self.thaw(clients),
@@ -167,7 +165,7 @@ impl Freeze {
             }
     }
 
-    fn advance_own(&mut self, clients: &mut Clients, outbound: &mut Outbound<Mail<Message>>) {
+    fn advance_own(&mut self, clients: &mut Clients, outbound: &mut Outbound) {
         if self.stage == Stage::Gathering {
             let channel = self.asked[0].1.take();
             self.stage = channel.map_or(Stage::Done, Stage::Admitting);

@@ -23,7 +23,7 @@ impl Engine {
         self.gate.remove(Gate::MEMORY_FALLING | Gate::MEMORY_FULL);
         if let Some(reading) = self.gauge.read(self.now, |most| self.clients.buffers.trim(most)) {
             self.gate |= reading.gate;
-            self.outbound.nudge(reading.to_wake);
+            self.outbound.work.call_owners(reading.to_wake);
             self.outbound.wake_sleepers();
         }
     }

@@ -18,14 +18,12 @@ use pause::Paused;
 use pinion_protocol::{Arg, Protocol};
 use pinion_store::spec::{Error, Flags, Group, Result, Spec};
 
+use super::Engine;
 use super::clients::{Clients, HeldChannels};
-use super::{Engine, Message};
 use crate::base::host::{Host, Nanos};
 use crate::base::{Gate, lock};
 use crate::client::{Channel, ChannelId, Transaction};
 use crate::commands::table::{Handler, Implementation, Registered};
-use crate::outbound::Outbound;
-use crate::partition::Mail;
 use crate::round::{Op, Round};
 use crate::shared::Shared;
 use crate::shared::disk::WRITER_PAUSE;
@@ -82,8 +80,8 @@ impl Waits {
     }
 
     #[inline]
-    pub(super) fn has_work(&self, clients: &Clients, outbound: &Outbound<Mail<Message>>) -> bool {
-        self.paused.has_due() || self.freeze.has_work(clients, outbound.is_backed_up())
+    pub(super) fn has_work(&self, clients: &Clients, has_open_rounds: bool) -> bool {
+        self.paused.has_due() || self.freeze.has_work(clients, has_open_rounds)
     }
 
     /// Whether some channel waits for something that will not wake the shard.
@@ -99,6 +97,8 @@ impl Engine {
         self.gate = self.gate.difference(Gate::SERVER_WIDE).union(self.shared.gate.get());
         self.gate.set(Gate::DISK_BEHIND, self.shared.disk.queued() > WRITER_PAUSE);
         self.pass_on_settings();
+        let last = self.durability.last_before_stop.unwrap_or(self.rounds.last_sequence);
+        self.durability.last_before_stop = self.gate.contains(Gate::STOPPING).then_some(last);
         if !self.admission.server.is_empty() && !holds_commands(self.gate) {
             self.admission.server.release(&mut self.clients);
         }
@@ -158,7 +158,9 @@ impl Engine {
         }
         Ok(if is_queued {
             None
-        } else if flags.has(Flags::AFTER_PIPELINE) && self.has_ops_in(id, round) {
+        } else if flags.has(Flags::AFTER_PIPELINE) && self.has_ops_in(id, round)
+            || !may_follow_lane(&self.clients.channels[id], op, args)
+        {
             Some(Awaited::Pipeline)
         } else if !has_freeze && self.carries(op, Flags::CHANGES_RULES) {
             Some(Awaited::Freeze)
@@ -213,7 +215,7 @@ impl Engine {
     }
 
     /// Whether the channel, whose run is the round's last, may have commands there that have not run.
-    fn has_ops_in(&self, id: ChannelId, round: &Round) -> bool {
+    pub(super) fn has_ops_in(&self, id: ChannelId, round: &Round) -> bool {
         self.clients.channels[id].open_runs > 1
             || round.ops_of(round.runs.len() - 1).next().is_some()
     }
@@ -246,6 +248,17 @@ impl Engine {
 fn holds_commands(gate: Gate) -> bool {
     gate.intersects(Gate::STOPPING | Gate::STARTING | Gate::BUSY)
         || gate.contains(Gate::DISK_BEHIND) && !gate.contains(Gate::LOG_FAILED)
+}
+
+/// Whether the command can keep its order after any ops that its channel has in the lane.
+fn may_follow_lane(channel: &Channel, op: &Op, args: &[Arg]) -> bool {
+    match op.command.implementation {
+        _ if channel.lane_credit == 0 => true,
+        Implementation::Data(_) => channel.lane_credit > 1 && !op.command.blocks(args),
+        Implementation::Session(handler) => {
+            matches!(handler, Handler::Script(_) | Handler::Local(_))
+        }
+    }
 }
 
 /// Refuses what a transaction or a subscriber may not send.

@@ -123,7 +123,7 @@ impl Clients {
             channel.publish_activity();
         }
         if channel.open_runs == 0 {
-            channel.held = false;
+            (channel.held, channel.lane_credit) = (false, 0);
             self.resume_channel(id);
         }
         self.review(connection);

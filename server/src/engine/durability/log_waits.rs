@@ -15,6 +15,7 @@ use crate::client::{Connection, ConnectionId, LogWait, Parked};
 use crate::config::{Config, Fsync};
 use crate::engine::clients::Clients;
 use crate::shared::Shared;
+use crate::shared::disk::ToLogWriter;
 
 /// A shard that is this far behind holds up the log.
 const STALL: Nanos = 10 * MILLISECOND;
@@ -158,6 +159,21 @@ impl LogWaits {
     #[inline]
     pub(in crate::engine) fn take_awaited(&mut self) -> Nanos {
         std::mem::take(&mut self.awaited)
+    }
+
+    /// Has the log writer gather all effects up to this time.
+    #[inline]
+    pub(in crate::engine) fn ask_for(&mut self, time: Nanos) {
+        self.awaited = self.awaited.max(time);
+    }
+
+    /// Sends what no batch of the shard's own has taken along.
+    #[inline]
+    pub(in crate::engine) fn tell_log_writer(&mut self) {
+        if self.has_news() {
+            let awaited = self.take_awaited();
+            self.shared.disk.log_writer.send(ToLogWriter::Awaited(self.shard, awaited));
+        }
     }
 
     fn is_over(&self, wait: LogWait) -> bool {

@@ -1,10 +1,12 @@
 //! A shard's work that no command asks for: driving the partition's background work, and once a
 //! second measuring rates, closing stale clients and letting spare memory go.
 
+mod chores;
 mod stale_clients;
 
 use std::sync::atomic::Ordering::Release;
 
+use chores::Chores;
 use pinion_store::memory::{
     age_empty_pages, lasting_bytes, release_due_pages, release_free_memory, release_general_memory,
 };
@@ -22,6 +24,7 @@ const IDLE_TICK: Nanos = SECOND;
 const IDLE_RELEASES: u8 = 10;
 
 pub(super) struct Upkeep {
+    pub(super) chores: Chores,
     pub(super) next_tick: Nanos,
     last_tick: Nanos,
     /// Whether empty pages are being given back, a step a turn.
@@ -36,6 +39,7 @@ pub(super) struct Upkeep {
 impl Upkeep {
     pub(super) fn new(now: Nanos) -> Self {
         Self {
+            chores: Chores::default(),
             next_tick: now + IDLE_TICK,
             last_tick: now,
             is_releasing_pages: false,
@@ -51,6 +55,10 @@ impl Upkeep {
     fn note_work(&mut self) {
         self.busy_this_second = true;
         self.next_tick = self.next_tick.min(self.last_tick + TICK);
+    }
+
+    fn dozes(&self) -> bool {
+        self.next_tick > self.last_tick + TICK
     }
 
     fn measure_rates(&mut self, time: Nanos, cpu_time: Nanos, stats: &Stats) {
@@ -80,7 +88,7 @@ impl Upkeep {
 }
 
 impl Engine {
-    /// Ends a turn that found so much `work`, and ran parts up to `horizon`.
+    /// With its own partition held, after so much `work` there, up to `horizon`.
     pub(super) fn keep_up(&mut self, horizon: Nanos, work: usize) {
         let owes_memory = self.partition.owes_memory(&self.shared, self.gate);
         if owes_memory {

@@ -63,6 +63,12 @@ impl Outbox {
         self.letters.is_empty()
     }
 
+    /// About how many bytes it takes.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.bytes.len() + size_of_val(&self.letters[..])
+    }
+
     pub fn pushes(&self) -> impl Iterator<Item = Push<'_>> {
         self.letters.iter().map(|letter| Push(letter, &self.bytes))
     }

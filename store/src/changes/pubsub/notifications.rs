@@ -27,6 +27,12 @@ impl NotifyFlags {
             && (self.0 & ALL != 0 || self.has(b'n') || self.has(b'm'))
     }
 
+    /// Whether a command could cause an event other than a key's expiry or eviction.
+    pub fn heed_commands(self, that_write: bool) -> bool {
+        let letters: &[u8] = if that_write { b"g$lshztdnm" } else { b"m" };
+        letters.iter().any(|&letter| self.has(letter))
+    }
+
     fn has(self, letter: u8) -> bool {
         bit(letter).is_some_and(|bit| self.0 & bit != 0)
     }
@@ -80,6 +86,11 @@ impl Notifications {
         if self.flags.has(letter) {
             self.pending.push(Notice { order, database, key: key.bytes.into(), event: event.name });
         }
+    }
+
+    /// Puts the events so far before those of any op to come, whose numbers may be another round's.
+    pub(crate) fn leave_behind(&mut self) {
+        self.pending.iter_mut().for_each(|notice| notice.order = 0);
     }
 
     pub(crate) fn has_pending(&self) -> bool {

@@ -20,7 +20,7 @@ pub(super) struct Heap {
     own: UnsafeCell<Own>,
 }
 
-// SAFETY: other threads reach only `notified`, and a heap changes hands through a mutex.
+// SAFETY: other threads reach only `notified`, and a heap changes hands only by being moved.
 unsafe impl Sync for Heap {}
 
 /// A stack of the pages in which other threads have freed blocks, in a cache line of its own.

@@ -1,6 +1,6 @@
 //! The allocator for keys, strings and packed collections of up to [`MAX_BLOCK`] bytes.
 //!
-//! Each thread has a heap of 64 KB pages, and a page holds blocks of one size. The pages lie side by
+//! A thread has one heap of 64 KB pages at a time, and a page holds blocks of one size. The pages lie side by
 //! side, so huge pages waste nothing here, as they do under a general allocator that scatters its
 //! buffers. Any thread may free a block.
 #![allow(unsafe_code)]
@@ -13,12 +13,14 @@ mod sync;
 mod tests;
 
 use std::cell::Cell;
+use std::sync::mpsc::SyncSender;
 use std::sync::{Mutex, PoisonError};
 
 use heap::Heap;
 use page::Page;
 
 use super::allocator::count;
+use super::prefault::{Prefault, own_pager, swap_pager};
 
 pub(crate) const MAX_BLOCK: usize = 4096;
 const CLASSES: usize = class(MAX_BLOCK).0 + 1;
@@ -36,6 +38,35 @@ struct Tenancy;
 impl Drop for Tenancy {
     fn drop(&mut self) {
         ORPHANS.lock().unwrap_or_else(PoisonError::into_inner).extend(HEAP.take());
+    }
+}
+
+/// A heap that belongs to some data and not to a thread. Whoever works on that data swaps it in, so
+/// that blocks are freed to the heap that will hand them out again.
+pub struct MovableHeap {
+    heap: Option<&'static Heap>,
+    /// That of the thread which made it, so that the data's pages come from one NUMA node.
+    pager: Option<SyncSender<Prefault>>,
+}
+
+impl Default for MovableHeap {
+    fn default() -> Self {
+        Self { heap: None, pager: own_pager() }
+    }
+}
+
+impl MovableHeap {
+    /// Exchanges it for the calling thread's heap. A second call undoes that.
+    #[inline]
+    pub fn swap_with_thread(&mut self) {
+        self.heap = HEAP.replace(self.heap);
+        swap_pager(&mut self.pager);
+    }
+}
+
+impl Drop for MovableHeap {
+    fn drop(&mut self) {
+        ORPHANS.lock().unwrap_or_else(PoisonError::into_inner).extend(self.heap.take());
     }
 }
 
