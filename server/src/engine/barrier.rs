@@ -65,6 +65,8 @@ impl Engine {
         }
         // Only now: had the take failed, others would still count on this thread to come back.
         (backlog.began, self.barriers.rest_ends) = (self.now, Nanos::MAX);
+        // The scripts may have been decoded under newer settings than this turn began with.
+        self.follow_config();
         match self.take_all_partitions() {
             Some(horizon) => self.run_barrier_at_once(backlog, horizon),
             None => {
