@@ -43,13 +43,13 @@ impl Rounds {
         let (time, origin, sequence) = (stamp.unwrap_or(round.began), self.origin, round.sequence);
         for (index, run) in round.runs.iter().enumerate() {
             let (connection, commands) = (run.connection, round.commands_of(index));
-            let mut place = (time, origin, sequence, 0);
-            if !round.ops_of(index).any(|op| op.shard as usize == round.lane()) {
-                self.trace.push(Traced { place, origin, sequence, connection, commands });
-                continue;
-            }
+            let is_in_lane = |answer: &Answer| matches!(answer, Answer::Op(op) if op.shard as usize == round.lane());
+            let answers = round.answers_of(index);
+            let rest = &answers[answers.iter().position(is_in_lane).unwrap_or(answers.len())..];
+            let (mut place, commands) = ((time, origin, sequence, 0), commands - rest.len());
+            self.trace.push(Traced { place, origin, sequence, connection, commands });
             // Each command in the lane has a place of its own.
-            for answer in round.answers_of(index) {
+            for answer in rest {
                 if let Answer::Op(op) = answer {
                     place = round.part_of(op).lane_places[op.index as usize];
                 }

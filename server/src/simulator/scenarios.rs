@@ -257,7 +257,9 @@ fn one_barrier_runs_the_scripts_of_all_shards() {
     let replies = Vec::from_iter(clients.iter().map(|&client| scene.read(client)));
     assert_eq!(replies.join(" "), Vec::from_iter((1..=12).map(|it| format!(":{it}"))).join(" "));
     let trace = scene.engines.iter_mut().flat_map(Engine::take_trace);
-    let barriers = HashSet::<_>::from_iter(trace.map(|run| (run.place.1, run.place.2)));
+    let barriers = HashSet::<_>::from_iter(
+        trace.filter(|run| run.commands > 0).map(|run| (run.place.1, run.place.2)),
+    );
     assert_eq!(barriers.len(), 2);
 }
 
