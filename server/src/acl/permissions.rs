@@ -22,7 +22,7 @@ pub(crate) const CATEGORIES: &str = "keyspace read write set sortedset list hash
     hyperloglog geo stream pubsub admin fast slow blocking dangerous connection transaction scripting \
     json bloom search";
 /// Redis commands that rules commonly forbid, and that this server may lack.
-const FOREIGN_COMMANDS: &str = "cluster debug failover migrate module pfdebug pfselftest psync \
+const FOREIGN_COMMANDS: &str = "cluster failover migrate module pfdebug pfselftest psync \
     replicaof role slaveof wait waitaof";
 
 const READ: u8 = 1;

@@ -20,8 +20,10 @@ bitflags::bitflags! {
         const STOPPING = 1 << 4;
         /// A script has run past `busy-reply-threshold`.
         const BUSY = 1 << 5;
+        /// The data is being replaced by what the files hold, so all commands wait.
+        const RELOADING = 1 << 15;
         /// The bits that hold for the whole server. Each shard sets the others for itself.
-        const SERVER_WIDE = (1 << 6) - 1;
+        const SERVER_WIDE = ((1 << 6) - 1) | Self::RELOADING.bits();
 
         /// Too much is queued for the disk, so writes wait.
         const DISK_BEHIND = 1 << 6;

@@ -1,7 +1,7 @@
 //! `COMMAND DOCS`, and the `HELP` of every container.
 
 use pinion_protocol::Reply;
-use pinion_store::spec::{Args, KeyPlaces, Result, Spec};
+use pinion_store::spec::{Args, Error, KeyPlaces, Result, Spec};
 
 use super::syntax::{self, Argument, Kind};
 use super::table::Registered;
@@ -11,15 +11,34 @@ pub(super) const HELP_SUMMARY: &str = "Lists the subcommands.";
 
 pub(super) fn help(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
     let container = TABLE.named(args.bytes(0)).expect("the call was resolved by this name");
-    reply.array(1 + 2 * container.subcommands.len());
-    reply
-        .status(&format!("{} takes one of these subcommands:", container.spec.name.to_uppercase()));
-    for Registered { spec, .. } in TABLE.subcommands(container) {
+    let entries = TABLE.subcommands(container).map(|Registered { spec, .. }| {
         let name = spec.name[container.spec.name.len() + 1..].to_uppercase();
-        reply.status(format!("{name} {}", spec.syntax).trim_end());
-        reply.status(&format!("    {}", spec.summary));
-    }
+        (format!("{name} {}", spec.syntax), spec.summary)
+    });
+    write_help(container.spec.name, entries, reply);
     Ok(())
+}
+
+/// Each entry is a subcommand with its arguments, and its summary.
+pub(super) fn write_help(
+    container: &str,
+    entries: impl Iterator<Item = (String, &'static str)>,
+    reply: &mut Reply,
+) {
+    let (array, mut len) = (reply.defer(), 1);
+    reply.status(&format!("{} <subcommand> [<argument> ...], one of:", container.to_uppercase()));
+    for (usage, summary) in entries {
+        reply.status(usage.trim_end());
+        reply.status(&format!("    {summary}"));
+        len += 2;
+    }
+    reply.finish_array(array, len);
+}
+
+/// The error for a subcommand that its container cannot take with these arguments.
+pub(super) fn misused(args: Args, container: &str) -> Error {
+    let before = "ERR unknown subcommand or wrong number of arguments for '";
+    Error::quoting(before, args.bytes(1), &format!("'. Try {container} HELP."))
 }
 
 pub(super) fn docs(_: &mut Session, args: Args, reply: &mut Reply) -> Result {

@@ -7,7 +7,7 @@ use pinion_store::spec::{Args, Command, Error, Flags, Group, Result};
 use pinion_store::{Keyspace, glob, rdb};
 
 use super::Handler::{Global, Local};
-use super::docs::{HELP_SUMMARY, help};
+use super::docs::{HELP_SUMMARY, help, misused};
 use super::scripts::{RESCUE, kill, scripting};
 use super::{ANY_TIME, Session, SessionCommand, integer_entry, status_set, text_entry};
 use crate::base::host::MILLISECOND;
@@ -59,11 +59,6 @@ fn check_library(session: &mut Session, source: &[u8]) -> Result<Library> {
     session.scripts.check_library(source, limit)
 }
 
-fn surplus(args: Args) -> Error {
-    let before = "ERR unknown subcommand or wrong number of arguments for '";
-    Error::quoting(before, args.bytes(1), "'. Try FUNCTION HELP.")
-}
-
 fn load(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let options = &args[2..args.len() - 1];
     if let Some(unknown) = options.iter().find(|option| !option.is("replace")) {
@@ -93,7 +88,7 @@ fn flush(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Rep
             return Err(Error::new("ERR FUNCTION FLUSH only supports SYNC|ASYNC option"));
         }
         [] | [_] => commit(session, keys, args, Functions::default()),
-        _ => return Err(surplus(args)),
+        _ => return Err(misused(args, "FUNCTION")),
     }
     reply.ok();
     Ok(())
@@ -116,7 +111,7 @@ fn restore(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut R
                 "ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
             ));
         }
-        _ => return Err(surplus(args)),
+        _ => return Err(misused(args, "FUNCTION")),
     };
     let mut libraries = Vec::new();
     for source in rdb::restore_libraries(args.bytes(2))? {

@@ -9,6 +9,7 @@ mod client_list;
 mod command;
 mod config;
 mod connection;
+mod debug;
 mod docs;
 mod functions;
 mod info;
@@ -68,6 +69,7 @@ fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
         client::COMMANDS,
         command::COMMANDS,
         config::COMMANDS,
+        debug::COMMANDS,
         monitoring::COMMANDS,
         object::COMMANDS,
         streams::COMMANDS,

@@ -7,8 +7,9 @@ use pinion_store::spec::{Args, Error, Flags, Result};
 
 use super::Handler::{Global, Local};
 use super::client::switch;
-use super::docs::{HELP_SUMMARY, help};
+use super::docs::{HELP_SUMMARY, help, misused};
 use super::server::server;
+use super::session::is_in_transaction;
 use super::{ADMIN, ANY_TIME, FollowUp, Session, SessionCommand, TABLE, integer_entry};
 use crate::base::host::{MICROSECOND, MILLISECOND};
 use crate::shared::{Pause, Summary};
@@ -41,15 +42,10 @@ fn slowlog_get(session: &mut Session, _: &mut Keyspace, args: Args, reply: &mut 
         [] => 10,
         [count] if count.to_i64() == Some(-1) => usize::MAX,
         [_] => args.at_least(2, 0, "ERR count should be greater than or equal to -1")?,
-        _ => return Err(too_many_arguments(args, "SLOWLOG")),
+        _ => return Err(misused(args, "SLOWLOG")),
     };
     session.shared.slow_log.write_newest(count, reply);
     Ok(())
-}
-
-fn too_many_arguments(args: Args, container: &str) -> Error {
-    let before = "ERR unknown subcommand or wrong number of arguments for '";
-    Error::quoting(before, args.bytes(1), &format!("'. Try {container} HELP."))
 }
 
 fn slowlog_len(session: &mut Session, _: &mut Keyspace, _: Args, reply: &mut Reply) -> Result {
@@ -113,7 +109,7 @@ fn reset_no_events(_: &mut Session, _: Args, reply: &mut Reply) -> Result {
 }
 
 fn monitor(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    if reply.framing() == reply.framing().element() {
+    if is_in_transaction(reply) {
         return Err(Error::new("ERR MONITOR isn't allowed for DENY BLOCKING client"));
     }
     session.follow_ups.push(FollowUp::Monitor(session.info.channel));
@@ -131,7 +127,7 @@ pub(super) fn pause(
         [] => true,
         [mode] => switch(mode, "all", "write")
             .map_err(|_| Error::new("ERR CLIENT PAUSE mode must be WRITE or ALL"))?,
-        _ => return Err(too_many_arguments(args, "CLIENT")),
+        _ => return Err(misused(args, "CLIENT")),
     };
     let millis = match args[2].to_i64() {
         None => return Err(Error::new("ERR timeout is not an integer or out of range")),

@@ -56,9 +56,6 @@ fn bgsave(session: &mut Session, _: &mut Keyspace, args: Args, reply: &mut Reply
 }
 
 fn bgrewriteaof(session: &mut Session, _: &mut Keyspace, _: Args, reply: &mut Reply) -> Result {
-    if !session.shared.config().appendonly {
-        return Err(Error::new("ERR There is no log to rewrite: appendonly is off"));
-    }
     if std::mem::replace(&mut lock(&session.shared.disk.status).rewriting, true) {
         return Err(Error::new("ERR Background append only file rewriting already in progress"));
     }

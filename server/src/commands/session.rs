@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use pinion_protocol::Reply;
 use pinion_store::Served;
 
 use crate::base::Gate;
@@ -31,6 +32,11 @@ impl Session<'_> {
     pub(super) fn unix_micros(&self) -> i64 {
         (self.host.now() as i64 + self.host.wall_offset()) / MICROSECOND as i64
     }
+}
+
+/// Whether the reply, which has not been begun, is an element of `EXEC`'s.
+pub(super) fn is_in_transaction(reply: &Reply) -> bool {
+    reply.framing() == reply.framing().element()
 }
 
 /// What a handler asks the engine to do once it has returned.

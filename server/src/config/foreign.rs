@@ -24,7 +24,7 @@ const IGNORED: &str = "
     cluster-slot-stats-enabled commandlog-execution-slower-than commandlog-large-reply-max-len
     commandlog-large-request-max-len commandlog-reply-larger-than commandlog-request-larger-than
     commandlog-slow-execution-max-len crash-log-enabled crash-memcheck-enabled daemonize
-    disable-thp dual-channel-replication-enabled dynamic-hz enable-debug-command
+    disable-thp dual-channel-replication-enabled dynamic-hz
     enable-module-command extended-redis-compatibility hash-max-listpack-entries
     hash-max-listpack-value hash-max-ziplist-entries hash-max-ziplist-value hash-seed
     hide-user-data-from-log hll-sparse-max-bytes hz ignore-warnings io-threads io-threads-do-reads

@@ -37,7 +37,7 @@ pub(crate) use settings::newer_name;
 pub(crate) use tls::ClientCertificates;
 pub use tls_setup::{TlsError, load_tls};
 
-use settings::{Audience, Mutability, SETTINGS, Setting};
+use settings::{Mutability, SETTINGS, Setting};
 
 // A client can send arguments of 512 MB, which should be neither parsed nor echoed.
 const MAX_ECHOED_NAME: usize = 1 << 10;
@@ -58,11 +58,7 @@ impl Config {
         let failed = |name: &str, reason: &str| {
             format!("ERR CONFIG SET failed (possibly related to argument '{name}') - {reason}")
         };
-        let trusted = match self.enable_protected_configs {
-            Audience::Nobody => false,
-            Audience::Local => local,
-            Audience::Everybody => true,
-        };
+        let trusted = self.enable_protected_configs.includes(local);
         // Valkey checks every name before it looks at a value.
         let mut settings: Vec<&Setting> = Vec::new();
         for (name, _) in pairs {

@@ -66,6 +66,12 @@ pub enum Audience {
     Everybody,
 }
 
+impl Audience {
+    pub(crate) fn includes(self, is_local: bool) -> bool {
+        self == Self::Everybody || self == Self::Local && is_local
+    }
+}
+
 const AUDIENCES: &[(&str, Audience)] =
     &[("no", Audience::Nobody), ("yes", Audience::Everybody), ("local", Audience::Local)];
 
@@ -213,6 +219,9 @@ settings! {
     /// Who may change file paths with CONFIG SET. local means loopback and the Unix socket.
     "enable-protected-configs" = "no", StartUp, Keyword(AUDIENCES)
         => enable_protected_configs: Audience;
+
+    /// Who may use DEBUG, which can stall the server and replace its data.
+    "enable-debug-command" = "no", StartUp, Keyword(AUDIENCES) => enable_debug_command: Audience;
 
     /// Number of databases.
     "databases" = "16", StartUp, Integer(1, 4096) => databases: usize;

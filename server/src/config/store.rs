@@ -1,6 +1,7 @@
 //! The settings that commands on data follow.
 
 use pinion_store::Store;
+use pinion_store::pubsub::NotifyFlags;
 
 use super::Config;
 
@@ -15,6 +16,10 @@ impl Config {
         if !self.appendonly {
             store.record_effects(false);
         }
-        store.set_notify_flags(self.notify_keyspace_events);
+        // What the files replay is no news.
+        store.set_notify_flags(match is_loading {
+            true => NotifyFlags::default(),
+            false => self.notify_keyspace_events,
+        });
     }
 }

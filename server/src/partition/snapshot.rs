@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use pinion_store::{SnapshotState, Store, rdb};
 
 use super::{Partition, Worker};
+use crate::scripts::Functions;
 use crate::shared::Shared;
 use crate::shared::disk::{Cut, Disk, FRESH_START, Piece, Place, ROTATION, WALK_PAUSE};
 use crate::shared::long_records::LongRecords;
@@ -50,6 +51,9 @@ fn has_room(disk: &Disk) -> bool {
 impl Partition {
     /// Does what has to happen at one point of the order, `place`. Every store is at hand.
     pub(super) fn make_cut(&mut self, cut: Cut, place: Place, worker: &Worker) {
+        if cut == Cut::Emptied {
+            return self.empty_for_reload(worker);
+        }
         let (config, now) = (worker.shared.config(), worker.unix_millis(*worker.now));
         let (mut changes, mut keys, mut was_logging) = (0, 0, false);
         let outlet = (cut != Cut::Loaded).then(|| LongRecords::open(&worker.shared.disk));
@@ -72,11 +76,23 @@ impl Partition {
         let libraries = rdb::library_records(functions.sources());
         let has_streams = !libraries.is_empty() || pinion_store::streams_have_existed();
         disk.pieces.send(Piece::Cut { changes, keys, has_streams });
-        if cut != Cut::Loaded {
-            disk.send_records(libraries);
+        match cut {
+            Cut::Loaded => self.serve_waiters(now, 0, worker.host),
+            _ => disk.send_records(libraries),
         }
         let mark = if was_logging { ROTATION } else { FRESH_START };
         self.effects.batch.segments.extend((cut == Cut::Base).then_some((place, mark)));
+    }
+
+    fn empty_for_reload(&mut self, worker: &Worker) {
+        let config = worker.shared.config();
+        for store in self.loans.keyspace(worker.unix_millis(*worker.now)).stores_at_hand() {
+            store.record_effects(false);
+            config.apply_to_store(store, true);
+            store.flush_all();
+        }
+        worker.shared.scripts.set_functions(Functions::default());
+        worker.shared.disk.pieces.send(Piece::End(true));
     }
 
     /// Reports the changes that save points count, and walks on with any snapshot.

@@ -20,14 +20,18 @@ const PROGRESS_PAUSE: Duration = Duration::from_secs(2);
 const PATIENCE: Duration = Duration::from_millis(20);
 
 /// Hands the files' runs to the shards.
-struct ToShards<'a> {
+pub(super) struct ToShards<'a> {
     shared: &'a Shared,
     system: &'a System,
     meanwhile: &'a dyn Fn(),
     reported: Instant,
 }
 
-impl ToShards<'_> {
+impl<'a> ToShards<'a> {
+    pub(super) fn new(shared: &'a Shared, system: &'a System, meanwhile: &'a dyn Fn()) -> Self {
+        Self { shared, system, meanwhile, reported: Instant::now() }
+    }
+
     fn wait(&mut self, is_over: fn(&ReplayQueue, Duration) -> bool) {
         let disk = &self.shared.disk;
         loop {
@@ -81,7 +85,7 @@ pub(crate) fn start(
     meanwhile: impl Fn(),
 ) -> Result<(), String> {
     let (config, directory) = (shared.config(), Arc::new(directory));
-    let mut sink = ToShards { shared, system, meanwhile: &meanwhile, reported: Instant::now() };
+    let mut sink = ToShards::new(shared, system, &meanwhile);
     let Loaded { log, source } = directory.load(&config, &mut sink, &shared.disk.progress)?;
 
     let has_log = log.is_some();

@@ -11,6 +11,7 @@ pub(crate) mod files;
 mod loader;
 mod log_writer;
 mod merge;
+mod reload;
 mod saver;
 
 pub(crate) use dealer::deal;

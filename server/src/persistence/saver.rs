@@ -19,9 +19,9 @@ const CHECK_PAUSE: Duration = Duration::from_millis(250);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct Saver {
-    shared: Arc<Shared>,
-    system: Arc<System>,
-    directory: Arc<Directory>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) system: Arc<System>,
+    pub(super) directory: Arc<Directory>,
     pieces: Receiver<Piece>,
     /// Whether the log writer may have a log open.
     pub(super) is_logging: bool,
@@ -57,6 +57,7 @@ impl Saver {
                     Ok(()) => return self.system.stop(),
                     Err(error) => Err(error),
                 },
+                Job::Reload(reload) => self.reload(reload).map(|()| None),
                 Job::Review | Job::Exit => Ok(None),
             };
             if let Some(Requester { shard, result: place }) = requester {
@@ -103,10 +104,15 @@ impl Saver {
         self.system.wake(0);
     }
 
+    /// For a cut that begins no snapshot, and so is answered with one piece.
+    pub(super) fn make_cut(&self, cut: Cut) -> Option<Piece> {
+        self.ask_for(cut);
+        self.pieces.recv().ok()
+    }
+
     /// Returns the number of keys.
     pub(super) fn finish_loading(&self) -> usize {
-        self.ask_for(Cut::Loaded);
-        let Ok(Piece::Cut { changes, keys, .. }) = self.pieces.recv() else { return 0 };
+        let Some(Piece::Cut { changes, keys, .. }) = self.make_cut(Cut::Loaded) else { return 0 };
         lock(&self.shared.disk.status).saved_changes = changes;
         keys
     }
@@ -115,7 +121,15 @@ impl Saver {
         self.shared.disk.flush_log(self.system.now()).recv().unwrap_or(Ok(()))
     }
 
-    fn save(&mut self) -> Result<(), String> {
+    /// Raises [`Gate::STOPPING`], and returns when all earlier writes are in the log.
+    pub(super) fn stop_writes(&self) -> Result<(), String> {
+        self.shared.gate.set(Gate::STOPPING, true);
+        // The first pass ends the turns that began without the gate, and the second covers their writes.
+        let _ = self.flush_log();
+        self.flush_log()
+    }
+
+    pub(super) fn save(&mut self) -> Result<(), String> {
         lock(&self.shared.disk.status).saving = true;
         let config = self.shared.config();
         let result = self.snapshot(Some(Target::Rdb(config.dbfilename.clone())));
@@ -152,10 +166,7 @@ impl Saver {
 
     fn shut_down(&mut self, save: Option<bool>, force: bool) -> Result<(), String> {
         let config = self.shared.config();
-        self.shared.gate.set(Gate::STOPPING, true);
-        // The first pass ends the turns that began without the gate, and the second covers their writes.
-        let _ = self.flush_log();
-        let mut result = self.flush_log();
+        let mut result = self.stop_writes();
         if config.appendonly && (result.is_err() || lock(&self.shared.disk.status).needs_base) {
             result = self.rewrite();
         }

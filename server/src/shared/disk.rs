@@ -26,6 +26,8 @@ const SPARE_BATCHES: usize = 64;
 /// What happens at one point of the order, with every store at hand.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Cut {
+    /// All data goes, and a replay begins.
+    Emptied,
     /// The replay ends, and the log goes on.
     Loaded,
     Snapshot,
@@ -82,9 +84,17 @@ pub(crate) enum Job {
         save: Option<bool>,
         force: bool,
     },
+    Reload(Reload),
     /// The settings have changed.
     Review,
     Exit,
+}
+
+/// The files that replace the data of a running server.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reload {
+    Snapshot { saves: bool },
+    Log,
 }
 
 /// The client's side of a job that somebody waits for.

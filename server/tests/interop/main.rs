@@ -6,6 +6,7 @@ pub mod support;
 mod applications;
 mod bloom;
 mod debian;
+mod debug;
 mod differential;
 mod dumps;
 mod fallback;

@@ -11,6 +11,7 @@ mod cli;
 mod command_line;
 mod commands;
 mod config_check;
+mod debug;
 mod eviction;
 mod file_systems;
 mod framing;

@@ -41,8 +41,7 @@ fn flushdb(keys: &mut Keyspace, args: Args, _: &mut Reply) -> Result<i64> {
 
 fn flushall(keys: &mut Keyspace, args: Args, _: &mut Reply) -> Result<i64> {
     check_flush_mode(args)?;
-    let store = keys.own_store();
-    (0..store.databases.len()).for_each(|database| store.flush(database));
+    keys.own_store().flush_all();
     Ok(0)
 }
 

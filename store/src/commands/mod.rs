@@ -6,6 +6,7 @@ mod blooms;
 mod collection_scan;
 mod counters;
 mod databases;
+pub mod debug;
 mod dumps;
 mod expiry;
 mod geo;

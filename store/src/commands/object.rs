@@ -28,7 +28,7 @@ const fn object(name: &'static str, handler: Handler, summary: &'static str) -> 
     generic(name, 3, Flags::READONLY, Whole(handler)).key(2, Access::INSPECT).doc("key", summary)
 }
 
-fn encoding_of(value: &Value) -> Result<&'static str> {
+pub(super) fn encoding_of(value: &Value) -> Result<&'static str> {
     let large = matches!(value.0.view(), View::Boxed(_));
     Ok(match value.kind() {
         Kind::String if value.as_integer()?.is_some() => "int",

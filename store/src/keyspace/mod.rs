@@ -6,6 +6,7 @@
 
 pub(crate) mod database;
 mod defrag;
+mod digest;
 pub mod eviction;
 pub mod lookahead;
 mod slot;

@@ -28,6 +28,14 @@ pub struct Store {
     pub late_clock: i64,
     /// The database that background work has reached in this tick.
     upkeep: usize,
+    pub suspended: Suspended,
+}
+
+/// The background work that `DEBUG` has turned off.
+#[derive(Clone, Copy, Default)]
+pub struct Suspended {
+    pub expiry: bool,
+    pub all: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -51,6 +59,7 @@ impl Store {
             max_string_len: 512 << 20,
             late_clock: 0,
             upkeep: databases,
+            suspended: Suspended::default(),
         }
     }
 
@@ -135,6 +144,11 @@ impl Store {
 
     /// Does some tens of microseconds of the planned work. Returns whether more remains.
     pub fn step(&mut self, now: i64) -> bool {
+        if self.suspended.all {
+            return false;
+        }
+        // Nothing has expired at time 1.
+        let now = if self.suspended.expiry { 1 } else { now };
         while let Some(database) = self.databases.get_mut(self.upkeep) {
             let more = database.step(now, |entry| {
                 self.journal.changed(self.upkeep, Key::new(entry.key.bytes()), Event::EXPIRED);
@@ -146,6 +160,10 @@ impl Store {
             self.upkeep += 1;
         }
         false
+    }
+
+    pub fn flush_all(&mut self) {
+        (0..self.databases.len()).for_each(|index| self.flush(index));
     }
 
     pub(crate) fn flush(&mut self, index: usize) {

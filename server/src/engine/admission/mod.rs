@@ -188,6 +188,8 @@ impl Engine {
                 _ => {}
             }
             Err(self.shared.scripts.stragglers.busy_error())
+        } else if self.gate.contains(Gate::RELOADING) {
+            Ok(true)
         } else if self.gate.contains(Gate::LOADING) {
             match flags.has(Flags::LOADING) {
                 true => Ok(false),
@@ -246,7 +248,7 @@ impl Engine {
 /// Whether commands wait for the server. A failed log leaves effects queued, which must not turn its
 /// errors into waits.
 fn holds_commands(gate: Gate) -> bool {
-    gate.intersects(Gate::STOPPING | Gate::STARTING | Gate::BUSY)
+    gate.intersects(Gate::STOPPING | Gate::STARTING | Gate::RELOADING | Gate::BUSY)
         || gate.contains(Gate::DISK_BEHIND) && !gate.contains(Gate::LOG_FAILED)
 }
 

@@ -1,4 +1,4 @@
-//! Clients that wait for the saver: `SAVE`, `SHUTDOWN`, and the download of a snapshot.
+//! Clients that wait for the saver: `SAVE`, `SHUTDOWN`, a reload, and the download of a snapshot.
 
 use std::sync::Arc;
 use std::sync::mpsc::TryRecvError;
@@ -75,6 +75,9 @@ impl SaveWaiter {
             Some(Ok(None)) => None,
             Some(Err(_)) if matches!(self.job, Job::Shutdown { .. }) => {
                 Some("ERR Errors trying to SHUTDOWN. Check logs.".into())
+            }
+            Some(Err(cause)) if matches!(self.job, Job::Reload(_)) => {
+                Some(format!("ERR cannot reload the data: {cause}"))
             }
             Some(Err(cause)) => Some(format!("ERR cannot write the snapshot: {cause}")),
         };

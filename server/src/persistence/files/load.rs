@@ -103,6 +103,25 @@ impl<D: Disk> Directory<D> {
         Ok(Loaded { log, source })
     }
 
+    /// Gives `sink` files of a running server's, and changes nothing on disk.
+    pub fn replay(
+        &self,
+        choice: Choice<D::File>,
+        config: &Config,
+        sink: &mut dyn Sink,
+        progress: &Progress,
+    ) -> Result<(), String> {
+        progress.done.store(0, Relaxed);
+        let mut replay = Replay { config, runs: Runs::new(sink), progress };
+        match choice {
+            Choice::Log(log) => drop(self.replay_log(log, &mut replay)?),
+            Choice::Import(_, sources) => import::replay(&sources, &mut replay)?,
+            Choice::Snapshot(source) => drop(replay_snapshot(&source, &mut replay)?),
+            Choice::Nothing => {}
+        }
+        replay.runs.flush().finish()
+    }
+
     fn replay_log(
         &self,
         log: OwnLog<D::File>,

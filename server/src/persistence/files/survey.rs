@@ -114,6 +114,19 @@ impl<D: Disk> Directory<D> {
         Ok(Survey { choice, coverage, warnings })
     }
 
+    /// Chooses the snapshot, whatever else there is.
+    pub fn open_snapshot(&self, config: &Config) -> Result<Choice<D::File>, String> {
+        let path = self.root.join(&config.dbfilename);
+        Source::open(&self.disk, &path).map(Choice::Snapshot).map_err(about(&path))
+    }
+
+    /// Chooses the log, even if it is turned off.
+    pub fn open_newest_log(&self) -> Result<Choice<D::File>, String> {
+        let found = Generations::list(&self.disk, &self.logs).map_err(about(&self.logs))?;
+        let newest = *found.bases.last().ok_or_else(|| about(&self.logs)("there is no log"))?;
+        self.open_log(newest, found.logs).map(Choice::Log)
+    }
+
     fn open_log(&self, generation: u64, listed: BTreeSet<u64>) -> Result<OwnLog<D::File>, String> {
         let path = names::base(&self.logs, generation);
         if !listed.contains(&generation) {

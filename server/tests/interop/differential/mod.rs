@@ -58,6 +58,7 @@ const EXEMPT: &[(&str, &str)] = &[
     ("client|tracking", "Pinion refuses it"),
     ("client|unblock", "needs the ID of a blocked client"),
     ("config|rewrite", "fails on a server without a file"),
+    ("debug", "is off by default; `debug` compares it"),
     ("dump", "each server has its own encodings; `dumps` exchanges them"),
     ("function|dump", "each server has its own order; `scripts` exchanges the payloads"),
     ("function|kill", "needs a function that runs away"),

@@ -174,6 +174,10 @@ impl Keyspace<'_> {
     /// A waiter for which `has_gone` holds gets nothing.
     #[cold]
     pub fn serve_waiters(&mut self, has_gone: &dyn Fn(&Waiter) -> bool, served: &mut Vec<Served>) {
+        // A reload replays history, and those who wait meanwhile get only its result.
+        if self.is_replay() {
+            return;
+        }
         let selected = self.database;
         while let Some(Ready { database, key, .. }) = self.next_ready() {
             let key = Key::new(&key);
