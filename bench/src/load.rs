@@ -141,6 +141,7 @@ pub fn run(args: Args) -> Result<()> {
         protocol,
         connections,
         channels,
+        tracks: false,
         threads,
         cpus: args.cpus,
         spin: !args.no_spin,

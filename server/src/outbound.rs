@@ -48,6 +48,12 @@ impl<W> Dispatch<W> {
         self.to_wake.insert(shard);
     }
 
+    /// Has the next [`Dispatch::wake_sleepers`] wake the shard, for something that it will find itself.
+    pub(crate) fn nudge(&mut self, shard: usize) {
+        self.host.may_stall();
+        self.to_wake.insert(shard);
+    }
+
     /// Wakes the sleepers among the shards that have been called or sent something.
     #[inline]
     pub(crate) fn wake_sleepers(&mut self) {

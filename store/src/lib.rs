@@ -35,7 +35,7 @@ pub use base::glob;
 pub use base::hash::{Key, KeyHash};
 pub use changes::journal::{Counters, Garbage};
 pub use changes::observers::{Served, Waiter, WaiterAddress, Watch};
-pub use changes::pubsub;
+pub use changes::{pubsub, tracking};
 pub use keyspace::{DatabaseSize, Defrag, Keyspace, SnapshotState, Store, eviction, lookahead};
 pub use types::shared_string::{SharedBuffer, SharedString};
 pub use types::stream::streams_have_existed;

@@ -113,11 +113,13 @@ pub struct Link {
     pub connections: usize,
     /// On each connection.
     pub channels: usize,
+    /// Whether each connection turns `CLIENT TRACKING` on.
+    pub tracks: bool,
 }
 
 impl Link {
     pub const USUAL: Self =
-        Self { protocol: Protocol::Resp2, connections: CONNECTIONS, channels: 1 };
+        Self { protocol: Protocol::Resp2, connections: CONNECTIONS, channels: 1, tracks: false };
 
     pub fn name(self) -> String {
         let protocol = format!("{:?}", self.protocol).to_uppercase();
@@ -125,20 +127,21 @@ impl Link {
     }
 }
 
+const TRACKING: Link = Link { protocol: Protocol::Resp3, tracks: true, ..Link::USUAL };
 const PROTOCOLS: [Link; 2] = [
     Link { protocol: Protocol::Respb, ..Link::USUAL },
     Link { protocol: Protocol::Resp3, ..Link::USUAL },
 ];
 const THOUSAND_CLIENTS: [Link; 2] = [
-    Link { protocol: Protocol::Respb, connections: 4, channels: 250 },
-    Link { protocol: Protocol::Resp3, connections: 1000, channels: 1 },
+    Link { protocol: Protocol::Respb, connections: 4, channels: 250, ..Link::USUAL },
+    Link { protocol: Protocol::Resp3, connections: 1000, ..Link::USUAL },
 ];
 
 /// What a case compares.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Rivals {
     /// Pinion and its peers.
-    Peers,
+    Peers(Link),
     /// Two ways to reach Pinion.
     Links([Link; 2]),
 }
@@ -167,6 +170,10 @@ pub const CASES: &[Case] = &[
     Case::pipelined("zrange-30", &ZRANGE, Data::Fixed { add: &ZADD }),
     Case::pipelined("xadd", &XADD, Data::Streams),
     Case::pipelined("evalsha", &EVALSHA, Data::Counters),
+    Case {
+        rivals: Rivals::Peers(TRACKING),
+        ..Case::pipelined("tracked-30", &GET, Data::Sized(256))
+    },
     Case::respb("respb-1", 1, PROTOCOLS),
     Case::respb("respb-10", 10, PROTOCOLS),
     Case::respb("respb-50", 50, PROTOCOLS),
@@ -185,7 +192,7 @@ pub const LOGGED_SET: Case = Case::strings("persistence", &SET, 30);
 
 impl Case {
     const fn strings(name: &'static str, command: &'static Command, depth: usize) -> Self {
-        Self { name, command, data: Data::Strings, depth, rivals: Rivals::Peers }
+        Self { name, command, data: Data::Strings, depth, rivals: Rivals::Peers(Link::USUAL) }
     }
 
     /// A load on strings, for a suite that has its own report.
@@ -207,7 +214,7 @@ impl Case {
     }
 
     const fn pipelined(name: &'static str, command: &'static Command, data: Data) -> Self {
-        Self { name, command, data, depth: 30, rivals: Rivals::Peers }
+        Self { name, command, data, depth: 30, rivals: Rivals::Peers(Link::USUAL) }
     }
 
     /// The case's data, where the strings suite has `keys` keys.
@@ -228,6 +235,7 @@ impl Case {
     pub fn suite(&self) -> Suite {
         match (self.rivals, self.data) {
             (Rivals::Links(_), _) => Suite::Respb,
+            (Rivals::Peers(TRACKING), _) => Suite::Applications,
             (_, Data::Sized(_)) => Suite::Shapes,
             (_, Data::Strings) => Suite::Strings,
             (_, Data::Fixed { .. } | Data::Changing { .. }) => Suite::Collections,
@@ -248,6 +256,7 @@ impl Case {
     pub fn title(&self) -> String {
         let (name, depth) = (self.command.name, self.depth);
         match self.data {
+            _ if self.rivals == Rivals::Peers(TRACKING) => format!("tracked {name}, depth {depth}"),
             Data::Sized(size) => format!("{name} of {size} bytes, depth {depth}"),
             _ => format!("{name}, depth {depth}"),
         }
@@ -306,7 +315,7 @@ pub fn choices() -> Vec<PossibleValue> {
     let speed = CASES.iter().map(|case| {
         let help = format!("{}: {}", case.suite().name(), case.title());
         match case.rivals {
-            Rivals::Peers => (case.name, help),
+            Rivals::Peers(_) => (case.name, help),
             Rivals::Links(links) => {
                 (case.name, format!("{help}; {}", links.map(Link::name).join(" beside ")))
             }

@@ -69,6 +69,7 @@ impl Contender {
             protocol: link.protocol,
             connections: link.connections,
             channels: link.channels,
+            tracks: link.tracks,
             threads: cpus.len().clamp(1, link.connections),
             cpus,
             spin: placement.is_some_and(|placement| !placement.is_shared()),

@@ -185,7 +185,7 @@ pub fn run(args: Args) -> Result<()> {
     for group in chosen.chunk_by(|case, next| case.shares_servers_with(next)) {
         let dataset = group[0].dataset(args.keys)?;
         let mut contenders = match group[0].rivals {
-            Rivals::Peers => start_contenders(&args, dataset, &placement)?,
+            Rivals::Peers(link) => start_contenders(&args, link, dataset, &placement)?,
             Rivals::Links(links) => Result::from_iter(links.map(|link| {
                 let server = start_pinion(&link.name(), &args, &[], &placement)?;
                 Contender::connect(server, link, dataset, &placement)
@@ -203,7 +203,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     if wants_latency && latency.is_none() {
         let mut contenders =
-            start_contenders(&args, Suite::Latency.dataset(args.keys)?, &placement)?;
+            start_contenders(&args, Link::USUAL, Suite::Latency.dataset(args.keys)?, &placement)?;
         for contender in &mut contenders {
             contender.attempt(|contender| contender.fill(Data::Strings))?;
         }
@@ -223,7 +223,7 @@ pub fn run(args: Args) -> Result<()> {
     for case in MEMORY_CASES.iter().filter(|case| args.includes(Suite::Memory, case.name)) {
         let dataset = Suite::Memory.dataset(args.keys)?;
         let mut servers = Vec::new();
-        for mut contender in start_contenders(&args, dataset, &placement)? {
+        for mut contender in start_contenders(&args, Link::USUAL, dataset, &placement)? {
             let name = contender.server.name.clone();
             eprintln!("{}: filling {name}", case.name);
             let resident_bytes = contender.attempt(|contender| contender.growth(case))?;
@@ -316,16 +316,12 @@ fn warn_of_distortions(placement: &Placement, shards: usize) {
 /// Starts Pinion, then the peers.
 fn start_contenders(
     args: &Args,
+    link: Link,
     dataset: Dataset,
     placement: &Placement,
 ) -> Result<Vec<Contender>> {
     let connect = |index| {
-        Contender::connect(
-            start_server(index, args, &[], placement)?,
-            Link::USUAL,
-            dataset,
-            placement,
-        )
+        Contender::connect(start_server(index, args, &[], placement)?, link, dataset, placement)
     };
     (0..server_names(args)?.len()).map(connect).collect()
 }

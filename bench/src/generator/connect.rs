@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use pinion_protocol::{Protocol, RESPB_HANDSHAKE, ReplyDecoder, Value, encode_resp};
 use socket2::{SockAddr, Socket, Type};
 
+use super::Setup;
 use super::check::excerpt;
 use crate::Result;
 
@@ -31,13 +32,19 @@ impl fmt::Display for Endpoint {
 }
 
 /// Returns a non-blocking socket that is ready for requests.
-pub fn open(endpoint: &Endpoint, protocol: Protocol, timeout: Duration) -> Result<Socket> {
+pub fn open(setup: &Setup) -> Result<Socket> {
+    let &Setup { ref endpoint, protocol, timeout, .. } = setup;
     let socket = connect(endpoint, timeout)
         .map_err(|error| format!("cannot connect to {endpoint}: {}", explain(&error, timeout)))?;
     negotiate(&socket, protocol, timeout).map_err(|error| {
         let name = format!("{protocol:?}").to_uppercase();
         format!("{endpoint} did not agree to {name}: {}", explain(&error, timeout))
     })?;
+    if setup.tracks {
+        start_tracking(&socket).map_err(|error| {
+            format!("{endpoint} did not turn tracking on: {}", explain(&error, timeout))
+        })?;
+    }
     socket.set_nonblocking(true).map_err(|error| format!("cannot set up a socket: {error}"))?;
     Ok(socket)
 }
@@ -69,7 +76,6 @@ fn connect(endpoint: &Endpoint, timeout: Duration) -> io::Result<Socket> {
 }
 
 fn negotiate(mut socket: &Socket, protocol: Protocol, timeout: Duration) -> io::Result<()> {
-    let refusal = |answer: &[u8]| io::Error::other(format!("it answered \"{}\"", excerpt(answer)));
     match protocol {
         Protocol::Resp2 => Ok(()),
         Protocol::Resp3 => {
@@ -99,6 +105,19 @@ fn negotiate(mut socket: &Socket, protocol: Protocol, timeout: Duration) -> io::
             if answer == RESPB_HANDSHAKE { Ok(()) } else { Err(refusal(&answer)) }
         }
     }
+}
+
+fn start_tracking(mut socket: &Socket) -> io::Result<()> {
+    const OK: [u8; 5] = *b"+OK\r\n";
+    let (mut request, mut answer) = (Vec::new(), [0; OK.len()]);
+    encode_resp(&["CLIENT", "TRACKING", "ON"], &mut request);
+    socket.write_all(&request)?;
+    socket.read_exact(&mut answer)?;
+    if answer == OK { Ok(()) } else { Err(refusal(&answer)) }
+}
+
+fn refusal(answer: &[u8]) -> io::Error {
+    io::Error::other(format!("it answered \"{}\"", excerpt(answer)))
 }
 
 fn explain(error: &io::Error, timeout: Duration) -> String {

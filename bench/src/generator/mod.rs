@@ -31,6 +31,8 @@ pub struct Setup {
     pub connections: usize,
     /// On each connection. Only RESPB has more than one.
     pub channels: usize,
+    /// Whether each connection turns `CLIENT TRACKING` on. An invalidation counts as a wrong reply.
+    pub tracks: bool,
     /// At most as many as there are connections.
     pub threads: usize,
     /// The threads are pinned to these in turn, if there are any.
@@ -140,7 +142,7 @@ impl Generator {
         let mut groups: Vec<_> = (0..setup.threads).map(|_| Vec::new()).collect();
         for index in 0..setup.connections {
             interrupt::check()?;
-            let socket = connect::open(&setup.endpoint, setup.protocol, setup.timeout)?;
+            let socket = connect::open(&setup)?;
             groups[index % setup.threads].push(Connection::new(index, socket, &setup));
         }
         Ok(Self { random: fastrand::Rng::with_seed(setup.seed), setup, groups })

@@ -148,6 +148,12 @@ impl Permissions {
     }
 
     /// A pattern is allowed only if it is one of the permitted patterns itself.
+    pub(super) fn allows_reading(&self, key: &[u8]) -> bool {
+        self.keys
+            .iter()
+            .any(|(own, pattern)| own & READ != 0 && glob::matches(pattern.as_bytes(), key))
+    }
+
     pub(super) fn allows_channel(&self, name: &[u8], is_pattern: bool) -> bool {
         let allows = |own: &[u8]| if is_pattern { own == name } else { glob::matches(own, name) };
         self.has_all_channels() || self.channels.iter().any(|own| allows(own.as_bytes()))

@@ -164,6 +164,10 @@ impl User {
         Err(closest)
     }
 
+    pub(crate) fn may_read(&self, key: &[u8]) -> bool {
+        self.permissions().any(|permissions| permissions.allows_reading(key))
+    }
+
     pub(crate) fn may_hear(&self, name: &[u8], is_pattern: bool) -> bool {
         self.permissions().any(|permissions| permissions.allows_channel(name, is_pattern))
     }

@@ -8,6 +8,7 @@ use pinion_protocol::Arg;
 use pinion_store::spec::{OwnedArgs, Patience};
 use pinion_store::{Served, Waiter, Watch};
 
+use super::Tracking;
 use crate::base::host::Nanos;
 use crate::claims::Topic;
 use crate::commands::table::Registered;
@@ -18,6 +19,7 @@ pub(crate) struct Activity {
     pub(crate) watching: Option<Watching>,
     pub(crate) blocked: Option<Blocked>,
     pub(crate) subscriptions: Subscriptions,
+    pub(crate) tracking: Option<Tracking>,
     /// Pushes that belong after a reply that is not complete yet.
     pub(crate) later_pushes: Option<Vec<u8>>,
     /// Whether the client has asked for no reply to the command after its last mark.
@@ -75,6 +77,7 @@ impl Activity {
             && self.watching.is_none()
             && self.blocked.is_none()
             && self.later_pushes.is_none()
+            && self.tracking.is_none()
             && !self.is_subscribed()
     }
 }

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use pinion_protocol::{Framing, Protocol};
 
-use super::{Activity, Blocked, ClientInfo, ConnectionId, Input, Outbox, Stage, Transaction};
+use super::{
+    Activity, Blocked, ClientInfo, ConnectionId, Input, Outbox, Stage, Tracking, Transaction,
+};
 use crate::acl::User;
 use crate::base::host::Nanos;
 
@@ -51,6 +53,8 @@ pub(crate) struct Channel {
     /// Its runs in that round that are not yet answered, plus one while it waits for something else.
     /// A channel is in one round at a time, which is what keeps its commands in order.
     pub(crate) open_runs: u32,
+    /// Those of them that are runs.
+    pub(crate) unanswered_runs: u32,
     /// Its last command may change how later ones are read, so they wait for its answer.
     pub(crate) held: bool,
     /// Not 0 while it has ops in the lane: one more than the data commands that may still follow them.
@@ -84,6 +88,7 @@ impl Channel {
             last_command: 0,
             round: 0,
             open_runs: 0,
+            unanswered_runs: 0,
             held: false,
             lane_credit: 0,
             paused: false,
@@ -135,6 +140,22 @@ impl Channel {
     /// The commands that it has queued since `MULTI`.
     pub(crate) fn transaction(&self) -> Option<&Transaction> {
         self.activity.as_ref()?.transaction.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn tracking(&self) -> Option<&Tracking> {
+        self.activity.as_ref()?.tracking.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn tracking_mut(&mut self) -> Option<&mut Tracking> {
+        self.activity.as_mut()?.tracking.as_mut()
+    }
+
+    /// Whether a command of its own may have run, and its reply is not in the output yet.
+    pub(crate) fn has_reply_on_way(&self) -> bool {
+        let blocked = self.activity.as_ref().and_then(|activity| activity.blocked.as_ref());
+        self.unanswered_runs > 0 || blocked.is_some_and(|blocked| !blocked.waiter.is_waiting())
     }
 
     pub(crate) fn activity(&mut self) -> &mut Activity {

@@ -5,6 +5,8 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
+use pinion_store::tracking::Tracker;
+
 use super::ChannelId;
 use crate::base::Counter;
 use crate::base::host::Nanos;
@@ -76,6 +78,11 @@ pub(crate) struct Labels {
     /// By feed.
     pub(crate) subscriptions: [usize; 3],
     pub(crate) watched: usize,
+    /// While tracking is on: the ID after `REDIRECT`, or 0.
+    pub(crate) redirect: Option<u64>,
+    /// The tracker that the stores know it by for keys that it has read. As in Redis, they go on
+    /// doing so if tracking is turned off and on again.
+    pub(crate) reader: Option<Arc<Tracker>>,
     /// The commands and bytes of an open transaction.
     pub(crate) queued: Option<(usize, usize)>,
     /// Its blocking command, from the moment when that is decoded.
@@ -88,6 +95,11 @@ impl Labels {
     /// A waiter stops counting when it is served, which its own shard learns a little later.
     pub(crate) fn is_blocked(&self) -> bool {
         self.is_held && self.waiter.as_ref().is_none_or(|waiter| waiter.is_waiting())
+    }
+
+    /// The same as clients see it, with -1 for no tracking.
+    pub(crate) fn shown_redirect(&self) -> i64 {
+        self.redirect.map_or(-1, |id| id as i64)
     }
 
     pub(crate) fn user_name(&self) -> &str {

@@ -6,6 +6,7 @@ mod connection;
 mod info;
 mod input;
 mod outbox;
+mod tracking;
 
 pub(crate) use activity::{Activity, Blocked, Stage, Transaction, Watching};
 pub(crate) use channel::{Channel, ChannelId, Pin, ReplyMode};
@@ -13,3 +14,4 @@ pub(crate) use connection::{Connection, ConnectionId, LogWait, Parked, Phase, St
 pub(crate) use info::{Address, ClientInfo, Endpoints, Labels, Letters};
 pub(crate) use input::Input;
 pub(crate) use outbox::Outbox;
+pub(crate) use tracking::{Caching, Mode, Tracking};

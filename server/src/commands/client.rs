@@ -6,10 +6,8 @@ use pinion_store::spec::{Args, Command, Error, Flags, Group, Result};
 use super::Handler::{self, Global, Local};
 use super::docs::{HELP_SUMMARY, help};
 use super::monitoring::{pause, unpause};
-use super::{
-    ADMIN, ANY_TIME, NOT_IN_SCRIPTS, SETS_RULES, Session, SessionCommand, client_list,
-    integer_entry,
-};
+use super::tracking::{caching, getredir, trackinginfo};
+use super::{ADMIN, ANY_TIME, NOT_IN_SCRIPTS, SETS_RULES, Session, SessionCommand, client_list};
 use crate::base::lock;
 use crate::client::ReplyMode;
 
@@ -45,12 +43,15 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     client("client|capa", -3, OWN_STATE, Local(capa))
         .doc("capability [capability ...]", "Records what this client can handle."),
     client("client|getredir", 2, OWN_STATE, Local(getredir))
-        .doc("", "Answers -1, which means that tracking is off."),
+        .doc("", "Tells who gets this client's invalidations: an ID, 0 for itself, or -1."),
     client("client|trackinginfo", 2, NOT_IN_SCRIPTS, Local(trackinginfo))
-        .doc("", "Shows that tracking is off."),
-    client("client|tracking", -3, NOT_IN_SCRIPTS, Local(tracking))
-        .doc("ON|OFF", "Accepts only OFF: tracking is not supported."),
-    client("client|caching", 3, OWN_STATE, Local(caching)).doc("YES|NO", "Not supported."),
+        .doc("", "Shows this client's options for tracking."),
+    client("client|tracking", -3, NOT_IN_SCRIPTS.and(Flags::AFTER_PIPELINE), Handler::Tracking).doc(
+        "<ON|OFF> [REDIRECT id] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
+        "Has this client told when keys that it may have cached change.",
+    ),
+    client("client|caching", 3, OWN_STATE, Local(caching))
+        .doc("YES|NO", "Says whether the keys of the next command are tracked."),
     client("client|pause", -3, SETS_RULES, Global(pause))
         .doc("timeout [WRITE|ALL]", "Holds back all commands, or writes, for some milliseconds."),
     client("client|unpause", 2, SETS_RULES, Global(unpause)).doc("", "Ends a pause early."),
@@ -130,41 +131,4 @@ fn capa(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     }
     reply.ok();
     Ok(())
-}
-
-fn getredir(_: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    reply.integer(-1);
-    Ok(())
-}
-
-fn trackinginfo(_: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    reply.map(3);
-    reply.bulk(b"flags");
-    reply.set(1);
-    reply.bulk(b"off");
-    integer_entry(reply, "redirect", -1);
-    reply.bulk(b"prefixes");
-    reply.array(0);
-    Ok(())
-}
-
-fn tracking(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
-    let mut options = args.rest(3).iter();
-    while let Some(option) = options.next() {
-        let is_any = |words: &[&str]| words.iter().any(|word| option.is(word));
-        let is_valid = is_any(&["bcast", "optin", "optout", "noloop"])
-            || is_any(&["redirect", "prefix"]) && options.next().is_some();
-        if !is_valid {
-            return Err(Error::SYNTAX);
-        }
-    }
-    if switch(args[2], "on", "off")? {
-        return Err(Error::new("ERR CLIENT TRACKING ON is not supported"));
-    }
-    reply.ok();
-    Ok(())
-}
-
-fn caching(_: &mut Session, _: Args, _: &mut Reply) -> Result {
-    Err(Error::new("ERR CLIENT CACHING is not supported"))
 }

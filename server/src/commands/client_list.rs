@@ -107,11 +107,12 @@ pub(crate) fn describe(info: &ClientInfo, now: Nanos) -> String {
          flags={flags} capa={capa} db={db} sub={sub} psub={psub} ssub={ssub} multi={multi} \
          watch={watch} qbuf={input} qbuf-free=0 argv-mem=0 multi-mem={multi_memory} \
          rbs=0 rbp=0 obl=0 oll={blocks} omem={output} \
-         tot-mem={memory} events={events} cmd={cmd} user={user} redir=-1 resp={resp} \
+         tot-mem={memory} events={events} cmd={cmd} user={user} redir={redirect} resp={resp} \
          lib-name={library} lib-ver={version} tot-net-in={bytes_in} tot-net-out={bytes_out} \
          tot-cmds={commands} shard={shard}{mux}\n",
         id = info.id,
         user = labels.user_name(),
+        redirect = labels.shown_redirect(),
         multi = labels.queued.map_or(-1, |(commands, _)| commands as i64),
         multi_memory = labels.queued.map_or(0, |(_, bytes)| bytes),
         watch = labels.watched,
@@ -121,7 +122,7 @@ pub(crate) fn describe(info: &ClientInfo, now: Nanos) -> String {
         name = labels.name,
         age = seconds_between(info.created, now),
         idle = seconds_between(info.last_active.get(), now),
-        flags = spell(flags_of(info, &labels), "OPxbUeTN"),
+        flags = spell(flags_of(info, &labels), "OPxbtRBUeTN"),
         capa = spell(labels.capabilities, "r"),
         db = info.database.get(),
         blocks = output.min(1),

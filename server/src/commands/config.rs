@@ -80,6 +80,7 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
     for (shard, share) in session.shared.budget.shares.iter().enumerate() {
         let store = store_of(keys, shard);
         new.apply_to_store(store, session.is_loading());
+        store.limit_tracked_keys(new.tracked_keys_on(shard, session.shared.shards.len()));
         share.publish(store);
     }
     logging::set_level(new.loglevel);

@@ -126,7 +126,7 @@ fn clients(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     let count =
         |holds: fn(&Labels) -> bool| clients.iter().filter(|c| holds(&lock(&c.labels))).count();
     out.field("blocked_clients", count(Labels::is_blocked));
-    out.zeros(&["tracking_clients"]);
+    out.field("tracking_clients", session.shared.trackers.count());
     out.field("pubsub_clients", count(|labels| labels.subscriptions != [0; 3]));
     out.field("watching_clients", count(|labels| labels.watched > 0));
     let observed = Vec::from_iter((0..shards.len()).map(|s| store_of(keys, s).observed_keys()));
@@ -218,6 +218,11 @@ fn stats(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
         out.field(name, keys.subscribed_names(feed).len());
     }
     out.zeros(&["total_forks"]);
+    let tracked = (0..session.shared.shards.len()).map(|s| store_of(keys, s).tracking_size());
+    let tracked = Vec::from_iter(tracked);
+    out.field("tracking_total_keys", tracked.iter().map(|it| it.keys).sum::<usize>());
+    out.field("tracking_total_items", tracked.iter().map(|it| it.items).sum::<usize>());
+    out.field("tracking_total_prefixes", tracked[0].prefixes);
     out.field("total_error_replies", sum(|s| s.error_replies.since_reset()));
     out.field("total_reads_processed", sum(|s| s.reads.since_reset()));
     out.field("total_writes_processed", sum(|s| s.writes.since_reset()));

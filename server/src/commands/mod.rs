@@ -24,6 +24,7 @@ mod session;
 mod streams;
 mod syntax;
 pub(crate) mod table;
+pub(crate) mod tracking;
 mod transactions;
 
 pub(crate) use client_list::describe as describe_client;
@@ -48,6 +49,7 @@ pub(crate) enum Handler {
     Script(Naming),
     Subscribe(Feed),
     Unsubscribe(Feed),
+    Tracking,
 }
 
 pub(crate) type SessionCommand = Command<Handler>;

@@ -50,7 +50,7 @@ const IGNORED: &str = "
     supervised syslog-enabled syslog-facility syslog-ident tls-auto-reload-interval
     tls-client-cert-file tls-client-key-file tls-client-key-file-pass tls-cluster
     tls-dh-params-file tls-replication tls-session-cache-size
-    tls-session-cache-timeout tracking-table-max-keys
+    tls-session-cache-timeout
     vset-force-single-threaded-execution zset-max-listpack-entries zset-max-listpack-value
     zset-max-ziplist-entries zset-max-ziplist-value";
 

@@ -302,6 +302,10 @@ settings! {
     "channel-query-buffer-limit" = "16mb", RunTime, Size(1024, LONG_MAX)
         => channel_query_buffer_limit: usize;
 
+    /// Most keys remembered for client-side caching, shared evenly among the shards. 0 means no limit.
+    "tracking-table-max-keys" = "1000000", RunTime, Integer(0, LONG_MAX)
+        => tracking_table_max_keys: usize;
+
     /// Whether a sample of commands is timed, for INFO and LATENCY HISTOGRAM.
     "latency-tracking" = "yes", RunTime, YesNo => latency_tracking: bool;
 

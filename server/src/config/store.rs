@@ -9,6 +9,12 @@ use super::Config;
 const LONGEST_STRING: usize = 512 << 20;
 
 impl Config {
+    /// One shard's share of `tracking-table-max-keys`, unless there is no limit.
+    pub(crate) fn tracked_keys_on(&self, shard: usize, shards: usize) -> Option<usize> {
+        let limit = self.tracking_table_max_keys;
+        (limit > 0).then(|| limit / shards + usize::from(shard < limit % shards))
+    }
+
     pub(crate) fn apply_to_store(&self, store: &mut Store, is_loading: bool) {
         // The files may have been written under a higher limit.
         store.max_string_len = if is_loading { LONGEST_STRING } else { self.proto_max_bulk_len };

@@ -73,10 +73,41 @@ impl Engine {
     fn answer_run(&mut self, round: &Round, index: usize) {
         let run = &round.runs[index];
         let limit = self.room_for_replies(run.connection);
+        let may_be_tracking = self.clients.channels[run.channel].activity.is_some() && !run.muted;
+        let notices = may_be_tracking.then(|| self.take_own_invalidations(run.channel)).flatten();
+        let start =
+            self.clients.connections[run.connection].output(&mut self.clients.buffers).len();
+        let too_large = match notices {
+            None => self.write_answers(round, run, round.answers_of(index), limit),
+            Some(notices) => self.write_answers_among(notices, round, index, limit),
+        };
+        if self.durability.log_waits.apply(self.now) {
+            let ran = || round.ops_of(index).filter(|op| !round.part_of(op).is_refused);
+            if let Some(stamp) = ran().next().map(|op| round.part_of(op).time) {
+                let has_written = ran().any(|op| round.op(op).command.may_write);
+                self.durability.log_waits.add(
+                    &mut self.clients.connections[run.connection],
+                    has_written.then_some(stamp),
+                );
+            }
+        }
+        self.finish_run(run, round.commands_of(index), start, too_large);
+    }
+
+    /// Appends some of a run's replies to its connection's output. Returns whether that is then
+    /// longer than `limit`, or would be.
+    #[inline(always)]
+    pub(super) fn write_answers(
+        &mut self,
+        round: &Round,
+        run: &Run,
+        answers: &[Answer],
+        limit: usize,
+    ) -> bool {
         let connection = &mut self.clients.connections[run.connection];
         let (output, splices) = connection.output_and_splices(&mut self.clients.buffers);
-        let (start, mut too_large) = (output.len(), false);
-        for answer in round.answers_of(index) {
+        let mut too_large = false;
+        for answer in answers {
             match answer {
                 Answer::Op(op) => {
                     let (verdict, reply) = round.outcome(op);
@@ -114,18 +145,7 @@ impl Engine {
                 }
             }
         }
-        too_large |= output.len() > limit;
-        if self.durability.log_waits.apply(self.now) {
-            let ran = || round.ops_of(index).filter(|op| !round.part_of(op).is_refused);
-            if let Some(stamp) = ran().next().map(|op| round.part_of(op).time) {
-                let has_written = ran().any(|op| round.op(op).command.may_write);
-                self.durability.log_waits.add(
-                    &mut self.clients.connections[run.connection],
-                    has_written.then_some(stamp),
-                );
-            }
-        }
-        self.finish_run(run, round.commands_of(index), start, too_large);
+        too_large | (output.len() > limit)
     }
 
     /// The replies to the run's `commands` stand in its connection's output from `start` on.
@@ -144,6 +164,7 @@ impl Engine {
         self.clients.queue_if_crowded(run.channel, start);
         let channel = &mut self.clients.channels[run.channel];
         channel.publish(self.now, commands);
+        channel.unanswered_runs -= 1;
         if channel.activity.is_some() {
             let is_last = channel.open_runs == 1;
             if run.marked {

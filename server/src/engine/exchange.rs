@@ -35,7 +35,12 @@ pub(super) enum Message {
 impl Engine {
     /// Sends to any shard's front. What is for this one is handled at once.
     pub(super) fn post(&mut self, to: usize, message: Message) {
-        if to == self.shard { self.receive(to, message) } else { self.outbound.send(to, message) }
+        if to == self.shard {
+            return self.receive(to, message);
+        }
+        // The message may acknowledge a write.
+        self.invalidations.courier.send(&self.shared, &mut self.outbound.work);
+        self.outbound.send(to, message)
     }
 
     /// Makes the change in the store of shard `owner`, at once if the thread holds that partition.

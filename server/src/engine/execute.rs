@@ -133,8 +133,9 @@ impl Engine {
         }
         let (shard, ops) = (part.index, part.ops.len());
         self.host.note(Event::Ran { shard, origin: self.shard, ops });
-        let (partition, worker, _) = self.split();
+        let (partition, mut worker, _) = self.split();
         partition.collect_effects(place, &worker);
+        partition.collect_invalidations(place, &mut worker);
         partition.leave(worker.shared);
         round.away.remove(shard);
         round.parts[shard] = Some(part);
@@ -152,6 +153,8 @@ impl Engine {
         let (id, now, origin) = (op.channel as usize, part.unix_millis(), part.origin);
         self.scripting.running_stamp = part.time;
         let (place, notifies) = (part.place_of(op), part.notifies);
+        let is_exec = matches!(attachment, Attachment::Exec(_));
+        let tracked = is_exec.then(|| part.args().tracked.view().of(op).cloned()).flatten();
         let (args, out) = part.args_and_replies(op);
         match attachment {
             Attachment::Barrier(backlog) => {
@@ -161,7 +164,8 @@ impl Engine {
             }
             Attachment::Exec(terms) => {
                 let (transaction, watching) = *terms;
-                let exec = Exec { op: *op, origin, transaction, watching, has_client: false };
+                let exec =
+                    Exec { op: *op, origin, transaction, watching, has_client: false, tracked };
                 self.run_exec(exec, now, out, limit)
             }
             Attachment::Mark => {

@@ -46,6 +46,7 @@ impl Engine {
         if self.clients.sources.is_empty() && !needs_round && !cuts {
             return None;
         }
+        self.deliver_invalidations();
         self.gauge_memory();
         let mut round = self.begin_round();
         if cuts {

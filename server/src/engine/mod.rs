@@ -52,7 +52,7 @@ mod visits;
 
 use std::sync::Arc;
 
-use activities::{Claiming, Monitors, Scripting, Timeouts};
+use activities::{Claiming, Invalidations, Monitors, Scripting, Timeouts};
 pub(crate) use admission::Pump;
 use admission::Waits;
 use barrier::Barriers;
@@ -119,6 +119,7 @@ pub(crate) struct Engine {
     timeouts: Timeouts,
     scripting: Scripting,
     monitors: Monitors,
+    invalidations: Invalidations,
     durability: Durability,
     upkeep: Upkeep,
     meter: Meter,
@@ -136,6 +137,7 @@ impl Engine {
         let gate = shared.gate.get();
         let mut store = Store::new(config.databases);
         config.apply_to_store(&mut store, gate.contains(Gate::LOADING));
+        store.limit_tracked_keys(config.tracked_keys_on(shard, shards));
         let (mail, work) =
             (Port::new(commons.mail.clone(), shard), Port::new(commons.work.clone(), shard));
         let partition = Box::new(Partition::new(shard, store, work.inbox(), &shared));
@@ -153,6 +155,7 @@ impl Engine {
             timeouts: Timeouts::default(),
             scripting: Scripting::new(config.lua_memory_limit),
             monitors: Monitors::default(),
+            invalidations: Invalidations::new(shards),
             durability: Durability::new(shard, shared.clone(), host.clone()),
             upkeep: Upkeep::new(now),
             meter: Meter::new(shard, shared.clone(), host.clone()),
@@ -229,6 +232,7 @@ impl Engine {
             gauge: &mut self.gauge,
             prefetcher: &mut self.visits.prefetcher,
             dispatch: &mut self.outbound.work,
+            courier: &mut self.invalidations.courier,
         };
         (&mut self.partition, worker, &mut self.clients)
     }
@@ -276,6 +280,7 @@ impl Engine {
         self.admission.paused.end_if_due(self.now, &mut self.gate, &mut self.clients);
         self.time_out_waiters();
         let work = if self.shard_count() == 1 { self.turn_alone() } else { self.turn_in_order() };
+        self.deliver_invalidations();
         self.serve_disk();
         work > 0
     }
@@ -362,6 +367,7 @@ impl Engine {
             || self.admission.has_work(&self.clients, has_open_rounds)
             || self.has_disk_work()
             || self.monitors.has_lines(&self.clients)
+            || !self.shared.trackers.inboxes[self.shard].is_empty()
     }
 
     fn has_partition_work(&self) -> bool {
@@ -404,6 +410,7 @@ impl Engine {
         // Nobody wakes the shard when one of these waits is over.
         let polls = self.outbound.is_backed_up()
             || self.admission.polls()
+            || self.invalidations.holds_any()
             || if is_alone { self.partition.is_in_snapshot() } else { chores.is_in_snapshot };
         Some(if polls { pause.min(RETRY_PAUSE) } else { pause })
     }

@@ -62,6 +62,7 @@ impl Engine {
         let given = round.args.since(base);
         let meant = self.table.meant_by(given);
         self.clients.channels[id].last_command = meant.map_or(0, |command| command.index + 1);
+        self.begin_tracked_command(id, None);
         let error = self.unresolved(id, given[0], error);
         round.args.truncate(base);
         let Some(error) = error else { return Routed::Changed };
@@ -88,11 +89,27 @@ impl Engine {
     /// Routes any command, with all checks.
     #[inline(never)]
     fn route_general(&mut self, op: Op, args: Range<usize>, round: &mut Round) -> Routed {
-        let (id, command) = (op.channel as usize, op.command);
+        let id = op.channel as usize;
         let admission = self.admit(&op, round.args.get(&args), round);
         if admission == Ok(Admission::Wait) {
             return Routed::Deferred;
         }
+        if self.clients.channels[id].tracking().is_some() {
+            return self.route_tracked(op, admission, args, round);
+        }
+        self.route_admitted(op, admission, args, round)
+    }
+
+    /// Routes a command that does not have to wait. An error is its reply.
+    #[inline(always)]
+    pub(super) fn route_admitted(
+        &mut self,
+        op: Op,
+        admission: Result<Admission, Error>,
+        args: Range<usize>,
+        round: &mut Round,
+    ) -> Routed {
+        let (id, command) = (op.channel as usize, op.command);
         let subscribed = self.clients.channels[id].is_subscribed();
         // While a script is overdue, no mark could be reached.
         if subscribed && !self.gate.contains(Gate::BUSY) {
@@ -194,6 +211,10 @@ impl Engine {
                     true => Reach::DeclaredKeys,
                     false => Reach::AllShards,
                 }
+            }
+            // Every store needs the prefixes.
+            Implementation::Session(Handler::Tracking) if args.iter().any(|it| it.is("bcast")) => {
+                Reach::AllShards
             }
             Implementation::Session(_) => Reach::Shard(self.shard),
             Implementation::Data(data) => match data.action {

@@ -44,6 +44,7 @@ impl Engine {
             }
             Handler::Subscribe(feed) => self.change_subscriptions(op, (feed, true), args, reply),
             Handler::Unsubscribe(feed) => self.change_subscriptions(op, (feed, false), args, reply),
+            Handler::Tracking => self.change_tracking(op, args, reply),
             Handler::Script(naming) => {
                 // Its own line comes before those of its commands.
                 self.note_call(op, &args);

@@ -200,7 +200,7 @@ impl Engine {
     /// Does the background work that so many ops have earned, and parks the held partition.
     pub(super) fn end_visit(&mut self, horizon: Nanos, ops: usize) {
         let (partition, mut worker, _) = self.split();
-        partition.evict_after_turn(ops, &worker);
+        partition.evict_after_turn(ops, &mut worker);
         partition.expire_after_turn(horizon, ops, &mut worker);
         self.pass_on_effects(horizon);
         let partition = self.let_go_of_partition();

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use pinion_store::memory::release_free_memory;
 use pinion_store::{Defrag, Store};
 
+use super::invalidations::AFTER_ALL;
 use super::{Partition, Worker};
 use crate::base::Gate;
 use crate::base::host::{Host, MILLISECOND, Nanos};
@@ -123,7 +124,7 @@ impl Partition {
 
     /// Evicts what is owed after a turn that ran so many ops.
     #[inline]
-    pub(crate) fn evict_after_turn(&mut self, ops: usize, worker: &Worker) {
+    pub(crate) fn evict_after_turn(&mut self, ops: usize, worker: &mut Worker) {
         let owes = self.owes_memory(worker.shared, worker.gate);
         if (owes || ops > 0 && worker.gauge.is_on()) && self.is_caught_up(worker.gate) {
             self.free_memory(MIN_EVICTION_STEPS + ops / OPS_PER_EVICTION_STEP, 0, worker);
@@ -197,15 +198,16 @@ impl Partition {
         Some((wait.max(0) as Nanos).saturating_mul(MILLISECOND))
     }
 
-    fn expire(&mut self, time: Nanos, op: u32, steps: usize, worker: &Worker) {
+    fn expire(&mut self, time: Nanos, op: u32, steps: usize, worker: &mut Worker) {
         let (Some(store), now) = (self.loans.own_mut(), worker.unix_millis(time)) else { return };
         let take_steps = |store: &mut Store| (0..steps).all(|_| store.step(now));
         self.background.has_steps = store.before_op(op, worker.has_listeners, take_steps);
         self.background.wants_round |= store.has_notifications() | store.has_ready_keys();
         self.background.has_worked = true;
+        self.collect_invalidations(AFTER_ALL, worker);
     }
 
-    fn free_memory(&mut self, steps: usize, op: u32, worker: &Worker) {
+    fn free_memory(&mut self, steps: usize, op: u32, worker: &mut Worker) {
         let Some(store) = self.loans.own_mut() else { return };
         let (share, room) = (&worker.shared.budget.shares[self.shard], worker.gauge.room);
         // A table leaves some room for buffers, or it would have to shrink again at once.
@@ -232,6 +234,7 @@ impl Partition {
                 (background.defrag, background.is_defragmented) = (Defrag::default(), true);
             }
         }
+        self.collect_invalidations(AFTER_ALL, worker);
     }
 
     #[inline]

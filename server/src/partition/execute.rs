@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use pinion_protocol::{Arg, Reply};
 use pinion_store::spec::{Action, Args, DataCommand, Error, Result};
+use pinion_store::tracking::Tracked;
 use pinion_store::{Keyspace, Served, Store, Waiter};
 
 use super::plain_ops::reply_allowance;
@@ -70,6 +71,7 @@ impl Partition {
             Task::Whole | Task::Piece(_) | Task::ServeWaiters => {
                 self.run_into_part(part, worker);
                 self.collect_effects(part.place_of(&op), worker);
+                self.collect_invalidations(part.place_of(&op), worker);
                 self.note_left_events(part);
             }
             Task::Lend(borrower) => {
@@ -131,6 +133,7 @@ impl Partition {
         }
         let keys = &mut self.loans.keyspace(part.unix_millis());
         keys.begin(op.order, op.database.into());
+        let tracked = part.args().tracked.view().of(op).cloned();
         let (origin, (args, out)) = (part.origin, part.args_and_replies(op));
         let (command, waiter) = match (attachment, op.command.implementation) {
             (Attachment::Notify, _) => {
@@ -155,6 +158,9 @@ impl Partition {
                 run_data(keys, op, &args, reply)
             }),
         };
+        if let Some(tracked) = &tracked {
+            track(keys, tracked, op, args);
+        }
         if !op.in_transaction {
             serve_waiters(keys, worker.host, &mut self.served);
         }
@@ -185,6 +191,7 @@ impl Partition {
         }
         // Before any other shard can show what it has written.
         self.collect_effects(part.place_of(op), worker);
+        self.collect_invalidations(part.place_of(op), worker);
         self.note_left_events(part);
         self.loans.repay(&part.loans[loan as usize], op, worker);
     }
@@ -252,6 +259,19 @@ pub(crate) fn run_data(
         keys.log(command, args(), matches!(op.task, Task::Piece(_)), result.is_ok());
     }
     result
+}
+
+/// Call after a tracking client's command on data, or a piece of one.
+#[inline]
+pub(crate) fn track(keys: &mut Keyspace, tracked: &Tracked, op: &Op, args: Args) {
+    let (since, command) = (u64::from(op.order) << 32, op.command.spec);
+    match op.task {
+        Task::ServeWaiters => {}
+        _ if op.hashed != Op::UNHASHED => {
+            keys.track(tracked, since, command, [args.key(op.hashed.into())])
+        }
+        _ => keys.track_call(tracked, since, command, args),
+    }
 }
 
 /// Appends to `out` what `run` replies, or its error.

@@ -1,9 +1,10 @@
-//! Changes to who watches, awaits or subscribes in a store. They need no place in the order of
-//! rounds, and so only wait until the store is at hand.
+//! Changes to who watches, awaits, subscribes or tracks in a store. They need no place in the order
+//! of rounds, and so only wait until the store is at hand.
 
 use std::sync::Arc;
 
 use pinion_store::pubsub::{Feed, Subscriber};
+use pinion_store::tracking::Tracker;
 use pinion_store::{Key, Waiter, Watch};
 
 use super::Partition;
@@ -13,6 +14,7 @@ pub(crate) enum InterestChange {
     ForgetWaiter(Arc<Waiter>),
     Subscribe(Feed, Box<[u8]>, Subscriber),
     Unsubscribe(Feed, Box<[u8]>, Subscriber),
+    UntrackPrefixes(Arc<[Arc<[u8]>]>, Arc<Tracker>),
 }
 
 impl Partition {
@@ -35,6 +37,9 @@ impl Partition {
             }
             InterestChange::Unsubscribe(feed, name, client) => {
                 store.pubsub.unsubscribe(feed, &name, client)
+            }
+            InterestChange::UntrackPrefixes(prefixes, tracker) => {
+                prefixes.iter().for_each(|prefix| store.untrack_prefix(prefix, &tracker))
             }
         }
     }

@@ -2,8 +2,8 @@
 //!
 //! A partition takes [`Work`] from its queues, puts the parts of rounds in order (`sequencer`), and
 //! runs their ops (`execute`), for which it may lend its store or borrow others (`loans`). Between
-//! them it expires and evicts keys (`background`), and feeds the log (`effects`) and snapshots
-//! (`snapshot`).
+//! them it expires and evicts keys (`background`), and feeds the log (`effects`), snapshots
+//! (`snapshot`) and clients' caches (`invalidations`).
 //!
 //! It owns nothing of a thread, and is parked between uses, so any thread can take it and run it.
 //! That thread passes a [`Worker`], and gets back the few ops that need a client or Lua as a [`Step`].
@@ -13,6 +13,7 @@ mod background;
 mod effects;
 mod execute;
 mod interests;
+mod invalidations;
 mod loans;
 mod plain_ops;
 mod prefetch;
@@ -22,8 +23,9 @@ mod snapshot;
 use background::Background;
 pub(crate) use background::TICK;
 use effects::Effects;
-pub(crate) use execute::{Step, answer, run_data};
+pub(crate) use execute::{Step, answer, run_data, track};
 pub(crate) use interests::InterestChange;
+pub(crate) use invalidations::Courier;
 use loans::Loans;
 use pinion_store::memory::MovableHeap;
 use pinion_store::{Served, Store};
@@ -76,6 +78,7 @@ pub(crate) struct Worker<'a> {
     pub(crate) gauge: &'a mut Gauge,
     pub(crate) prefetcher: &'a mut Prefetcher,
     pub(crate) dispatch: &'a mut Dispatch<Work>,
+    pub(crate) courier: &'a mut Courier,
 }
 
 impl Worker<'_> {

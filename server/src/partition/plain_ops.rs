@@ -6,7 +6,7 @@ use pinion_store::SharedString;
 use pinion_store::memory::{prefetch_beyond, prefetch_end};
 
 use super::execute::serve_waiters;
-use super::{Partition, Worker, answer, run_data};
+use super::{Partition, Worker, answer, run_data, track};
 use crate::base::events::Event;
 use crate::base::host::{MILLISECOND, Nanos, unix_millis};
 use crate::config::Config;
@@ -115,6 +115,7 @@ impl Partition {
         (keys.shares_values, keys.long_frames) = (true, part.args().long_frames());
         let (all_args, checks_growth) = (part.args().all(), gauge.is_on());
         let remote_args = (!T::IS_DIRECT && part.origin != *shard).then_some(all_args);
+        let spans = part.args().tracked.view();
         // The first op of the running command. The pieces of a split one are timed together.
         let mut began = range.start;
         for (index, op) in range.clone().zip(&part.ops[range]) {
@@ -145,6 +146,11 @@ impl Partition {
                     }
                     target.end_unusually(verdict, keys.shared_value.take());
                 }
+            }
+            if !T::IS_DIRECT
+                && let Some(tracked) = spans.of(op)
+            {
+                track(keys, tracked, op, op.args(all_args));
             }
             if keys.own_store().has_ready_keys() && !op.in_transaction {
                 serve_waiters(keys, *host, &mut self.served);

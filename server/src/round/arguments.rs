@@ -12,7 +12,7 @@ use pinion_protocol::{Arg, Decoded, Limits, ProtocolError, RequestDecoder};
 use pinion_store::memory::{flush_from_caches, prefetch_end};
 use pinion_store::spec::OwnedArgs;
 
-use super::trim;
+use super::{TrackedOps, trim};
 use crate::base::buffers::{Buffers, CHUNK_SIZE, Chunk, LONG_FRAME};
 
 #[derive(Default)]
@@ -25,6 +25,8 @@ pub(crate) struct Arguments {
     long_frames: Vec<Chunk>,
     /// No item before this one points into the last chunk. 0 if that is not known.
     first_in_last_chunk: usize,
+    /// Kept here because all parts of the round need it too.
+    pub(crate) tracked: TrackedOps,
 }
 
 impl Arguments {
@@ -128,6 +130,7 @@ impl Arguments {
         trim(&mut self.items);
         (self.input, self.first_in_last_chunk) = (&[], 0);
         trim(&mut self.long_frames);
+        self.tracked.clear();
         self.chunks.drain(..).for_each(|chunk| buffers.release_chunk(chunk));
     }
 }

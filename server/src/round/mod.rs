@@ -8,6 +8,7 @@ mod arguments;
 mod lane;
 mod part;
 mod stamp;
+mod tracked;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use pinion_store::SharedString;
 use pinion_store::memory::{flush_from_caches, prefetch_end};
 use pinion_store::spec::Merge;
 pub(crate) use stamp::Stamp;
+use tracked::TrackedOps;
 
 use crate::base::ShardSet;
 use crate::base::buffers::Buffers;

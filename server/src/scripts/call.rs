@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use pinion_store::spec::{Error, Result};
+use pinion_store::tracking::Tracked;
 
 use super::Program;
 use crate::acl::User;
@@ -15,6 +16,8 @@ pub(crate) struct ScriptCall {
     pub(crate) origin: usize,
     /// None if the client may do anything.
     pub(crate) user: Option<Arc<User>>,
+    /// Set if the client has tracking on.
+    pub(crate) tracked: Option<Tracked>,
     pub(crate) read_only: bool,
     /// The error of a command that can take memory, unless the script has written already.
     pub(crate) memory_fault: Option<Error>,

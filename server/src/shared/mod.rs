@@ -9,6 +9,7 @@ pub(crate) mod replay_queue;
 mod secrets;
 pub(crate) mod slow_log;
 pub(crate) mod stats;
+pub(crate) mod tracking;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -23,6 +24,7 @@ use rustls::ServerConfig;
 pub(crate) use secrets::shown_arguments;
 use slow_log::SlowLog;
 use stats::Stats;
+use tracking::Trackers;
 
 use crate::base::host::Nanos;
 use crate::base::{Gate, ShardSet, SharedGate, lock};
@@ -45,6 +47,7 @@ pub(crate) struct Shared {
     config_version: CachePadded<AtomicU64>,
     pub(crate) freezes: CachePadded<Freezes>,
     pub(crate) slow_log: SlowLog,
+    pub(crate) trackers: Trackers,
     last_client_id: AtomicU64,
     /// For new connections to the TLS port.
     tls: Mutex<Option<Arc<ServerConfig>>>,
@@ -108,6 +111,7 @@ impl Shared {
             config_version: CachePadded::default(),
             freezes: CachePadded::default(),
             slow_log: SlowLog::default(),
+            trackers: Trackers::new(cpus.len()),
             last_client_id: AtomicU64::new(0),
             tls: Mutex::default(),
         })
@@ -177,7 +181,11 @@ impl Shared {
     }
 
     pub(crate) fn client(&self, id: u64) -> Option<Arc<ClientInfo>> {
-        self.shards.iter().find_map(|shard| lock(&shard.clients).get(&id).cloned())
+        (0..self.shards.len()).find_map(|shard| self.client_on(shard, id))
+    }
+
+    pub(crate) fn client_on(&self, shard: usize, id: u64) -> Option<Arc<ClientInfo>> {
+        lock(&self.shards[shard].clients).get(&id).cloned()
     }
 
     /// Every client, oldest first.

@@ -24,6 +24,8 @@ pub(super) struct Setup {
     pub(super) shards: usize,
     pub(super) seed: u64,
     pub(super) stamps: bool,
+    /// Whether every other client turns tracking on.
+    pub(super) tracks: bool,
 }
 
 /// What an engine notes of each run in a round that it has answered.
@@ -92,9 +94,9 @@ pub(super) fn run(setup: Setup) -> History {
     let mut workload = Workload::new(setup, random.fork());
     let mut history = History::default();
     let clients = random.usize(6..24);
-    for _ in 0..clients {
+    for index in 0..clients {
         let shard = random.usize(..setup.shards);
-        let commands = workload.script(COMMANDS / clients);
+        let commands = workload.script(COMMANDS / clients, setup.tracks && index % 2 == 0);
         let (connection, unsent) = (connect(&mut engines[shard]), commands.concat().into());
         history.clients.push(Client { shard, connection, commands, unsent, ..Client::default() });
     }

@@ -4,6 +4,7 @@
 //! The check: each client receives, byte for byte, what one shard gives when it is fed the same
 //! commands one at a time in the order of their stamps. `SIMULATION_SCALE=50` tries 50 times the seeds.
 
+mod caching;
 mod cluster;
 mod progress;
 mod routing;
@@ -18,6 +19,10 @@ use pinion_protocol::{Protocol, ReplyDecoder, Value};
 use workload::GROUP;
 
 pub(crate) use cluster::Traced;
+
+fn scale() -> u64 {
+    std::env::var("SIMULATION_SCALE").map_or(1, |scale| scale.parse().unwrap())
+}
 
 fn check(setup: Setup) -> History {
     let history = cluster::run(setup);
@@ -57,10 +62,9 @@ fn torn_reads(history: &History) -> usize {
 #[test]
 fn any_number_of_shards_acts_like_one() {
     let (mut stalls, mut full_queues, mut waits, mut collisions, mut in_lane) = (0, 0, 0, 0, 0);
-    let scale = std::env::var("SIMULATION_SCALE").map_or(1, |scale| scale.parse().unwrap());
     for (shards, seeds) in [(2, 60), (3, 60), (7, 40), (16, 20), (64, 10)] {
-        for seed in 0..seeds * scale {
-            let history = check(Setup { shards, seed, stamps: true });
+        for seed in 0..seeds * scale() {
+            let history = check(Setup { shards, seed, stamps: true, tracks: false });
             assert_eq!(torn_reads(&history), 0, "{shards} shards, seed {seed}");
             (waits, collisions) = (waits + history.waits, collisions + history.collisions);
             in_lane += history.trace.iter().filter(|run| run.place.3 > 0).count();
@@ -76,7 +80,7 @@ fn any_number_of_shards_acts_like_one() {
 #[test]
 fn without_stamps_reads_are_torn_and_no_serial_run_matches() {
     for shards in [2, 7, 64] {
-        let history = cluster::run(Setup { shards, seed: 1, stamps: false });
+        let history = cluster::run(Setup { shards, seed: 1, stamps: false, tracks: false });
         assert!(torn_reads(&history) > 0, "{shards} shards");
         let serial = serial::replay(&history);
         assert!(history.clients.iter().zip(serial).any(|(client, one)| client.received != one));

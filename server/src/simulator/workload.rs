@@ -47,13 +47,21 @@ impl Workload {
     }
 
     /// One client's commands, encoded.
-    pub(super) fn script(&mut self, commands: usize) -> Vec<Vec<u8>> {
+    pub(super) fn script(&mut self, commands: usize, tracks: bool) -> Vec<Vec<u8>> {
         let encode = |line: String| {
             let mut bytes = Vec::new();
             encode_resp(&line.split(' ').collect::<Vec<_>>(), &mut bytes);
             bytes
         };
-        let (role, mut lines) = (self.random.u8(..4), Vec::new());
+        let (mut role, mut lines) = (self.random.u8(..4), Vec::new());
+        if tracks {
+            let options =
+                ["", "", " NOLOOP", " OPTIN", " BCAST", " BCAST NOLOOP PREFIX k PREFIX l"];
+            let options = self.random.choice(options).unwrap();
+            lines.extend(["HELLO 3".into(), format!("CLIENT TRACKING ON{options}")]);
+            // It may block, but does not subscribe, so that each command has one reply.
+            role = if role == 0 { 0 } else { 3 };
+        }
         while lines.len() < commands {
             match self.random.u8(..if self.borrows { 16 } else { 1 }) {
                 8..11 => lines.push(self.list_command()),
@@ -63,6 +71,9 @@ impl Workload {
                 13 if role == 1 => lines.extend(self.subscription()),
                 13 if role == 2 => lines.extend(self.change_of_rules()),
                 15 => lines.push(self.call()),
+                0..4 if tracks && lines[1].ends_with("OPTIN") => {
+                    lines.push("CLIENT CACHING YES".into())
+                }
                 _ => lines.push(self.command()),
             }
         }

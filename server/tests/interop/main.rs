@@ -19,6 +19,7 @@ mod scripts;
 mod streams;
 mod tls;
 mod tools;
+mod tracking;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

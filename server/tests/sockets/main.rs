@@ -42,4 +42,5 @@ mod starvation;
 mod streams;
 mod subscription_rush;
 mod tls;
+mod tracking;
 mod transactions;

@@ -32,6 +32,11 @@ impl Event {
     pub(crate) const EXPIRED: Self = Self { class: Class::Expired, name: "expired" };
     pub(crate) const EVICTED: Self = Self { class: Class::Evicted, name: "evicted" };
 
+    /// Whether it happens by itself, though a command's lookup may be the occasion.
+    pub(crate) fn is_spontaneous(self) -> bool {
+        matches!(self.class, Class::Expired | Class::Evicted) || self.name == "hexpired"
+    }
+
     pub(crate) const fn generic(name: &'static str) -> Self {
         Self { class: Class::Generic, name }
     }

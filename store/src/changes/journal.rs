@@ -4,6 +4,7 @@ use crate::base::hash::Key;
 use crate::changes::event::{Class, Event};
 use crate::changes::observers::Observers;
 use crate::changes::pubsub::Notifications;
+use crate::changes::tracking::Tracking;
 use crate::keyspace::database::Database;
 use crate::memory::Unfreed;
 use crate::types::value::Value;
@@ -29,6 +30,7 @@ pub(crate) struct Journal {
     pub(crate) observers: Observers,
     pub(crate) effects: crate::changes::effects::Effects,
     pub(crate) notifications: Notifications,
+    pub(crate) tracking: Tracking,
     /// The place of the current change among those of its round, on any shard.
     pub(crate) order: u64,
     #[cfg(test)]
@@ -39,7 +41,10 @@ impl Journal {
     /// Whether anybody needs to hear of changes.
     #[inline(always)]
     pub(crate) fn is_followed(&self) -> bool {
-        !self.observers.is_empty() | self.notifications.recording | self.effects.recording
+        !self.observers.is_empty()
+            | self.notifications.recording
+            | self.effects.recording
+            | self.tracking.is_active
     }
 
     #[inline(always)]
@@ -64,6 +69,9 @@ impl Journal {
             self.effects.changed = true;
         }
         self.observers.changed(database, key, self.order);
+        if self.tracking.is_active {
+            self.tracking.changed(key, event, self.order);
+        }
         self.mention(database, key, event);
     }
 
@@ -80,6 +88,9 @@ impl Journal {
         self.counters.changes += old.table.len() as u64;
         let affected = |key: Key| old.table.find(key).or(new.table.find(key)).is_some();
         self.observers.replaced(database, affected);
+        if let Some(forgotten) = self.tracking.flushed() {
+            self.free_elsewhere(forgotten);
+        }
     }
 
     #[inline]

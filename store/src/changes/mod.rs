@@ -2,10 +2,12 @@
 //!
 //! Every change is reported to the shard's [`journal`] with an [`event`] that names it. The journal
 //! passes it on to watches and blocked commands ([`observers`]), to subscribers of keyspace
-//! notifications ([`pubsub`]) and to the append-only log ([`effects`]).
+//! notifications ([`pubsub`]), to clients that cache the key ([`tracking`]) and to the append-only
+//! log ([`effects`]).
 
 pub(crate) mod effects;
 pub(crate) mod event;
 pub(crate) mod journal;
 pub(crate) mod observers;
 pub mod pubsub;
+pub mod tracking;

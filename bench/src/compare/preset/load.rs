@@ -92,6 +92,7 @@ fn connect(server: &Server, run: &Run) -> Result<Generator> {
         protocol: Protocol::Resp2,
         connections: run.plan.connections,
         channels: 1,
+        tracks: false,
         threads: run.placement.load_cpus.len(),
         cpus: run.placement.load_cpus.clone(),
         spin: !run.placement.is_shared(),

@@ -55,6 +55,9 @@ impl Engine {
         let descriptor = self.clients.connections[channel.connection].endpoints.descriptor;
         let address = WaiterAddress { shard: self.shard, channel: id, descriptor };
         let waiter = Waiter::new(command, given, op.database.into(), op.framing, limit, address);
+        if let Some(tracking) = channel.tracking() {
+            waiter.tracked.get_or_init(|| tracking.tracked());
+        }
         let (muted, stage) = (channel.reply_mode != ReplyMode::On, Stage::Trying(None, None));
         channel.activity().blocked = Some(Blocked { waiter: waiter.clone(), link, muted, stage });
         channel.held = true;

@@ -157,6 +157,9 @@ impl ScriptRun<'_> {
             Implementation::Data(data) => {
                 let result = data.run(keys, args, reply);
                 keys.log(data, args, false, result.is_ok());
+                if let Some(tracked) = &self.call.tracked {
+                    keys.track_call(tracked, self.order, &data.spec, args);
+                }
                 self.order = keys.order();
                 return result;
             }

@@ -12,7 +12,7 @@ use pinion_store::spec::{Args, Error, Flags, Result};
 
 use crate::base::host::Nanos;
 use crate::base::{Gate, ShardSet};
-use crate::client::{Channel, ChannelId, ClientInfo};
+use crate::client::{Channel, ChannelId, ClientInfo, Tracking};
 use crate::commands::Naming;
 use crate::commands::table::{Handler, Implementation, Registered};
 use crate::engine::route::Routed;
@@ -150,6 +150,7 @@ impl Engine {
             key_count,
             origin: self.shard,
             user,
+            tracked: channel.tracking().map(Tracking::tracked),
             read_only: op.command.spec.flags.has(Flags::READONLY),
             memory_fault: self.gate.contains(Gate::MEMORY_FULL).then_some(OUT_OF_MEMORY),
             disk_fault: self.disk_fault(),

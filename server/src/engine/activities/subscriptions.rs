@@ -4,7 +4,7 @@
 //! replies, each of its commands leaves a mark in this shard's part: messages before the mark are
 //! sent first, and those after it wait for the reply.
 
-use pinion_protocol::{Protocol, Reply};
+use pinion_protocol::{Framing, Protocol, Reply};
 use pinion_store::pubsub::{Feed, Subscriber};
 use pinion_store::spec::{Args, Error, Result};
 
@@ -67,32 +67,41 @@ impl Engine {
     }
 
     fn send_push(&mut self, to: Subscriber, write: impl FnOnce(&mut Reply)) {
-        let Some(channel) = self.clients.channels.get_mut(to.channel) else { return };
-        let (id, framing) = (channel.connection, channel.framing);
-        let connection = &self.clients.connections[id];
+        let Some(channel) = self.clients.channels.get(to.channel) else { return };
         let is_current = channel.info.as_ref().is_some_and(|info| info.id == to.client);
-        let activity = channel.activity.as_mut().filter(|_| is_current);
+        let activity = channel.activity.as_ref().filter(|_| is_current);
         // After RESET, the store may not have caught up yet.
-        let Some(activity) = activity.filter(|a| a.is_subscribed() || a.later_pushes.is_some())
-        else {
-            return;
-        };
-        if connection.phase >= Phase::Closing {
+        if activity.is_some_and(|it| it.is_subscribed() || it.later_pushes.is_some()) {
+            self.push_to(to.channel, |out, framing| write(&mut Reply::new(out, framing)));
+        }
+    }
+
+    /// Gives a client frames that are no replies.
+    pub(in crate::engine) fn push_to(
+        &mut self,
+        to: ChannelId,
+        write: impl FnOnce(&mut Vec<u8>, Framing),
+    ) {
+        let channel = &mut self.clients.channels[to];
+        let (id, framing) = (channel.connection, channel.framing);
+        if self.clients.connections[id].phase >= Phase::Closing {
             return;
         }
-        let held = match &mut activity.later_pushes {
+        let limits = &self.settings.config.client_output_buffer_limit;
+        let limit = if channel.is_subscribed() { limits.pubsub.hard } else { limits.normal.hard };
+        let held = match channel.activity.as_mut().and_then(|it| it.later_pushes.as_mut()) {
             Some(later) => {
-                write(&mut Reply::new(later, framing));
+                write(later, framing);
                 later.len()
             }
             None => {
-                self.clients.write_to(to.channel, |out| write(&mut Reply::new(out, framing)));
+                self.clients.write_to(to, |out| write(out, framing));
                 0
             }
         };
         self.durability.log_waits.add_for_message(&mut self.clients.connections[id]);
         let unsent = self.clients.connections[id].unsent() + held;
-        if (1..=unsent).contains(&self.settings.config.client_output_buffer_limit.pubsub.hard) {
+        if (1..=unsent).contains(&limit) {
             self.drop_for_output(id);
         }
         self.clients.flag(id);

@@ -8,16 +8,17 @@ use std::ops::Range;
 
 use pinion_protocol::{Arg, Reply};
 use pinion_store::spec::{Action, Args, Error};
+use pinion_store::tracking::Tracked;
 use pinion_store::{Key, KeyHash};
 
 use super::topics_of;
 use crate::base::buffers::Chunk;
 use crate::base::{Gate, ShardSet};
-use crate::client::{ChannelId, Transaction, Watching};
+use crate::client::{Caching, ChannelId, Tracking, Transaction, Watching};
 use crate::commands::table::{Handler, Implementation, Registered};
 use crate::engine::Engine;
 use crate::engine::route::Routed;
-use crate::partition::{InterestChange, answer, run_data};
+use crate::partition::{InterestChange, answer, run_data, track};
 use crate::round::{Answer, Attachment, Op, Round, Task, Verdict};
 
 /// An `EXEC` whose stores are at hand.
@@ -28,6 +29,8 @@ pub(in crate::engine) struct Exec {
     pub(in crate::engine) watching: Option<Watching>,
     /// Whether it runs at its origin, and its commands may read or change the client.
     pub(in crate::engine) has_client: bool,
+    /// If it has no client at hand: set if that client has tracking on.
+    pub(in crate::engine) tracked: Option<Tracked>,
 }
 
 fn abort_error(cause: &Error) -> Error {
@@ -230,13 +233,13 @@ impl Engine {
         let activity = self.clients.channels[op.channel as usize].activity();
         let (transaction, watching) = (activity.transaction.take(), activity.watching.take());
         let transaction = transaction.expect("EXEC has pinned its client");
-        Exec { op: *op, origin: self.shard, transaction, watching, has_client: true }
+        Exec { op: *op, origin: self.shard, transaction, watching, has_client: true, tracked: None }
     }
 
     /// Checks the watch and runs the transaction. All the stores that either needs are at hand.
     pub(in crate::engine) fn run_exec(
         &mut self,
-        Exec { op: ref exec, origin, transaction, watching, has_client }: Exec,
+        Exec { op: ref exec, origin, transaction, watching, has_client, tracked }: Exec,
         now: i64,
         out: &mut Vec<u8>,
         limit: usize,
@@ -295,6 +298,12 @@ impl Engine {
                     self.meter.start(command);
                     let keys = &mut self.partition.loans.keyspace(now);
                     let result = run_data(keys, &op, &args, reply);
+                    // The transaction itself may have turned tracking on or off.
+                    let current = has_client.then(|| self.clients.channels[id].tracking());
+                    let current = current.flatten().map(Tracking::tracked);
+                    if let Some(tracked) = tracked.as_ref().or(current.as_ref()) {
+                        track(keys, tracked, &op, args);
+                    }
                     self.meter.finish(origin, &op, &args);
                     result
                 }
@@ -305,6 +314,10 @@ impl Engine {
                 Verdict::TooLarge => verdict = result,
                 _ => {}
             }
+        }
+        if has_client && let Some(tracking) = self.clients.channels[id].tracking_mut() {
+            // A `CLIENT CACHING` among the commands ends with them.
+            tracking.caching = Caching::Unsaid;
         }
         note_call(self, exec, &[Arg::Bytes(b"EXEC")]);
         self.partition.serve_waiters(now, u64::from(order + 1) << 32, &*self.host);

@@ -67,6 +67,7 @@ impl Engine {
         *self.outbound.work.unvisited() = kept;
         self.outbound.work.call_owners(unvisited.without(running).without(self.shard));
         self.durability.log_waits.tell_log_writer();
+        self.invalidations.courier.send(&self.shared, &mut self.outbound.work);
         self.outbound.wake_sleepers();
     }
 
@@ -94,6 +95,7 @@ impl Engine {
             );
             self.launch(round);
         }
+        self.deliver_invalidations();
         self.hand_over_during_script();
         self.durability.log_waits.release_parked(&mut self.clients);
         sockets.borrow_mut().pump(self);

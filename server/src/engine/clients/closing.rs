@@ -98,6 +98,7 @@ impl Engine {
         self.unwatch(id);
         self.unsubscribe_all(id);
         self.stop_monitoring(id);
+        self.stop_tracking(id);
         let channel = &mut self.clients.channels[id];
         channel.database = 0;
         if let Some(activity) = &mut channel.activity {

@@ -100,6 +100,7 @@ impl Clients {
         if round.runs.last().is_none_or(|run| run.channel != id || run.muted != muted) {
             round.runs.push(Run::new(id, channel.connection, round.answers.len(), muted));
             (channel.round, channel.open_runs) = (round.sequence, channel.open_runs + 1);
+            channel.unanswered_runs += 1;
             self.connections[channel.connection].open_runs += 1;
         }
     }

@@ -94,8 +94,8 @@ impl Engine {
         if owes_memory {
             self.gauge_memory();
         }
-        let (partition, worker, _) = self.split();
-        partition.evict_after_turn(work, &worker);
+        let (partition, mut worker, _) = self.split();
+        partition.evict_after_turn(work, &mut worker);
         self.review_memory(owes_memory || horizon >= self.upkeep.next_tick);
         if horizon >= self.upkeep.next_tick {
             self.tick(horizon);

@@ -41,12 +41,11 @@ fn a_client_describes_itself() {
 }
 
 #[test]
-fn what_is_not_supported_says_so() {
+fn options_are_checked_even_where_they_have_no_effect() {
     server().client_in(Resp3).script(
-        "CLIENT TRACKING ON BCAST => ERR CLIENT TRACKING ON is not supported
+        "CLIENT TRACKING ON BCAST => OK
          CLIENT TRACKING OFF BCAST PREFIX a => OK
          CLIENT TRACKING OFF PREFIX => ERR syntax error
-         CLIENT CACHING YES => ERR CLIENT CACHING is not supported
          CLIENT PAUSE 10 READ => ERR CLIENT PAUSE mode must be WRITE or ALL
          CLIENT GETREDIR => -1
          CLIENT TRACKINGINFO => {'flags': ~['off'], 'redirect': -1, 'prefixes': []}",

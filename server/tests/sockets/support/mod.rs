@@ -49,7 +49,7 @@ pub fn in_every_setting(flags: &str, test: impl Fn(&Server, Protocol, &mut Clien
             client.await_info(
                 "connected_clients:1 blocked_clients:0 total_blocking_keys:0 watching_clients:0 \
                  total_watched_keys:0 pubsub_clients:0 pubsub_channels:0 pubsub_patterns:0 \
-                 pubsubshard_channels:0",
+                 pubsubshard_channels:0 tracking_clients:0 tracking_total_prefixes:0",
             );
             client.script("FLUSHALL => OK\nCONFIG RESETSTAT => OK");
         }

@@ -13,6 +13,7 @@ use pinion_protocol::{Arg, Framing, Reply};
 use super::positions::pin_positions;
 use super::{Interest, Ready};
 use crate::base::hash::Key;
+use crate::changes::tracking::Tracked;
 use crate::keyspace::{Keyspace, Store};
 use crate::spec::{Action, Args, DataCommand, Error, Flags, OwnedArgs};
 use crate::types::value::Kind;
@@ -39,6 +40,8 @@ pub struct Waiter {
     is_queued: AtomicBool,
     /// How many nanoseconds that attempt took, if it was slow enough for the server's slow log.
     pub slow_attempt: OnceLock<u64>,
+    /// Set before the first attempt, if its client has tracking on.
+    pub tracked: OnceLock<Tracked>,
     command: &'static DataCommand,
     args: OwnedArgs,
     /// The arguments for later attempts, if `args` has a `$` for a stream's last ID when the wait
@@ -68,6 +71,7 @@ impl Waiter {
             state,
             is_queued: AtomicBool::new(false),
             slow_attempt: OnceLock::new(),
+            tracked: OnceLock::new(),
             command,
             args,
             pinned: OnceLock::new(),
@@ -249,7 +253,11 @@ impl Keyspace<'_> {
         {
             let mut out = Vec::new();
             let mut reply = Reply::new(&mut out, waiter.framing).with_limit(waiter.max_reply_len);
+            let since = self.order();
             let result = attempt(self, Args::new(&args), &mut reply);
+            if let Some(tracked) = waiter.tracked.get() {
+                self.track_call(tracked, since, &waiter.command.spec, Args::new(&args));
+            }
             if result == Ok(None) && reply.overflowed() {
                 waiter.state.fetch_or(OVERFLOWED, AcqRel);
             }

@@ -10,7 +10,7 @@ use clap::ValueEnum;
 pub use self::report::CrossShardSummary;
 use self::report::{PlacementSummary, RowSummary};
 use crate::Result;
-use crate::compare::cases::{CONNECTIONS, Data, Suite};
+use crate::compare::cases::{CONNECTIONS, Data, Link, Suite};
 use crate::compare::contender::Contender;
 use crate::compare::placement::Placement;
 use crate::compare::start_contenders;
@@ -106,7 +106,7 @@ fn compare(
     dataset: Dataset,
 ) -> Result<PlacementSummary> {
     let placement = layout.placement()?;
-    let mut contenders = start_contenders(plan.args, dataset, &placement)?;
+    let mut contenders = start_contenders(plan.args, Link::USUAL, dataset, &placement)?;
     for contender in &mut contenders {
         contender.attempt(|contender| {
             contender.fill(Data::Strings)?;
