@@ -31,6 +31,8 @@ pub(crate) struct Tracking {
     pub(crate) mode: Mode,
     pub(crate) skips_own: bool,
     pub(crate) caching: Caching,
+    /// Whether its last command could add data, and so cause evictions.
+    pub(crate) has_added: bool,
     pub(crate) prefixes: BTreeSet<Arc<[u8]>>,
 }
 

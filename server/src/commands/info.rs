@@ -159,7 +159,10 @@ fn memory(session: &Session, _: &mut Keyspace, out: &mut Lines) {
         out.field("mem_fragmentation_ratio", format_args!("{ratio:.2}"));
         out.field("mem_fragmentation_bytes", resident as i64 - used as i64);
     }
+    // Buffers for the log count towards `maxmemory`, like everything else.
+    out.zeros(&["mem_not_counted_for_evict"]);
     out.field("mem_allocator", "mimalloc");
+    out.field("lazyfree_pending_objects", pinion_store::memory::pieces_of_garbage());
 }
 
 fn sum_over_stores(session: &Session, keys: &mut Keyspace, read: fn(&Counters) -> u64) -> u64 {

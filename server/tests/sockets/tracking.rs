@@ -181,8 +181,8 @@ fn invalidations_go_where_the_client_redirects_them_now() {
         writer.call("FLUSHALL");
         assert_eq!((heard(&mut target), heard(client)), ("*".into(), "".into()));
 
-        drop(target);
-        writer.await_info("connected_clients:2");
+        // Its socket stays open.
+        target.check("QUIT", "OK");
         client.check("GET a", "nil");
         writer.call("SET a 1");
         if protocol != Resp2 {
@@ -256,6 +256,20 @@ fn expiry_and_eviction_invalidate_without_any_command() {
         writer.check("CONFIG SET maxmemory 1", "OK");
         client.expect(">['invalidate' ['victim']]");
         writer.check("CONFIG SET maxmemory 0", "OK");
+    });
+}
+
+#[test]
+fn a_client_hears_what_its_write_has_evicted_before_its_next_reply() {
+    with_pushes("--maxmemory-policy volatile-random --maxmemory 40mb", |_, client, writer| {
+        client.script(
+            "CLIENT TRACKING ON => OK
+             SET victim 1 EX 1000 => OK
+             GET victim => '1'
+             SETRANGE large 50000000 x => 50000001",
+        );
+        assert_eq!(heard(client), "victim");
+        writer.check("DEL large", "1");
     });
 }
 

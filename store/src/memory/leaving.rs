@@ -20,7 +20,11 @@ pub fn exact_lasting_bytes() -> usize {
 
 /// Whether any [`crate::Garbage`] has yet to be dropped.
 pub fn has_garbage() -> bool {
-    UNFREED.load(Acquire) > 0
+    pieces_of_garbage() > 0
+}
+
+pub fn pieces_of_garbage() -> usize {
+    UNFREED.load(Acquire)
 }
 
 /// Leaves some allocated bytes out of [`lasting_bytes`] until it is dropped.

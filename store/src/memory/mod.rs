@@ -14,7 +14,7 @@ pub use allocator::{
 };
 pub use cache_flush::flush_from_caches;
 pub(crate) use leaving::{Leaving, Unfreed};
-pub use leaving::{exact_lasting_bytes, has_garbage, lasting_bytes};
+pub use leaving::{exact_lasting_bytes, has_garbage, lasting_bytes, pieces_of_garbage};
 pub(crate) use pages::Pages;
 pub(crate) use prefault::Runway;
 pub use prefault::{Prefault, use_pager};

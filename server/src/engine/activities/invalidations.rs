@@ -13,7 +13,7 @@ use pinion_protocol::{Framing, Protocol, Reply};
 use pinion_store::tracking::{Recipient, Subject, Tracker};
 
 use crate::base::lock;
-use crate::client::{Channel, ChannelId};
+use crate::client::{Channel, ChannelId, Phase};
 use crate::engine::Engine;
 use crate::partition::Courier;
 use crate::round::{Answer, OpRef, Round};
@@ -165,6 +165,9 @@ impl Engine {
         held.notices.retain(|notice| notice.invalidation.tracker.recipient().is_some());
         let tracker = held.notices.first()?.invalidation.tracker.clone();
         let recipient = tracker.recipient()?;
+        let is_closing = |id: ChannelId| {
+            self.clients.connections[self.clients.channels[id].connection].phase >= Phase::Closing
+        };
         let target = match recipient {
             // The client has changed its redirection.
             _ if recipient.shard != self.shard => {
@@ -172,7 +175,9 @@ impl Engine {
             }
             _ if recipient == tracker.home => self.home_of(&tracker).and(Some(tracker.channel))?,
             _ => match self.shared.client_on(self.shard, recipient.client) {
-                Some(info) if self.clients.has_client(&info) => info.channel,
+                Some(info) if self.clients.has_client(&info) && !is_closing(info.channel) => {
+                    info.channel
+                }
                 _ => return self.pass_invalidations_on(held, tracker.home.shard, Some(recipient)),
             },
         };

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use pinion_protocol::Reply;
-use pinion_store::spec::{Args, Result};
+use pinion_store::spec::{Args, Flags, Result};
 use pinion_store::tracking::{Recipient, Tracker};
 
 use crate::base::lock;
@@ -38,16 +38,19 @@ impl Engine {
         let (id, first_op) = (op.channel as usize, round.op_count + 1);
         let said = self.clients.channels[id].tracking().map_or(Caching::Unsaid, |it| it.caching);
         self.begin_tracked_command(id, Some(op.command));
+        let adds = self.may_carry(&op, Flags::DENY_OOM);
         let routed = self.route_admitted(op, admission, args, round);
-        match self.clients.channels[id].tracking_mut() {
-            Some(tracking) if routed == Routed::Deferred => tracking.caching = said,
-            Some(tracking) if round.op_count >= first_op => {
-                let (ops, remembers) = (first_op..round.op_count + 1, tracking.remembers());
-                round.args.tracked.add(ops, &tracking.tracker, remembers, tracking.skips_own);
-                // Invalidations may have to go between its replies.
-                round.is_complex = true;
-            }
-            _ => {}
+        let Some(tracking) = self.clients.channels[id].tracking_mut() else { return routed };
+        if routed == Routed::Deferred {
+            tracking.caching = said;
+            return routed;
+        }
+        tracking.has_added = adds;
+        if round.op_count >= first_op {
+            let (ops, remembers) = (first_op..round.op_count + 1, tracking.remembers());
+            round.args.tracked.add(ops, &tracking.tracker, remembers, tracking.skips_own);
+            // Invalidations may have to go between its replies.
+            round.is_complex = true;
         }
         routed
     }
@@ -97,7 +100,14 @@ impl Engine {
                 _ => labels.reader.get_or_insert_with(new).clone(),
             };
             self.shared.trackers.add(&tracker);
-            Tracking { tracker, mode, skips_own, caching: Caching::Unsaid, prefixes: [].into() }
+            Tracking {
+                tracker,
+                mode,
+                skips_own,
+                caching: Caching::Unsaid,
+                has_added: false,
+                prefixes: [].into(),
+            }
         });
         (tracking.mode, tracking.skips_own) = (mode, skips_own);
         tracking.tracker.set_recipient(redirect.or(Some(home)));

@@ -32,17 +32,22 @@ impl Engine {
     #[cold]
     pub(super) fn waits_for_memory(&mut self, op: &Op, round: &Round) -> Result<bool> {
         let place = Some((op.channel as usize, round.sequence));
+        // Nothing is evicted while a script is overdue, or during a pause.
+        let can_wait = !self.gate.intersects(Gate::BUSY | Gate::PAUSED);
+        let is_falling = self.gate.contains(Gate::MEMORY_FALLING);
         if !self.may_carry(op, Flags::DENY_OOM) {
+            // As in Redis, it hears what its write has evicted before it gets its next reply.
+            let tracking = self.clients.channels[op.channel as usize].tracking();
+            if tracking.is_some_and(|it| it.has_added) && is_falling && can_wait {
+                return Ok(true);
+            }
             if self.carries(op, Flags::WRITE) {
                 self.admission.memory.freeing = place;
             }
             return Ok(false);
         }
         // A delete that is ahead of it in the pipeline has not run yet.
-        let may_fall =
-            self.gate.contains(Gate::MEMORY_FALLING) || self.admission.memory.freeing == place;
-        // Nothing is evicted while a script is overdue, or during a pause.
-        if may_fall && !self.gate.intersects(Gate::BUSY | Gate::PAUSED) {
+        if (is_falling || self.admission.memory.freeing == place) && can_wait {
             return Ok(true);
         }
         let is_refused = self.gate.contains(Gate::MEMORY_FULL) && self.carries(op, Flags::DENY_OOM);

@@ -233,7 +233,7 @@ impl Engine {
     }
 
     /// The same, or whether it runs a script that could call such a command.
-    fn may_carry(&self, op: &Op, flag: Flags) -> bool {
+    pub(super) fn may_carry(&self, op: &Op, flag: Flags) -> bool {
         self.runs_any(op, |command| command.spec.flags.has(flag) || command.runs_writes)
     }
 
