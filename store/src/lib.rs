@@ -39,4 +39,5 @@ pub use changes::{pubsub, tracking};
 pub use keyspace::{DatabaseSize, Defrag, Keyspace, SnapshotState, Store, eviction, lookahead};
 pub use types::shared_string::{SharedBuffer, SharedString};
 pub use types::stream::streams_have_existed;
+pub use types::tuning;
 pub use types::value::Kind;

@@ -33,16 +33,11 @@ fn get(session: &mut Session, args: Args, reply: &mut Reply) -> Result {
     let mut unmatched: Vec<_> = session.shared.config().values().collect();
     let (map, all) = (reply.defer(), unmatched.len());
     for &given in args.rest(2) {
-        let newer = crate::config::newer_name(given.bytes());
-        let pattern = newer.map_or(given.bytes(), str::as_bytes).to_ascii_lowercase();
+        let pattern = given.bytes().to_ascii_lowercase();
         let fits = |name: &str| glob::matches(&pattern, name.as_bytes());
         for (name, value) in unmatched.extract_if(.., |(name, _)| fits(name)) {
             // A client finds a plain name in the reply as it spelt it.
-            reply.bulk(if given.is(name) || newer.is_some() {
-                given.bytes()
-            } else {
-                name.as_bytes()
-            });
+            reply.bulk(if given.is(name) { given.bytes() } else { name.as_bytes() });
             reply.bulk(value.as_bytes());
         }
     }
@@ -84,6 +79,10 @@ fn set(session: &mut Session, keys: &mut Keyspace, args: Args, reply: &mut Reply
         share.publish(store);
     }
     logging::set_level(new.loglevel);
+    let known: Vec<_> = old.futile_settings().collect();
+    for warning in new.futile_settings().filter(|warning| !known.contains(warning)) {
+        tracing::warn!("{warning}");
+    }
     session.shared.slow_log.truncate(new.slowlog_max_len);
     let starts_log = new.appendonly && !old.appendonly;
     if starts_log {

@@ -7,7 +7,7 @@ const IGNORED: &str = "
     active-defrag-cycle-max active-defrag-cycle-min active-defrag-cycle-us
     active-defrag-ignore-bytes active-defrag-max-scan-fields active-defrag-threshold-lower
     active-defrag-threshold-upper active-expire-effort activedefrag activerehashing
-    aof-rewrite-cpulist aof-rewrite-incremental-fsync aof-timestamp-enabled aof-use-rdb-preamble
+    aof-rewrite-cpulist aof-rewrite-incremental-fsync aof-timestamp-enabled
     aof_rewrite_cpulist bgsave-cpulist bgsave_cpulist no-appendfsync-on-rewrite rdb-del-sync-files
     rdb-save-incremental-fsync rdb-version-check rdbchecksum
     always-show-logo availability-zone bind-source-addr bio-cpulist bio_cpulist
@@ -24,14 +24,13 @@ const IGNORED: &str = "
     cluster-slot-stats-enabled commandlog-execution-slower-than commandlog-large-reply-max-len
     commandlog-large-request-max-len commandlog-reply-larger-than commandlog-request-larger-than
     commandlog-slow-execution-max-len crash-log-enabled crash-memcheck-enabled daemonize
-    disable-thp dual-channel-replication-enabled dynamic-hz
-    enable-module-command extended-redis-compatibility hash-max-listpack-entries
-    hash-max-listpack-value hash-max-ziplist-entries hash-max-ziplist-value hash-seed
-    hide-user-data-from-log hll-sparse-max-bytes hz ignore-warnings io-threads io-threads-do-reads
+    disable-thp dual-channel-replication-enabled dynamic-hz enable-module-command
+    extended-redis-compatibility hash-seed hide-user-data-from-log hz ignore-warnings io-threads
+    io-threads-do-reads
     jemalloc-bg-thread latency-monitor-threshold latency-tracking-info-percentiles
     lazyfree-lazy-eviction lazyfree-lazy-expire lazyfree-lazy-server-del lazyfree-lazy-user-del
-    lazyfree-lazy-user-flush lfu-decay-time lfu-log-factor list-compress-depth
-    list-max-listpack-size list-max-ziplist-entries list-max-ziplist-size list-max-ziplist-value
+    lazyfree-lazy-user-flush lfu-decay-time lfu-log-factor
+    list-max-ziplist-entries list-max-ziplist-value
     locale-collate log-format log-timestamp-format lua-replicate-commands masterauth
     masteruser max-new-connections-per-cycle max-new-tls-connections-per-cycle
     maxmemory-eviction-tenacity maxmemory-samples min-replicas-max-lag min-slaves-max-lag mptcp
@@ -43,16 +42,13 @@ const IGNORED: &str = "
     replica-announce-port replica-announced replica-full-sync-buffer-limit
     replica-ignore-disk-write-errors replica-ignore-maxmemory replica-lazy-flush replica-priority
     replica-read-only replica-serve-stale-data sanitize-dump-payload server-cpulist server_cpulist
-    set-max-intset-entries set-max-listpack-entries set-max-listpack-value set-proc-title
+    set-proc-title
     shutdown-timeout slave-announce-ip slave-announce-port slave-ignore-maxmemory slave-lazy-flush
     slave-priority slave-read-only slave-serve-stale-data slot-migration-max-failover-repl-bytes
-    stream-node-max-bytes stream-node-max-entries
     supervised syslog-enabled syslog-facility syslog-ident tls-auto-reload-interval
     tls-client-cert-file tls-client-key-file tls-client-key-file-pass tls-cluster
     tls-dh-params-file tls-replication tls-session-cache-size
-    tls-session-cache-timeout
-    vset-force-single-threaded-execution zset-max-listpack-entries zset-max-listpack-value
-    zset-max-ziplist-entries zset-max-ziplist-value";
+    tls-session-cache-timeout vset-force-single-threaded-execution";
 
 /// Names, the values at which they are harmless, and what ignoring any other would do.
 const GUARDED: &[(&str, &[&str], &str)] = &[
@@ -127,6 +123,24 @@ impl Config {
         });
         let applies = |list| self.ignored.iter().any(|name| lists(list, name));
         let consequences = consequences.into_iter().filter(|entry| applies(entry.0));
-        named.into_iter().chain(consequences.map(|entry| entry.1.to_owned())).collect()
+        let others = consequences.map(|entry| entry.1).chain(self.futile_settings());
+        named.into_iter().chain(others.map(str::to_owned)).collect()
+    }
+
+    /// A warning for each setting that is kept only for clients' sake, and asks for what Pinion
+    /// does not do.
+    pub(crate) fn futile_settings(&self) -> impl Iterator<Item = &'static str> {
+        [
+            (
+                self.list_compress_depth > 0,
+                "'list-compress-depth' has no effect: lists are never compressed",
+            ),
+            (
+                !self.aof_use_rdb_preamble,
+                "'aof-use-rdb-preamble' has no effect: the log's base is always a snapshot",
+            ),
+        ]
+        .into_iter()
+        .filter_map(|(is_asked, warning)| is_asked.then_some(warning))
     }
 }

@@ -68,12 +68,7 @@ pub(super) struct Integer(pub u64, pub u64);
 
 impl Integer {
     fn parse<T: TryFrom<i128>>(&self, text: &str) -> Result<T, Invalid> {
-        // Redis takes only the canonical spelling: no plus sign and no leading zero.
-        match text.parse::<i64>() {
-            Ok(number) if number.to_string() == text => within(number.into(), self.0, self.1),
-            _ => Err(Invalid::new("argument couldn't be parsed into an integer")
-                .hint(format!("expected {}", self.range()))),
-        }
+        within(canonical(text, || self.range())?.into(), self.0, self.1)
     }
 
     fn range(&self) -> String {
@@ -95,11 +90,40 @@ impl<T: TryFrom<i128> + Display> Kind<T> for Integer {
     }
 }
 
+/// Redis takes only the canonical spelling: no plus sign and no leading zero.
+fn canonical(text: &str, range: impl FnOnce() -> String) -> Result<i64, Invalid> {
+    text.parse().ok().filter(|number: &i64| number.to_string() == text).ok_or_else(|| {
+        Invalid::new("argument couldn't be parsed into an integer")
+            .hint(format!("expected {}", range()))
+    })
+}
+
 fn within<T: TryFrom<i128>>(number: i128, min: u64, max: u64) -> Result<T, Invalid> {
     T::try_from(number)
         .ok()
         .filter(|_| (min.into()..=max.into()).contains(&number))
         .ok_or_else(|| Invalid::new(format!("argument must be between {min} and {max} inclusive")))
+}
+
+/// A decimal number of 32 bits, which may be negative.
+pub(super) struct Signed;
+
+impl Kind<i32> for Signed {
+    fn describe(&self) -> String {
+        format!("{} to {}", i32::MIN, i32::MAX)
+    }
+
+    fn set(&self, value: &mut i32, text: &str) -> Result<(), Invalid> {
+        *value = canonical(text, || self.describe())?.try_into().map_err(|_| {
+            let (min, max) = (i32::MIN, i32::MAX);
+            Invalid::new(format!("argument must be between {min} and {max} inclusive"))
+        })?;
+        Ok(())
+    }
+
+    fn get(&self, value: &i32) -> String {
+        value.to_string()
+    }
 }
 
 /// An integer, or `auto` for `None`.

@@ -33,23 +33,21 @@ pub(crate) use disk::Fsync;
 pub use error::ConfigError;
 pub use log_level::LogLevel;
 pub use settings::Config;
-pub(crate) use settings::newer_name;
 pub(crate) use tls::ClientCertificates;
 pub use tls_setup::{TlsError, load_tls};
 
-use settings::{Mutability, SETTINGS, Setting};
+use settings::{ALIASES, Mutability, SETTINGS, Setting};
 
 // A client can send arguments of 512 MB, which should be neither parsed nor echoed.
 const MAX_ECHOED_NAME: usize = 1 << 10;
 const MAX_VALUE: usize = 64 << 10;
 
 impl Config {
-    /// Every setting's name and value, as `CONFIG GET` prints them.
+    /// Every setting's value under each of its names, as `CONFIG GET` prints them.
     pub fn values(&self) -> impl Iterator<Item = (&'static str, String)> {
-        SETTINGS
-            .iter()
-            .filter(|setting| setting.name != "user")
-            .map(|setting| (setting.name, (setting.get)(self)))
+        let aliases = ALIASES.iter().filter_map(|&(old, new)| Some((old, Setting::find(new)?)));
+        let named = SETTINGS.iter().map(|setting| (setting.name, setting)).chain(aliases);
+        named.filter(|(name, _)| *name != "user").map(|(name, setting)| (name, (setting.get)(self)))
     }
 
     /// The configuration after a `CONFIG SET` of these names and values. If any pair is refused,

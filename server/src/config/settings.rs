@@ -11,7 +11,7 @@ use super::bind::{Addresses, BindAddress};
 use super::cpus::CpuList;
 use super::disk::{DataPath, FSYNC, Fsync, SaveLines, SavePoints};
 use super::kind::{
-    EventClasses, Integer, Invalid, Keyword, Kind, Octal, OptionalPath, OrAuto, Size, YesNo,
+    EventClasses, Integer, Invalid, Keyword, Kind, Octal, OptionalPath, OrAuto, Signed, Size, YesNo,
 };
 use super::monitoring::{OneAddress, Threshold};
 use super::output_limits::{LimitsByClass, OutputLimits};
@@ -88,14 +88,20 @@ pub(super) struct Setting {
     pub get: fn(&Config) -> String,
 }
 
-/// Redis still takes one setting's old name.
-pub(crate) fn newer_name(name: &[u8]) -> Option<&'static str> {
-    name.eq_ignore_ascii_case(b"lua-time-limit").then_some("busy-reply-threshold")
-}
+/// The old names that Redis still takes, each with its setting.
+pub(super) const ALIASES: &[(&str, &str)] = &[
+    ("lua-time-limit", "busy-reply-threshold"),
+    ("hash-max-ziplist-entries", "hash-max-listpack-entries"),
+    ("hash-max-ziplist-value", "hash-max-listpack-value"),
+    ("list-max-ziplist-size", "list-max-listpack-size"),
+    ("zset-max-ziplist-entries", "zset-max-listpack-entries"),
+    ("zset-max-ziplist-value", "zset-max-listpack-value"),
+];
 
 impl Setting {
     pub fn find(name: &str) -> Option<&'static Setting> {
-        let name = newer_name(name.as_bytes()).unwrap_or(name);
+        let alias = ALIASES.iter().find(|alias| alias.0.eq_ignore_ascii_case(name));
+        let name = alias.map_or(name, |alias| alias.1);
         SETTINGS.iter().find(|setting| setting.name.eq_ignore_ascii_case(name))
     }
 }
@@ -260,6 +266,49 @@ settings! {
     /// Which keys to evict at maxmemory. With none left to evict, commands that add data fail.
     "maxmemory-policy" = "noeviction", RunTime, Keyword(POLICIES) => maxmemory_policy: Policy;
 
+    /// Most fields in a packed hash.
+    "hash-max-listpack-entries" = "512", RunTime, Integer(0, LONG_MAX)
+        => hash_max_listpack_entries: usize;
+
+    /// Longest field or value in a packed hash.
+    "hash-max-listpack-value" = "2031", RunTime, Size(0, LONG_MAX)
+        => hash_max_listpack_value: usize;
+
+    /// Most members in a set that is packed as an array of integers.
+    "set-max-intset-entries" = "512", RunTime, Integer(0, LONG_MAX)
+        => set_max_intset_entries: usize;
+
+    /// Most members in any other packed set.
+    "set-max-listpack-entries" = "128", RunTime, Integer(0, LONG_MAX)
+        => set_max_listpack_entries: usize;
+
+    /// Longest member in such a set.
+    "set-max-listpack-value" = "64", RunTime, Size(0, LONG_MAX) => set_max_listpack_value: usize;
+
+    /// Most members in a packed sorted set.
+    "zset-max-listpack-entries" = "128", RunTime, Integer(0, LONG_MAX)
+        => zset_max_listpack_entries: usize;
+
+    /// Longest member in a packed sorted set.
+    "zset-max-listpack-value" = "64", RunTime, Size(0, LONG_MAX) => zset_max_listpack_value: usize;
+
+    /// Size of a packed list, and of each node of a longer one: -1 to -5 for 4, 8, 16, 32 or 64 KB,
+    /// or else so many elements within 8 KB.
+    "list-max-listpack-size" = "-2", RunTime, Signed => list_max_listpack_size: i32;
+
+    /// Has no effect: lists are never compressed.
+    "list-compress-depth" = "0", RunTime, Integer(0, INT_MAX) => list_compress_depth: u32;
+
+    /// Most entries in a stream's node. 0 means as many as possible.
+    "stream-node-max-entries" = "100", RunTime, Integer(0, LONG_MAX)
+        => stream_node_max_entries: usize;
+
+    /// Most bytes in a stream's node. 0 means as many as possible.
+    "stream-node-max-bytes" = "4096", RunTime, Size(0, LONG_MAX) => stream_node_max_bytes: usize;
+
+    /// Most bytes in a sparse HyperLogLog. Past it, one takes the dense form of 12 KB.
+    "hll-sparse-max-bytes" = "3000", RunTime, Size(0, LONG_MAX) => hll_sparse_max_bytes: usize;
+
     /// Most connections open at once.
     "maxclients" = "10000", RunTime, Integer(1, u32::MAX as u64) => maxclients: usize;
 
@@ -359,6 +408,9 @@ settings! {
 
     /// Name of Redis's append-only files, which are imported if there is no log yet.
     "appendfilename" = "appendonly.aof", StartUp, DataPath(false) => appendfilename: PathBuf;
+
+    /// Has no effect: the log's base is always a snapshot.
+    "aof-use-rdb-preamble" = "yes", RunTime, YesNo => aof_use_rdb_preamble: bool;
 
     /// Rewrite the log when it has grown to this percentage of its base. 0 means never.
     "auto-aof-rewrite-percentage" = "100", RunTime, Integer(0, INT_MAX)

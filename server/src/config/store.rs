@@ -2,6 +2,7 @@
 
 use pinion_store::Store;
 use pinion_store::pubsub::NotifyFlags;
+use pinion_store::tuning::{ListLimits, NodeLimits, RowLimits, SetLimits, SortedSetLimits, Tuning};
 
 use super::Config;
 
@@ -27,5 +28,27 @@ impl Config {
             true => NotifyFlags::default(),
             false => self.notify_keyspace_events,
         });
+        // Only `DEBUG` sets this.
+        let plain_from = store.tuning.list.plain_from;
+        store.tuning = self.tuning();
+        store.tuning.list.plain_from = plain_from;
+    }
+
+    fn tuning(&self) -> Tuning {
+        Tuning {
+            hash: RowLimits::new(self.hash_max_listpack_entries, self.hash_max_listpack_value),
+            set: SetLimits::new(
+                self.set_max_intset_entries,
+                self.set_max_listpack_entries,
+                self.set_max_listpack_value,
+            ),
+            sorted_set: SortedSetLimits::new(
+                self.zset_max_listpack_entries,
+                self.zset_max_listpack_value,
+            ),
+            list: ListLimits::new(self.list_max_listpack_size),
+            stream: NodeLimits::new(self.stream_node_max_entries, self.stream_node_max_bytes),
+            sparse_bytes: self.hll_sparse_max_bytes,
+        }
     }
 }

@@ -163,7 +163,8 @@ fn flags_override_the_file() {
 #[test]
 fn every_directive_reads_alike_in_a_file_and_in_each_form_of_flag() {
     let settings = SETTINGS.iter().map(|setting| (setting.name, setting.default));
-    let others = foreign::names().chain(["lua-time-limit"]).map(|name| (name, "0"));
+    let others =
+        foreign::names().chain(ALIASES.iter().map(|alias| alias.0)).map(|name| (name, "0"));
     for (name, value) in settings.chain(others) {
         let line = format!("{name} {}", words::quote(value));
         let (flag, expected) = (format!("--{name}"), file(&line));

@@ -12,6 +12,7 @@ mod command_line;
 mod commands;
 mod config_check;
 mod debug;
+mod encodings;
 mod eviction;
 mod file_systems;
 mod framing;

@@ -143,6 +143,14 @@ impl Keyspace<'_> {
         }
     }
 
+    /// Logs the key's new state in place of the running command.
+    pub(crate) fn log_outcome(&mut self, key: Key) {
+        if self.is_logging() {
+            self.log_removals(0..self.shard_count());
+            self.log_state(key);
+        }
+    }
+
     /// Logs a `DEL` for each key of these shards that has expired or been evicted. Returns whether
     /// the running command has itself changed a key there.
     fn log_removals(&mut self, shards: Range<usize>) -> bool {

@@ -62,6 +62,7 @@ impl Options {
 
 fn restore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (options, now, start) = (Options::parse(args)?, keys.now, keys.lifetime_start());
+    let tuning = *keys.tuning();
     let mut slot = keys.slot(args.key(1));
     let exists = slot.value().is_some();
     if exists && !options.replace {
@@ -75,7 +76,7 @@ fn restore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     };
     let value = Payload::verify(args.bytes(3))
         .ok_or(Error::new("ERR DUMP payload version or checksum are wrong"))?
-        .value()
+        .value(&tuning)
         .ok_or(Error::new("ERR Bad data format"))?;
     if deadline.is_some_and(|deadline| deadline <= now) {
         slot.delete(Event::DEL);

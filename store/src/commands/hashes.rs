@@ -74,9 +74,11 @@ fn read<'a>(keys: &'a mut Keyspace, args: Args<'a>) -> Result<Hash<'a>> {
 #[inline(always)]
 fn write_pairs(command: &str, keys: &mut Keyspace, args: Args) -> Result<i64> {
     let (pairs, []) = args.rest(2).as_chunks() else { return Err(Error::wrong_arity(command)) };
+    let limits = keys.tuning().hash;
     keys.slot(args.key(1)).edit_or_create(Kind::Hash, |value| {
-        let new =
-            pairs.iter().filter(|[field, text]| hash::insert(value, field.bytes(), text.bytes()));
+        let new = pairs
+            .iter()
+            .filter(|[field, text]| hash::insert(value, field.bytes(), text.bytes(), limits));
         Ok((new.count() as i64, Some(HSET)))
     })
 }
@@ -91,8 +93,10 @@ fn hmset(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 
 fn hsetnx(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (field, text) = (args.bytes(2), args.bytes(3));
+    let limits = keys.tuning().hash;
     let written = keys.slot(args.key(1)).edit_or_create(Kind::Hash, |value| {
-        let written = Hash::of(value).get(field).is_none() && hash::insert(value, field, text);
+        let written =
+            Hash::of(value).get(field).is_none() && hash::insert(value, field, text, limits);
         Ok((written, written.then_some(HSET)))
     })?;
     reply.integer(written.into());
@@ -102,10 +106,11 @@ fn hsetnx(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 fn hincrby(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     const NO_INTEGER: Error = Error::new("ERR hash value is not an integer");
     let (field, amount) = (args.bytes(2), args.integer(3)?);
+    let limits = keys.tuning().hash;
     let add = |value: &mut Value| {
         let old = Hash::of(value).get(field).map_or(Some(0), |text| parse_i64(&text));
         let sum = old.ok_or(NO_INTEGER)?.checked_add(amount).ok_or(Error::OVERFLOW)?;
-        hash::insert(value, field, &Text::digits(sum));
+        hash::insert(value, field, &Text::digits(sum), limits);
         Ok((sum, Some(Event::hash("hincrby"))))
     };
     reply.integer(keys.slot(args.key(1)).edit_or_create(Kind::Hash, add)?);
@@ -118,13 +123,14 @@ fn hincrbyfloat(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     if !amount.is_finite() {
         return Err(Error::new("ERR value is NaN or Infinity"));
     }
+    let limits = keys.tuning().hash;
     let sum = keys.slot(args.key(1)).edit_or_create(Kind::Hash, |value| {
         let old = match Hash::of(value).get(field) {
             Some(text) => LongDouble::parse(&text).ok_or(NO_FLOAT)?,
             None => LongDouble::ZERO,
         };
         let sum = old.printed_sum(amount).ok_or(Error::NOT_FINITE)?;
-        hash::insert(value, field, sum.as_bytes());
+        hash::insert(value, field, sum.as_bytes(), limits);
         Ok((sum, Some(Event::hash("hincrbyfloat"))))
     })?;
     reply.bulk(sum.as_bytes());

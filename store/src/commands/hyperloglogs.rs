@@ -6,7 +6,7 @@ use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
 use crate::spec::Action::Whole;
 use crate::spec::{Access, Args, Command, DataCommand, Flags, Group, KeySpec, Result};
-use crate::types::hyperloglog::{self, Sketch, SketchMut, Union};
+use crate::types::hyperloglog::{self, Growth, Sketch, SketchMut, Union};
 use crate::types::value::Kind;
 
 const PFADD: Event = Event::string("pfadd");
@@ -33,12 +33,17 @@ pub(super) const COMMANDS: &[DataCommand] = &[
         ),
 ];
 
+fn growth(keys: &mut Keyspace) -> Growth {
+    if keys.is_replay() { Growth::REPLAY } else { Growth::up_to(keys.tuning().sparse_bytes) }
+}
+
 fn pfadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let mut growth = growth(keys);
     let changed = keys.slot(args.key(1)).edit_string(|value, is_new| {
         if is_new {
             *value = hyperloglog::empty();
         }
-        let (mut sketch, mut changed) = (SketchMut::new(value)?, is_new);
+        let (mut sketch, mut changed) = (SketchMut::new(value, &mut growth)?, is_new);
         // Damage may come to light only after earlier elements have changed the string.
         let outcome = args
             .rest(2)
@@ -46,6 +51,9 @@ fn pfadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
             .try_for_each(|element| sketch.add(element.bytes()).map(|rose| changed |= rose));
         Ok((outcome.map(|()| changed), changed.then_some(PFADD)))
     })??;
+    if growth.has_departed() {
+        keys.log_outcome(args.key(1));
+    }
     reply.integer(changed.into());
     Ok(())
 }
@@ -63,10 +71,16 @@ fn pfcount(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn pfmerge(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let mut growth = growth(keys);
     with_union(keys, args, |keys, union| {
         let mut slot = keys.slot(args.key(1));
-        slot.update(PFADD, hyperloglog::empty, |value| SketchMut::new(value)?.assign(union))
+        slot.update(PFADD, hyperloglog::empty, |value| {
+            SketchMut::new(value, &mut growth)?.assign(union)
+        })
     })?;
+    if growth.has_departed() {
+        keys.log_outcome(args.key(1));
+    }
     reply.ok();
     Ok(())
 }

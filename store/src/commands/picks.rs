@@ -185,7 +185,7 @@ mod tests {
     #[test]
     fn pairs_are_flat_in_resp2() {
         let mut value = crate::types::value::Value::empty(crate::Kind::Hash);
-        hash::insert(&mut value, b"f", b"v");
+        hash::insert(&mut value, b"f", b"v", crate::tuning::Tuning::DEFAULT.hash);
         let random = fastrand::Rng::with_seed(1);
         let picks = Picks { count: Some(-2), detailed: true, random, max_bytes: 100 };
         let mut out = Vec::new();

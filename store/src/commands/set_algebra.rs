@@ -8,6 +8,7 @@ use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
 use crate::spec::{Access, Args, DataCommand, Error, Flags, Handler, KeySpec, Result};
 use crate::types::set::{self, Set};
+use crate::types::tuning::SetLimits;
 use crate::types::value::{Kind, Text, Value};
 
 pub(super) const COMMANDS: &[DataCommand] = &[
@@ -48,20 +49,21 @@ fn intersection<'a>(mut sets: Vec<Set<'a>>) -> impl Iterator<Item = Text<'a>> {
     sets[0].iter().filter(move |member| sets[1..].iter().all(|set| set.contains(member)))
 }
 
-fn union(sets: &[Set]) -> Value {
-    set::collect(sets.iter().flat_map(|set| set.iter()))
+fn union(sets: &[Set], limits: SetLimits) -> Value {
+    set::collect(sets.iter().flat_map(|set| set.iter()), limits)
 }
 
-fn difference(mut sets: Vec<Set>) -> Value {
+fn difference(mut sets: Vec<Set>, limits: SetLimits) -> Value {
     /// About how many lookups take as long as one insertion.
     const INSERTION_COST: usize = 2;
     let first = sets.remove(0);
     let without = |others: &[Set]| {
-        set::collect(first.iter().filter(|member| !others.iter().any(|set| set.contains(member))))
+        let own = first.iter().filter(|member| !others.iter().any(|set| set.contains(member)));
+        set::collect(own, limits)
     };
     let excluded: usize = sets.iter().map(|set| set.len()).sum();
     if first.len() * sets.len() > first.len() + excluded * INSERTION_COST {
-        return without(&[Set::of(&union(&sets))]);
+        return without(&[Set::of(&union(&sets, limits))]);
     }
     sets.sort_by_key(|set| std::cmp::Reverse(set.len()));
     without(&sets)
@@ -79,19 +81,22 @@ fn sinter(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn sunion(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    operands(keys, args.rest(1)).map(|sets| reply_members(Set::of(&union(&sets)), reply))
+    let limits = keys.tuning().set;
+    operands(keys, args.rest(1)).map(|sets| reply_members(Set::of(&union(&sets, limits)), reply))
 }
 
 fn sdiff(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    operands(keys, args.rest(1)).map(|sets| reply_members(Set::of(&difference(sets)), reply))
+    let limits = keys.tuning().set;
+    operands(keys, args.rest(1))
+        .map(|sets| reply_members(Set::of(&difference(sets, limits)), reply))
 }
 
 fn sinterstore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    store(|sets| set::collect(intersection(sets)), "sinterstore", keys, args, reply)
+    store(|sets, limits| set::collect(intersection(sets), limits), "sinterstore", keys, args, reply)
 }
 
 fn sunionstore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    store(|sets| union(&sets), "sunionstore", keys, args, reply)
+    store(|sets, limits| union(&sets, limits), "sunionstore", keys, args, reply)
 }
 
 fn sdiffstore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
@@ -99,13 +104,14 @@ fn sdiffstore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn store(
-    combine: fn(Vec<Set>) -> Value,
+    combine: fn(Vec<Set>, SetLimits) -> Value,
     event: &'static str,
     keys: &mut Keyspace,
     args: Args,
     reply: &mut Reply,
 ) -> Result {
-    let result = combine(operands(keys, args.rest(2))?);
+    let limits = keys.tuning().set;
+    let result = combine(operands(keys, args.rest(2))?, limits);
     reply.integer(Set::of(&result).len() as i64);
     keys.slot(args.key(1)).store_collection(result, Event::set(event));
     Ok(())

@@ -71,7 +71,8 @@ pub(super) fn reply_members(set: Set, reply: &mut Reply) {
 }
 
 fn sadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let add = change_each(args.rest(2), set::insert, SADD);
+    let limits = keys.tuning().set;
+    let add = change_each(args.rest(2), |set, new| set::insert(set, new, limits), SADD);
     reply.integer(keys.slot(args.key(1)).edit_or_create(Kind::Set, add)?);
     Ok(())
 }
@@ -95,7 +96,8 @@ fn smove(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         Some(_) => {
             let removed = slot.edit(Kind::Set, change_each(member, set::remove, SREM))?;
             if removed == Some(1) {
-                let add = change_each(member, set::insert, SADD);
+                let limits = keys.tuning().set;
+                let add = change_each(member, |set, new| set::insert(set, new, limits), SADD);
                 keys.slot(destination).edit_or_create(Kind::Set, add)?;
             }
             removed.unwrap_or(0)

@@ -336,9 +336,9 @@ fn run(keys: &mut Keyspace, source: Key, mut request: Request, reply: &mut Reply
         });
         return if whole || reply.overflowed() { Ok(()) } else { Err(TOO_LARGE) };
     };
-    let mut list = Value::empty(Kind::List);
+    let (mut list, limits) = (Value::empty(Kind::List), keys.tuning().list);
     let whole = request.project(keys, &elements, |item| {
-        ListMut(&mut list).push(End::Right, Element::new(item.unwrap_or_default()));
+        ListMut(&mut list, limits).push(End::Right, Element::new(item.unwrap_or_default()));
         fits(item)
     });
     if !whole {

@@ -7,6 +7,7 @@ use crate::changes::pubsub::{NotifyFlags, PubSub};
 use crate::keyspace::Slot;
 use crate::keyspace::database::Database;
 use crate::keyspace::eviction::{Policy, Warming};
+use crate::types::tuning::Tuning;
 
 /// A flushed database with fewer keys is freed on the spot.
 const COSTLY_KEYS: usize = 256;
@@ -23,6 +24,7 @@ pub struct Store {
     pub(crate) warming: Warming,
     /// The longest string that a command may build.
     pub max_string_len: usize,
+    pub tuning: Tuning,
     /// The real time in Unix milliseconds, if commands are running well after their round's time;
     /// otherwise 0. See [`crate::Keyspace::lifetime_start`].
     pub late_clock: i64,
@@ -57,6 +59,7 @@ impl Store {
             policy: Policy::default(),
             warming: Warming::default(),
             max_string_len: 512 << 20,
+            tuning: Tuning::DEFAULT,
             late_clock: 0,
             upkeep: databases,
             suspended: Suspended::default(),

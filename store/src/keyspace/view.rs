@@ -7,6 +7,7 @@ use crate::changes::event::Event;
 use crate::keyspace::database::{Database, has_expired};
 use crate::keyspace::{Slot, Store};
 use crate::types::shared_string::{SharedBuffer, SharedString};
+use crate::types::tuning::Tuning;
 use crate::types::value::{Kind, Value};
 
 const ROUTED: &str = "a command runs where the shards of its declared keys are at hand";
@@ -76,6 +77,12 @@ impl<'a> Keyspace<'a> {
     #[inline(always)]
     pub(crate) fn lifetime_start(&mut self) -> i64 {
         self.now.max(self.own_store().late_clock)
+    }
+
+    /// The limits on packed values, which are the same in every store.
+    #[inline(always)]
+    pub(crate) fn tuning(&mut self) -> &Tuning {
+        &self.own_store().tuning
     }
 
     pub(crate) fn shard_count(&self) -> usize {

@@ -6,6 +6,7 @@ use super::packed::Packing;
 use super::source::Source;
 use crate::types::list::{Element, End, ListMut};
 use crate::types::sorted_set::SortedSetMut;
+use crate::types::tuning::Tuning;
 use crate::types::value::{Kind, Text, Value};
 use crate::types::{hash, set};
 
@@ -154,15 +155,24 @@ impl Encoding {
     }
 
     /// The collection may be empty.
-    pub(super) fn build(self, source: &mut impl Source, buffers: &mut Buffers) -> Result<Value> {
+    pub(super) fn build(
+        self,
+        source: &mut impl Source,
+        buffers: &mut Buffers,
+        tuning: &Tuning,
+    ) -> Result<Value> {
         let mut value = Value::empty(self.kind);
         self.walk(source, buffers, |name, detail| {
             let is_new = match detail {
-                Detail::Text(text) => hash::insert(&mut value, name, text),
-                Detail::Score(score) => SortedSetMut(&mut value).insert(name, score).is_none(),
-                Detail::Nothing if self.kind == Kind::Set => set::insert(&mut value, name),
+                Detail::Text(text) => hash::insert(&mut value, name, text, tuning.hash),
+                Detail::Score(score) => {
+                    SortedSetMut(&mut value).insert(name, score, tuning.sorted_set).is_none()
+                }
+                Detail::Nothing if self.kind == Kind::Set => {
+                    set::insert(&mut value, name, tuning.set)
+                }
                 Detail::Nothing => {
-                    ListMut(&mut value).push(End::Right, Element::new(name));
+                    ListMut(&mut value, tuning.list).push(End::Right, Element::new(name));
                     true
                 }
             };

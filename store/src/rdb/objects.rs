@@ -6,6 +6,7 @@ use super::module::{ModuleReader, ModuleWriter};
 use super::source::Source;
 use super::write::Encoder;
 use super::{bloom, json, stream};
+use crate::types::tuning::Tuning;
 use crate::types::value::{Object, Value};
 
 pub(super) enum Found {
@@ -18,9 +19,14 @@ pub(super) fn has_type(type_byte: u8) -> bool {
     matches!(type_byte, types::STREAM_1 | types::STREAM_2 | types::STREAM_3 | types::MODULE)
 }
 
-pub(super) fn read(source: &mut impl Source, type_byte: u8, spare: &mut Vec<u8>) -> Result<Found> {
+pub(super) fn read(
+    source: &mut impl Source,
+    type_byte: u8,
+    spare: &mut Vec<u8>,
+    tuning: &Tuning,
+) -> Result<Found> {
     if type_byte != types::MODULE {
-        let stream = stream::read(source, type_byte, spare)?;
+        let stream = stream::read(source, type_byte, spare, tuning.stream)?;
         return Ok(Found::Value(Value::object(Object::Stream(stream))));
     }
     let mut reader = ModuleReader::open(source, spare)?;

@@ -7,6 +7,7 @@ use super::format::{
 use super::objects::{self, Found};
 use super::source::Source;
 use super::write::{Encoder, type_of};
+use crate::types::tuning::Tuning;
 use crate::types::value::{Kind, Value};
 
 pub(crate) fn dump(value: &Value) -> Vec<u8> {
@@ -39,17 +40,17 @@ impl<'a> Payload<'a> {
     }
 
     /// `None` if it is damaged, an empty collection or of a type that Pinion lacks.
-    pub(crate) fn value(self) -> Option<Value> {
+    pub(crate) fn value(self, tuning: &Tuning) -> Option<Value> {
         let (mut rest, mut buffers) = (self.0, Buffers::default());
         let value = match rest.byte().ok()? {
             types::STRING => Value::string(rest.string(&mut buffers.spare).ok()?),
             other if objects::has_type(other) => {
-                match objects::read(&mut rest, other, &mut buffers.spare).ok()? {
+                match objects::read(&mut rest, other, &mut buffers.spare, tuning).ok()? {
                     Found::Value(value) => value,
                     Found::Foreign(_) => return None,
                 }
             }
-            other => Encoding::of(other)?.build(&mut rest, &mut buffers).ok()?,
+            other => Encoding::of(other)?.build(&mut rest, &mut buffers, tuning).ok()?,
         };
         Some(value).filter(|value| !value.is_empty_collection())
     }

@@ -13,6 +13,7 @@ use super::objects::{self, Found};
 use super::run::Run;
 use super::source::{Excerpt, FileSource, Source, Stream};
 use super::{foreign, skim};
+use crate::types::tuning::Tuning;
 use crate::types::value::Kind;
 
 #[derive(Clone, Copy, Debug)]
@@ -277,7 +278,7 @@ impl<'a, S: FileSource> Reader<'a, S> {
         // Distinct hashes rule duplicates out, at a fraction of the cost of building the value.
         self.hashes.sort_unstable();
         if self.hashes.windows(2).any(|pair| pair[0] == pair[1]) {
-            encoding.build(&mut &*bytes, &mut self.buffers)?;
+            encoding.build(&mut &*bytes, &mut self.buffers, &Tuning::DEFAULT)?;
         }
         if wanted && !is_empty {
             self.summary.keys += 1;
@@ -289,7 +290,8 @@ impl<'a, S: FileSource> Reader<'a, S> {
 
     fn object(&mut self, type_byte: u8, deadline: Option<i64>, wanted: bool) -> Result {
         let start = self.stream.offset();
-        match objects::read(&mut self.stream, type_byte, &mut self.buffers.spare)? {
+        let spare = &mut self.buffers.spare;
+        match objects::read(&mut self.stream, type_byte, spare, &Tuning::DEFAULT)? {
             _ if !wanted => Ok(()),
             Found::Value(_) => {
                 self.summary.keys += 1;

@@ -14,6 +14,7 @@ use super::packed::Packing;
 use super::source::Source;
 use super::write::Encoder;
 use crate::types::stream::{Entry, Group, Id, Stream};
+use crate::types::tuning::{MAX_NODE_ENTRIES, NodeLimits};
 use crate::types::value::Text;
 
 const DELETED: i64 = 1;
@@ -21,6 +22,7 @@ const SAME_NAMES: i64 = 2;
 /// How many times its own size a node may stand for through its shared names. With Redis's default
 /// limits it stays below 100.
 const MAX_EXPANSION: usize = 1024;
+const _: () = assert!(MAX_NODE_ENTRIES <= MAX_EXPANSION);
 const BAD_NODE: &str = "a stream's node is malformed";
 const BAD_PENDING: &str = "a stream's pending entries do not match its consumers'";
 
@@ -107,11 +109,16 @@ fn write_group(group: &Group, encoder: &mut Encoder) {
     }
 }
 
-pub(super) fn read(source: &mut impl Source, type_byte: u8, spare: &mut Vec<u8>) -> Result<Stream> {
+pub(super) fn read(
+    source: &mut impl Source,
+    type_byte: u8,
+    spare: &mut Vec<u8>,
+    limits: NodeLimits,
+) -> Result<Stream> {
     let mut stream = Stream::new();
     for _ in 0..source.length()? {
         let base = source.string(spare)?.try_into().or(Err(Fault::Invalid(BAD_NODE)))?;
-        unpack(Id::from_bytes(base), source.string(spare)?, &mut stream)?;
+        unpack(Id::from_bytes(base), source.string(spare)?, &mut stream, limits)?;
     }
     let (len, last_id) = (source.length()?, read_id(source)?);
     require(len == stream.entries().len as u64, "a stream has the wrong length")?;
@@ -159,7 +166,7 @@ impl<'a> Elements<'a> {
 }
 
 /// Appends a node's live entries.
-fn unpack(base: Id, block: &[u8], stream: &mut Stream) -> Result {
+fn unpack(base: Id, block: &[u8], stream: &mut Stream, limits: NodeLimits) -> Result {
     let mut all = Vec::new();
     Packing::Listpack.unpack(block, |element| {
         all.push(element);
@@ -188,7 +195,7 @@ fn unpack(base: Id, block: &[u8], stream: &mut Stream) -> Result {
         require(rest.integer()? == taken as i64 && !fields.is_empty(), BAD_NODE)?;
         if flags & DELETED == 0 {
             require(id > stream.last_id(), "a stream's entries are out of order")?;
-            require(stream.append(id, &fields), "a stream's entry is too large")?;
+            require(stream.append(id, &fields, limits), "a stream's entry is too large")?;
             appended += 1;
         }
     }

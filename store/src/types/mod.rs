@@ -20,6 +20,7 @@ pub(crate) mod set;
 pub(crate) mod shared_string;
 pub(crate) mod sorted_set;
 pub(crate) mod stream;
+pub mod tuning;
 pub(crate) mod value;
 
 use value::Text;

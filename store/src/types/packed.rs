@@ -17,17 +17,18 @@
 use pinion_protocol::number::parse_i64;
 
 use super::integer;
+use super::tuning::{MAX_PACKED_ELEMENTS, MAX_ROW_STRING, RowLimits};
 use crate::base::hash::KeyHash;
 use crate::types::value::{Text, Value};
 
-/// Keeps the block's last byte below 3, which lets sets tell this form from their other one.
-const MAX_ROWS: usize = 512;
-/// Bounds what an edit moves, and has room for all rows with strings of 64 bytes.
-const MAX_BYTES: usize = 66 << 10;
 const COUNT_BYTES: usize = size_of::<u16>();
 const INTEGER: u8 = 128;
 const PADDED: u8 = INTEGER + 9;
 const BLOCK: usize = 16;
+
+// The block's last byte stays below 128, which lets sets tell this form from their other one.
+const _: () = assert!(MAX_PACKED_ELEMENTS < 128 << 8);
+const _: () = assert!(MAX_ROW_STRING / BLOCK < (u8::MAX - INTEGER) as usize);
 
 /// The error of an edit that would outgrow the packed form. Nothing was changed.
 pub(super) struct Full;
@@ -63,6 +64,11 @@ impl<'a> Encoded<'a> {
             }
         };
         Ok(Self { header, text, number })
+    }
+
+    #[inline(always)]
+    fn within(text: &'a [u8], limits: RowLimits) -> Result<Self, Full> {
+        if text.len() > limits.string_len.into() { Err(Full) } else { Self::new(text) }
     }
 
     #[inline(always)]
@@ -173,10 +179,15 @@ impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
 
     /// Adds a row whose name, with this hash, is not there yet.
     #[inline]
-    pub(super) fn push(value: &mut Value, row: [&[u8]; WIDTH], hash: KeyHash) -> Result<(), Full> {
+    pub(super) fn push(
+        value: &mut Value,
+        row: [&[u8]; WIDTH],
+        hash: KeyHash,
+        limits: RowLimits,
+    ) -> Result<(), Full> {
         let mut strings = [Encoded { header: 0, text: &[], number: 0 }; WIDTH];
         for (string, text) in strings.iter_mut().zip(row) {
-            *string = Encoded::new(text)?;
+            *string = Encoded::within(text, limits)?;
         }
         let added: usize = strings.iter().map(|string| string.size()).sum();
         let block = value.0.bytes_mut();
@@ -185,7 +196,7 @@ impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
         let (old_tags, headers) = (offset + rows * WIDTH, offset + added);
         let tags = headers + (rows + 1) * WIDTH;
         let len = tags + rows + 1 + COUNT_BYTES;
-        if rows == MAX_ROWS || len > MAX_BYTES {
+        if rows >= limits.rows.into() || len > limits.bytes as usize {
             return Err(Full);
         }
         value.0.splice(old_len..old_len, len - old_len);
@@ -204,14 +215,20 @@ impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
 
     /// Replaces a row's last string, which is not its name.
     #[inline]
-    pub(super) fn replace(value: &mut Value, row: Row, text: &[u8]) -> Result<(), Full> {
+    pub(super) fn replace(
+        value: &mut Value,
+        row: Row,
+        text: &[u8],
+        limits: RowLimits,
+    ) -> Result<(), Full> {
         const { assert!(WIDTH > 1) };
-        let string = Encoded::new(text)?;
+        let string = Encoded::within(text, limits)?;
         let block = value.0.bytes_mut();
         let old = Packed::<WIDTH>::new(block);
         let (header, offset) = old.locate(row, WIDTH - 1);
         let (old_size, contents) = (usize::from(size(old.headers[header])), old.contents.len());
-        if block.len() - old_size + string.size() > MAX_BYTES {
+        let len = block.len() - old_size + string.size();
+        if old.len() > limits.rows.into() || len > limits.bytes as usize {
             return Err(Full);
         }
         block[contents + header] = string.header;

@@ -18,7 +18,7 @@ use crate::types::sorted_set::LargeSortedSet;
 use crate::types::stream::Stream;
 
 /// Longer strings are [`SharedString`]s.
-const MAX_COMPACT_STRING: usize = (16 << 10) - 1;
+pub(super) const MAX_COMPACT_STRING: usize = (16 << 10) - 1;
 const _: () = assert!(MAX_COMPACT_STRING <= MAX_BLOB);
 /// Freeing more than this is left to another thread.
 const COSTLY_BYTES: usize = 4 << 20;

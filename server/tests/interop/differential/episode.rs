@@ -18,6 +18,14 @@ const STEPS: usize = 100;
 const HISTORY_SHOWN: usize = 8;
 /// These change the connection or the server, so they are sent only with fixed arguments.
 const SCRIPTED: [&str; 3] = ["config|set", "hello", "reset"];
+/// Settings with their default, and a value at which an episode's few elements reach the limit.
+const ENCODINGS: [(&str, &str, &str); 5] = [
+    ("hash-max-listpack-entries", "512", "2"),
+    ("set-max-listpack-entries", "128", "2"),
+    ("list-max-listpack-size", "-2", "2"),
+    ("stream-node-max-entries", "100", "2"),
+    ("hll-sparse-max-bytes", "3000", "30"),
+];
 
 /// In Valkey these break a watch even when they change no element.
 const IDLE_WRITERS: [&str; 2] = ["ltrim", "pfcount"];
@@ -80,11 +88,14 @@ impl<'a> Episode<'a> {
     fn start(&mut self) -> Verdict {
         self.servers.each(Party::reset);
         let version = if self.servers.reference().wire.protocol() == Resp2 { "2" } else { "3" };
-        let notify = Call::new(&["CONFIG", "SET", "notify-keyspace-events", "KEA"]);
-        let notify = Call { name: "config|set".into(), ..notify };
+        let mut settings = vec!["CONFIG", "SET", "notify-keyspace-events", "KEA"];
+        for (name, usual, low) in ENCODINGS {
+            settings.extend([name, if self.random.u8(..3) == 0 { low } else { usual }]);
+        }
+        let configure = Call { name: "config|set".into(), ..Call::new(&settings) };
         let hello = Call::new(&["HELLO", version]);
         let strings = Call::new(&["MSET", LEX_STRING, "text", GEO_STRING, "text"]);
-        self.pipeline(&[Call::new(&["RESET"]), hello, notify, Call::new(&["FLUSHALL"]), strings])
+        self.pipeline(&[Call::new(&["RESET"]), hello, configure, Call::new(&["FLUSHALL"]), strings])
     }
 
     fn choose(&mut self, theme: &str) -> &'a Declaration {

@@ -39,11 +39,12 @@ fn geoadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     for &[longitude, latitude, _] in places {
         parse_point(longitude, latitude)?;
     }
+    let limits = keys.tuning().sorted_set;
     let (added, moved) = keys.slot(args.key(1)).edit_or_create(Kind::SortedSet, |value| {
         let (mut set, mut added, mut moved) = (SortedSetMut(value), 0, 0);
         for &[longitude, latitude, member] in places {
             let score = parse_point(longitude, latitude)?.score();
-            set.update(member.bytes(), |old| {
+            set.update(member.bytes(), limits, |old| {
                 match old {
                     None if may_add => added += 1,
                     Some(old) if may_move && old != score => moved += 1,

@@ -106,6 +106,7 @@ fn search(
     args: Args,
     reply: &mut Reply,
 ) -> Result {
+    let limits = keys.tuning().sorted_set;
     let set = keys.read_kind(args.key(form.source()), Kind::SortedSet)?.map(SortedSet::of);
     let query = Query::parse(form, may_store, args, set)?;
     let (matches, unit) = match set.zip(query.area()) {
@@ -119,8 +120,8 @@ fn search(
     };
     let score =
         |found: &Match| if query.stores_distance { found.meters / unit } else { found.score };
-    let stored =
-        sorted_set::build(matches.len(), matches.iter().map(|found| (found.member, score(found))));
+    let pairs = matches.iter().map(|found| (found.member, score(found)));
+    let stored = sorted_set::build(matches.len(), pairs, limits);
     reply.integer(matches.len() as i64);
     let event = if form == SearchStore { "geosearchstore" } else { "georadiusstore" };
     keys.slot(args.key(destination)).store_collection(stored, Event::sorted_set(event));

@@ -12,6 +12,7 @@ use crate::spec::Action::{Blocking, Whole};
 use crate::spec::{Access, Args, Attempt, DataCommand, Error, Flags, KeySpec, Patience, Result};
 use crate::types::list::End::{self, Left, Right};
 use crate::types::list::{Element, List, ListMut};
+use crate::types::tuning::ListLimits;
 use crate::types::value::{Kind, Value};
 
 const PUSH: &str = "key element [element ...]";
@@ -106,24 +107,33 @@ fn popped(end: End) -> Event {
 
 /// Returns the new length.
 #[inline(always)]
-fn push_all(value: &mut Value, end: End, elements: &[Arg]) -> Result<(usize, Option<Event>)> {
+fn push_all(
+    value: &mut Value,
+    end: End,
+    elements: &[Arg],
+    limits: ListLimits,
+) -> Result<(usize, Option<Event>)> {
     for element in elements {
-        ListMut(value).push(end, Element::new(element.bytes()));
+        ListMut(value, limits).push(end, Element::new(element.bytes()));
     }
     Ok((List::of(value).len(), pushed(end)))
 }
 
 #[inline(always)]
 fn push(keys: &mut Keyspace, args: Args, reply: &mut Reply, end: End) -> Result {
+    let limits = keys.tuning().list;
     let mut slot = keys.slot(args.key(1));
-    let len = slot.edit_or_create(Kind::List, |value| push_all(value, end, args.rest(2)))?;
+    let len =
+        slot.edit_or_create(Kind::List, |value| push_all(value, end, args.rest(2), limits))?;
     reply.integer(len as i64);
     Ok(())
 }
 
 fn pushx(keys: &mut Keyspace, args: Args, reply: &mut Reply, end: End) -> Result {
-    let len =
-        keys.slot(args.key(1)).edit(Kind::List, |value| push_all(value, end, args.rest(2)))?;
+    let limits = keys.tuning().list;
+    let len = keys
+        .slot(args.key(1))
+        .edit(Kind::List, |value| push_all(value, end, args.rest(2), limits))?;
     reply.integer(len.unwrap_or(0) as i64);
     Ok(())
 }
@@ -134,6 +144,7 @@ fn take(
     value: &mut Value,
     end: End,
     count: Option<usize>,
+    limits: ListLimits,
     reply: &mut Reply,
 ) -> Result<((), Option<Event>)> {
     let list = List::of(value);
@@ -144,7 +155,7 @@ fn take(
     } else if let Some(element) = list.peek(end) {
         element.reply(reply);
     }
-    ListMut(value).trim(end, taken);
+    ListMut(value, limits).trim(end, taken);
     Ok(((), (taken > 0).then(|| popped(end))))
 }
 
@@ -155,7 +166,8 @@ fn pop(keys: &mut Keyspace, args: Args, reply: &mut Reply, end: End) -> Result {
         3 => Some(args.at_least(2, 0, "ERR value is out of range, must be positive")?),
         _ => return Err(Error::wrong_arity(popped(end).name)),
     };
-    match keys.slot(args.key(1)).edit(Kind::List, |value| take(value, end, count, reply))? {
+    let limits = keys.tuning().list;
+    match keys.slot(args.key(1)).edit(Kind::List, |value| take(value, end, count, limits, reply))? {
         Some(()) => {}
         None if count.is_some() => reply.null_array(),
         None => reply.null(),
@@ -189,11 +201,12 @@ impl FirstPop {
 
     /// Returns whether it found a list.
     fn run(self, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result<bool> {
+        let limits = keys.tuning().list;
         for key in self.candidates.map(|index| args.key(index)) {
             let served = keys.slot(key).edit(Kind::List, |value| {
                 reply.array(2);
                 reply.bulk(key.bytes);
-                take(value, self.end, self.count, reply)
+                take(value, self.end, self.count, limits, reply)
             })?;
             if served.is_some() {
                 return Ok(true);
@@ -227,6 +240,7 @@ fn transfer(
     (destination, to): (Key, End),
     reply: &mut Reply,
 ) -> Result<bool> {
+    let limits = keys.tuning().list;
     let value =
         keys.slot(source).into_value().map(|value| value.of_kind(Kind::List)).transpose()?;
     let (mut short, long) = ([0; 256], &mut Vec::new());
@@ -248,10 +262,10 @@ fn transfer(
     };
     // Pushing first keeps a list that is its own destination alive, with its deadline.
     keys.slot(destination).edit_or_create(Kind::List, |value| {
-        ListMut(value).push(to, element);
+        ListMut(value, limits).push(to, element);
         Ok(((), pushed(to)))
     })?;
-    keys.slot(source).edit(Kind::List, |value| take(value, from, None, reply))?;
+    keys.slot(source).edit(Kind::List, |value| take(value, from, None, limits, reply))?;
     Ok(true)
 }
 

@@ -151,10 +151,11 @@ fn lpos(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn lset(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let limits = keys.tuning().list;
     let found = keys.slot(args.key(1)).edit(Kind::List, |value| {
         let index = existing(args.integer(2)?, List::of(value).len());
         let index = index.ok_or(Error::new("ERR index out of range"))?;
-        ListMut(value).set(index, Element::new(args.bytes(3)));
+        ListMut(value, limits).set(index, Element::new(args.bytes(3)));
         Ok(((), Some(Event::list("lset"))))
     })?;
     found.ok_or(Error::new("ERR no such key"))?;
@@ -168,11 +169,12 @@ fn linsert(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         return Err(Error::SYNTAX);
     }
     let pivot = Element::new(args.bytes(3));
+    let limits = keys.tuning().list;
     let len = keys.slot(args.key(1)).edit(Kind::List, |value| {
         let Some(index) = List::of(value).iter(End::Left).position(|found| found == pivot) else {
             return Ok((-1, None));
         };
-        ListMut(value).insert(index + usize::from(after), Element::new(args.bytes(4)));
+        ListMut(value, limits).insert(index + usize::from(after), Element::new(args.bytes(4)));
         Ok((List::of(value).len() as i64, Some(Event::list("linsert"))))
     })?;
     reply.integer(len.unwrap_or(0));
@@ -181,8 +183,9 @@ fn linsert(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 
 fn lrem(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let ((end, count), unwanted) = (directed(args, 2)?, Element::new(args.bytes(3)));
+    let limits = keys.tuning().list;
     let removed = keys.slot(args.key(1)).edit(Kind::List, |value| {
-        let removed = ListMut(value).remove(end, unwanted, zero_as_unlimited(count));
+        let removed = ListMut(value, limits).remove(end, unwanted, zero_as_unlimited(count));
         Ok((removed, (removed > 0).then_some(Event::list("lrem"))))
     })?;
     reply.integer(removed.unwrap_or(0) as i64);
@@ -191,13 +194,14 @@ fn lrem(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 
 fn ltrim(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (start, stop) = (args.integer(2)?, args.integer(3)?);
+    let limits = keys.tuning().list;
     let (mut slot, event) = (keys.slot(args.key(1)), Event::list("ltrim"));
     let mut litter = Litter::default();
     let trimmed = slot.edit(Kind::List, |value| {
         let len = List::of(value).len();
         let kept = span(start, stop, len);
-        ListMut(value).trim_many(End::Right, len - kept.end, &mut litter);
-        ListMut(value).trim_many(End::Left, kept.start, &mut litter);
+        ListMut(value, limits).trim_many(End::Right, len - kept.end, &mut litter);
+        ListMut(value, limits).trim_many(End::Left, kept.start, &mut litter);
         Ok((kept.len() < len, (kept.len() < len).then_some(event)))
     })?;
     slot.dispose(litter);

@@ -11,6 +11,7 @@ use crate::spec::{Access, Args, DataCommand, Error, Flags, Handler, KeySpec, Res
 use crate::table::Table;
 use crate::types::set::{self, Set};
 use crate::types::sorted_set::{SortedSet, build, order};
+use crate::types::tuning::Tuning;
 use crate::types::value::{Kind, Text, Value};
 
 use Operation::{Difference, Intersection, Union};
@@ -237,8 +238,8 @@ impl<'a> Request<'a> {
             let is_own = |member: &[u8]| others.clone().all(|other| other.score(member).is_none());
             return first.iter().filter(|(member, _)| is_own(member)).collect();
         }
-        let excluded =
-            set::collect(others.flat_map(|other| other.iter()).map(|(member, _)| member));
+        let members = others.flat_map(|other| other.iter()).map(|(member, _)| member);
+        let excluded = set::collect(members, Tuning::DEFAULT.set);
         first.iter().filter(|(member, _)| !Set::of(&excluded).contains(member)).collect()
     }
 }
@@ -276,9 +277,10 @@ fn list(operation: Operation, keys: &mut Keyspace, args: Args, reply: &mut Reply
 }
 
 fn store(operation: Operation, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let limits = keys.tuning().sorted_set;
     let result = Request::parse(operation, Output::Store, keys, args)?.result();
     reply.integer(result.len() as i64);
-    let value = build(result.len(), pairs(&result));
+    let value = build(result.len(), pairs(&result), limits);
     let event = Event::sorted_set(name(operation, Output::Store));
     keys.slot(args.key(1)).store_collection(value, event);
     Ok(())

@@ -109,13 +109,14 @@ fn add(mut options: AddOptions, keys: &mut Keyspace, args: Args, reply: &mut Rep
     let pairs = options.parse(args.rest(2))?;
     let first_score = parse_score(pairs[0][0])?;
     pairs[1..].iter().try_for_each(|[score, _]| parse_score(*score).map(drop))?;
+    let limits = keys.tuning().sorted_set;
     keys.slot(args.key(1)).edit_or_create(Kind::SortedSet, |value| {
         let mut set = SortedSetMut(value);
-        set.prepare_for(pairs.len(), pairs.iter().map(|[_, member]| member.bytes()));
+        set.prepare_for(pairs.len(), pairs.iter().map(|[_, member]| member.bytes()), limits);
         let (mut added, mut changed, mut new) = (0, 0, None);
         for (index, [score, member]) in pairs.iter().enumerate() {
             let given = if index == 0 { first_score } else { parse_score(*score)? };
-            let old = set.update(member.bytes(), |old| {
+            let old = set.update(member.bytes(), limits, |old| {
                 new = options.decide(old, given);
                 new.filter(|score| !score.is_nan())
             });

@@ -155,10 +155,11 @@ fn list(form: Form, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Resul
 
 fn zrangestore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let query = Query::parse(Form::Stored, args.rest(3))?;
+    let limits = keys.tuning().sorted_set;
     let source = read(keys, args.key(2))?;
     let ranks = query.ranks(source);
     reply.integer(ranks.len() as i64);
-    let copy = build(ranks.len(), source.range(ranks));
+    let copy = build(ranks.len(), source.range(ranks), limits);
     keys.slot(args.key(1)).store_collection(copy, Event::sorted_set("zrangestore"));
     Ok(())
 }

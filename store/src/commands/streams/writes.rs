@@ -76,16 +76,16 @@ impl TrimOptions {
     }
 
     #[inline]
-    fn finish(self, is_xtrim: bool, is_replay: bool) -> Result<Option<Trim>> {
+    fn finish(self, is_xtrim: bool, keys: &mut Keyspace) -> Result<Option<Trim>> {
         let mistake = match (self.keep, self.limit) {
             (None, Some(1..)) => "LIMIT cannot be used without specifying a trimming strategy",
             (None, _) if is_xtrim => "XTRIM must be called with a trimming strategy",
             // Redis logs a rough trim as an exact one, and leaves its limit in.
-            (_, Some(_)) if !self.is_rough && !is_replay => {
+            (_, Some(_)) if !self.is_rough && !keys.is_replay() => {
                 "LIMIT cannot be used without the special ~ option"
             }
             (keep, limit) => {
-                let limit = limit.unwrap_or(Trim::DEFAULT_LIMIT);
+                let limit = limit.unwrap_or(keys.tuning().stream.trimmed as usize);
                 let rough_limit =
                     self.is_rough.then_some(if limit == 0 { usize::MAX } else { limit });
                 return Ok(keep.map(|keep| Trim { keep, rough_limit }));
@@ -105,7 +105,7 @@ fn xadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
             Some(&arg) => break ids::wanted(arg)?,
         }
     };
-    let trim = options.finish(false, keys.is_replay())?;
+    let trim = options.finish(false, keys)?;
     let fields = args.get(at + 1..).unwrap_or_default();
     if fields.is_empty() || !fields.len().is_multiple_of(2) {
         return Err(Error::wrong_arity("xadd"));
@@ -113,7 +113,7 @@ fn xadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     if wanted == Wanted::Exactly(Id::ZERO) {
         return Err(Error::new("ERR The ID specified in XADD must be greater than 0-0"));
     }
-    let now = keys.now.max(0) as u64;
+    let (now, limits) = (keys.now.max(0) as u64, keys.tuning().stream);
     let mut slot = keys.slot(args.key(1));
     if !may_create && slot.value().is_none() {
         reply.null();
@@ -123,7 +123,7 @@ fn xadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (id, trimmed_to) = slot.update(Event::stream("xadd"), create, |value| {
         let stream = Stream::of_mut(value)?;
         let id = next_id(stream.last_id(), wanted, now)?;
-        if !stream.append(id, fields) {
+        if !stream.append(id, fields, limits) {
             return Err(Error::new("ERR Elements are too large to be stored"));
         }
         Ok((id, trim.is_some_and(|trim| stream.trim(trim, &mut litter) > 0).then(|| stream.len())))
@@ -177,7 +177,7 @@ fn xtrim(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     while at < args.len() {
         at = options.take(args, at)?.ok_or(Error::SYNTAX)?;
     }
-    let trim = options.finish(true, keys.is_replay())?.ok_or(Error::SYNTAX)?;
+    let trim = options.finish(true, keys)?.ok_or(Error::SYNTAX)?;
     let (mut slot, mut litter) = (keys.slot(args.key(1)), Litter::default());
     let outcome = edit(&mut slot, |stream| Ok((stream.trim(trim, &mut litter), stream.len())))?;
     slot.dispose(litter);

@@ -10,6 +10,7 @@ use crate::eviction::{Policy, Victims};
 use crate::rdb::{self, LongRecord, Payload};
 use crate::types::hash::Hash;
 use crate::types::set::Set;
+use crate::types::tuning::Tuning;
 use crate::types::value::{Kind, Value};
 use crate::{Defrag, Garbage};
 
@@ -80,7 +81,8 @@ fn contents(shards: &mut Shards) -> Contents {
             }
             // Loading lays the nodes out anew.
             Kind::Stream => {
-                vec![rdb::dump(&Payload::verify(&rdb::dump(value)).unwrap().value().unwrap())]
+                let restored = Payload::verify(&rdb::dump(value)).unwrap().value(&Tuning::DEFAULT);
+                vec![rdb::dump(&restored.unwrap())]
             }
             _ => vec![rdb::dump(value)],
         };

@@ -4,6 +4,7 @@ use std::io::{BufReader, Read};
 
 use super::*;
 use crate::commands::harness::START;
+use crate::types::tuning::Tuning;
 use crate::types::value::Value;
 
 fn written(database: usize, value: &Value, deadline: Option<i64>) -> Vec<u8> {
@@ -26,7 +27,7 @@ fn every_type_and_size_survives_a_file() {
                 original.run(&form.replace('N', &number.to_string()).replace('M', &member));
             }
             let Reply::Bulk(payload) = original.run("dump k") else { panic!("no payload") };
-            let value = Payload::verify(&payload).unwrap().value().unwrap();
+            let value = Payload::verify(&payload).unwrap().value(&Tuning::DEFAULT).unwrap();
             for deadline in [None, Some(START + 5), Some(i64::MAX)] {
                 let file = written(15, &value, deadline);
                 let (mut loaded, summary) = load(&file, &STRICT).unwrap();

@@ -1,6 +1,7 @@
 //! Streams' records, sound and damaged.
 
 use super::*;
+use crate::types::tuning::Tuning;
 
 const FULL: &str = "xinfo stream k full count 0";
 
@@ -50,7 +51,10 @@ fn a_damaged_stream_is_refused_or_works() {
                 accepted += 1;
                 uses.split(',').for_each(|command| drop(shards.run(command)));
                 let Reply::Bulk(payload) = shards.run("dump k") else { panic!("no payload") };
-                assert!(Payload::verify(&payload).unwrap().value().is_some(), "{change} at {at}");
+                assert!(
+                    Payload::verify(&payload).unwrap().value(&Tuning::DEFAULT).is_some(),
+                    "{change} at {at}"
+                );
             }
         }
     }

@@ -8,6 +8,7 @@ use fastrand::Rng;
 use super::name_table::{Detail, NameTable};
 use super::packed::Packed;
 use super::saving::Record;
+use super::tuning::RowLimits;
 use super::{Large, Pool};
 use crate::base::hash::{Key, KeyHash};
 use crate::table::compact::View;
@@ -156,7 +157,7 @@ impl<'a> Pool<'a> for Hash<'a> {
 
 /// Sets a field, and returns whether it is new.
 #[inline]
-pub(crate) fn insert(value: &mut Value, field: &[u8], text: &[u8]) -> bool {
+pub(crate) fn insert(value: &mut Value, field: &[u8], text: &[u8], limits: RowLimits) -> bool {
     let key = Key::new(field);
     if let Some(Object::Hash(large)) = value.0.boxed_mut() {
         let table = large.table_for(key.hash);
@@ -168,21 +169,21 @@ pub(crate) fn insert(value: &mut Value, field: &[u8], text: &[u8]) -> bool {
         return place.is_none();
     }
     let written = match Rows::new(value.0.bytes_mut()).find(field, key.hash) {
-        Some(row) => Rows::replace(value, row, text).map(|()| false),
-        None => Rows::push(value, [field, text], key.hash).map(|()| true),
+        Some(row) => Rows::replace(value, row, text, limits).map(|()| false),
+        None => Rows::push(value, [field, text], key.hash, limits).map(|()| true),
     };
-    written.unwrap_or_else(|_| enlarge_and_insert(value, field, text))
+    written.unwrap_or_else(|_| enlarge_and_insert(value, field, text, limits))
 }
 
 #[cold]
-fn enlarge_and_insert(value: &mut Value, field: &[u8], text: &[u8]) -> bool {
+fn enlarge_and_insert(value: &mut Value, field: &[u8], text: &[u8], limits: RowLimits) -> bool {
     let hash = Hash::of(value);
     let mut table = Table::with_capacity(hash.len() + 1);
     for (field, text) in hash.iter() {
         table.insert(Key::new(&field), Content(Value::string(&text)));
     }
     value.become_object(Object::Hash(LargeHash::new(table)));
-    insert(value, field, text)
+    insert(value, field, text, limits)
 }
 
 /// Returns whether the field was there.

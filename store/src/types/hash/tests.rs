@@ -3,6 +3,9 @@ use std::collections::BTreeMap;
 use super::*;
 use crate::Kind;
 use crate::types::samples::string;
+use crate::types::tuning::Tuning;
+
+const LIMITS: RowLimits = Tuning::DEFAULT.hash;
 
 type Pairs = Vec<(Vec<u8>, Vec<u8>)>;
 
@@ -33,7 +36,7 @@ fn edits_match_a_list_of_pairs() {
                 assert_eq!(remove(&mut value, field), index.map(|at| model.remove(at)).is_some());
             } else {
                 let text = string(&mut random, longest);
-                assert_eq!(insert(&mut value, field, &text), index.is_none());
+                assert_eq!(insert(&mut value, field, &text, LIMITS), index.is_none());
                 match index {
                     Some(index) => model[index].1 = text,
                     None => model.push((field.clone(), text)),
@@ -55,14 +58,14 @@ fn order_is_kept_for_512_fields_of_64_bytes() {
     let long = |number: usize| format!("{number:x>64}").into_bytes();
     let pairs: Pairs = (0..512).map(|number| (long(number), long(number + 1))).collect();
     let mut value = Value::empty(Kind::Hash);
-    assert!(pairs.iter().all(|(field, text)| insert(&mut value, field, text)));
+    assert!(pairs.iter().all(|(field, text)| insert(&mut value, field, text, LIMITS)));
     assert_eq!(contents(&value), pairs);
 }
 
 #[test]
 fn a_large_hash_counts_its_strings_as_memory() {
     let mut value = Value::empty(Kind::Hash);
-    assert!((0..100).all(|field| insert(&mut value, &[field; 32], &[0; 4096])));
+    assert!((0..100).all(|field| insert(&mut value, &[field; 32], &[0; 4096], LIMITS)));
     assert_eq!(value.memory(5), value.memory(0));
     let strings = 100 * (32 + 4096);
     assert!((strings + 100 * 34..strings + 100 * 100).contains(&value.memory(0)));

@@ -11,7 +11,10 @@
 
 mod dense;
 mod estimate;
+mod growth;
 mod sparse;
+
+pub(crate) use growth::Growth;
 
 use crate::base::error::{Error, Result};
 use crate::types::value::Value;
@@ -93,13 +96,13 @@ pub(crate) fn empty() -> Value {
 }
 
 /// A value that holds a sketch, for changing it.
-pub(crate) struct SketchMut<'a>(&'a mut Value);
+pub(crate) struct SketchMut<'a>(&'a mut Value, &'a mut Growth);
 
 impl<'a> SketchMut<'a> {
     #[inline]
-    pub(crate) fn new(value: &'a mut Value) -> Result<Self> {
+    pub(crate) fn new(value: &'a mut Value, growth: &'a mut Growth) -> Result<Self> {
         Sketch::new(&value.text()?)?;
-        Ok(Self(value))
+        Ok(Self(value, growth))
     }
 
     /// Returns whether a register rose.
@@ -132,7 +135,7 @@ impl<'a> SketchMut<'a> {
         if bytes[ENCODING_AT] == DENSE {
             return Ok(dense::raise(&mut bytes[HEADER_LEN..], index, rank));
         }
-        match sparse::raise(self.0, index, rank, cursor)? {
+        match sparse::raise(self.0, index, rank, cursor, self.1)? {
             Some(rose) => Ok(rose),
             None => self.outgrow_sparse(index, rank).map(|()| true),
         }
@@ -217,12 +220,16 @@ mod tests {
             for step in 0..3000 {
                 let index = (REGISTERS - 20 + random.usize(..spread)) % REGISTERS;
                 let rank = random.u8(1..=top_rank);
-                let rose = SketchMut(&mut value).raise(index, rank, &mut Default::default());
+                let rose = SketchMut(&mut value, &mut Growth::up_to(3000)).raise(
+                    index,
+                    rank,
+                    &mut Default::default(),
+                );
                 assert_eq!(rose, Ok(rank > model[index]));
                 model[index] = rank.max(model[index]);
                 if step % 111 == 2 {
                     let (union, mut copy) = (union_of(&value).unwrap(), empty());
-                    SketchMut(&mut copy).assign(&union).unwrap();
+                    SketchMut(&mut copy, &mut Growth::up_to(3000)).assign(&union).unwrap();
                     assert!(union.ranks == model && union_of(&copy).unwrap().ranks == model);
                     assert_eq!(count(&mut copy), Ok(union.estimate()));
                 }
@@ -232,12 +239,29 @@ mod tests {
     }
 
     #[test]
+    fn a_sparse_string_turns_dense_before_it_is_too_long_to_edit() {
+        let (mut grown, mut growth) = (empty(), Growth::up_to(usize::MAX));
+        let (mut sketch, mut cursor) = (SketchMut(&mut grown, &mut growth), Default::default());
+        for index in 0..REGISTERS {
+            assert_eq!(sketch.raise(index, 1 + index as u8 % 2, &mut cursor), Ok(true));
+        }
+        // A client can store one that takes a byte for each register.
+        let long = [&empty().text().unwrap()[..HEADER_LEN], &[0; REGISTERS]].concat();
+        let mut stored = Value::string(&long);
+        assert_eq!(SketchMut(&mut stored, &mut growth).add(b"a"), Ok(true));
+        assert_eq!(count(&mut stored), Ok(1));
+        assert!([grown, stored].iter().all(|value| union_of(value).unwrap().has_dense_part));
+    }
+
+    #[test]
     fn damage_is_an_error_or_goes_unnoticed() {
         let mut random = fastrand::Rng::with_seed(2);
         for _ in 0..2000 {
             let mut value = empty();
             for _ in 0..random.usize(..20) {
-                SketchMut(&mut value).add(&random.u32(..).to_le_bytes()).unwrap();
+                SketchMut(&mut value, &mut Growth::up_to(3000))
+                    .add(&random.u32(..).to_le_bytes())
+                    .unwrap();
             }
             let mut bytes = value.text().unwrap().to_vec();
             let place = random.usize(HEADER_LEN..bytes.len());
@@ -250,7 +274,8 @@ mod tests {
             let estimate = union_of(&value).map(|union| union.estimate());
             assert_eq!(count(&mut value), estimate);
             for _ in 0..20 {
-                let added = SketchMut(&mut value).add(&random.u32(..).to_le_bytes());
+                let added = SketchMut(&mut value, &mut Growth::up_to(3000))
+                    .add(&random.u32(..).to_le_bytes());
                 assert!(added.is_ok() || added == Err(CORRUPT) && estimate.is_err());
             }
         }

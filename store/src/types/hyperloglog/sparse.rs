@@ -11,17 +11,15 @@
 
 use std::ops::Range;
 
-use super::{CORRUPT, HEADER_LEN, REGISTERS};
+use super::{CORRUPT, Growth, HEADER_LEN, REGISTERS};
 use crate::base::error::Result;
-use crate::types::value::Value;
+use crate::types::value::{MAX_COMPACT_STRING, Value};
 
 const LONG_ZEROS: u8 = 0x40;
 const RANKED: u8 = 0x80;
 const MAX_SHORT_ZEROS: usize = 64;
 const MAX_REPEATS: usize = 4;
 const MAX_RANK: u8 = 32;
-/// The length, with the header, that a string may grow to: Redis's default `hll-sparse-max-bytes`.
-const MAX_LEN: usize = 3000;
 /// How many steps the search for runs to join takes, from the run before a change.
 const JOIN_STEPS: usize = 5;
 
@@ -108,9 +106,10 @@ pub(super) fn raise(
     index: usize,
     rank: u8,
     cursor: &mut Cursor,
+    growth: &mut Growth,
 ) -> Result<Option<bool>> {
     let text = value.text()?;
-    // No valid string is longer, and one that is may be boxed, and so beyond `splice`.
+    // No valid string is longer.
     if text.len() > HEADER_LEN + 2 * REGISTERS {
         return Err(CORRUPT);
     }
@@ -129,7 +128,11 @@ pub(super) fn raise(
     ];
     let mut codes = [0; 5];
     let len = parts.iter().fold(0, |len, part| len + part.encode(&mut codes[len..]));
-    if len > place.len() && text.len() + len - place.len() > MAX_LEN {
+    let new_len = text.len() + len - place.len();
+    // A longer string is boxed, and so beyond `splice`. The dense form is shorter anyway.
+    if text.len().max(new_len) > MAX_COMPACT_STRING
+        || new_len > text.len() && !growth.allows(text.len(), new_len)
+    {
         return Ok(None);
     }
     value

@@ -8,14 +8,12 @@ use std::ops::Range;
 use super::End;
 use super::element::{Element, Packed};
 use crate::table::compact::{Cell, View, capacity};
+use crate::types::tuning::ListLimits;
 use crate::types::value::Object;
 
 pub(super) type Block = Cell<Object>;
 
 const HEADER: usize = 6;
-const MAX_BLOCK: usize = 8 << 10;
-/// The most packed bytes in a chunk.
-pub(super) const MAX_SIZE: usize = MAX_BLOCK - HEADER;
 /// A block up to this size is cheap to slide elements in, and not worth shrinking.
 const SMALL_BLOCK: usize = 128;
 
@@ -106,27 +104,44 @@ pub(super) struct ChunkMut<'a>(pub(super) &'a mut Block);
 impl ChunkMut<'_> {
     /// Adds an element at one end, and returns whether it fitted.
     #[inline]
-    pub(super) fn push(&mut self, end: End, element: Element, sizing: Sizing) -> bool {
-        self.extend(end, 1, element.packed_len(), sizing).map(|out| element.pack(out)).is_some()
+    pub(super) fn push(
+        &mut self,
+        end: End,
+        element: Element,
+        sizing: Sizing,
+        limits: ListLimits,
+    ) -> bool {
+        let out = self.extend(end, 1, element.packed_len(), sizing, limits);
+        out.map(|out| element.pack(out)).is_some()
     }
 
     /// Adds the elements of `other` at the right end, and returns whether they fitted.
-    pub(super) fn append(&mut self, other: Chunk) -> bool {
-        let out = self.extend(End::Right, other.len, other.size(), Sizing::Tight);
+    pub(super) fn append(&mut self, other: Chunk, limits: ListLimits) -> bool {
+        let out = self.extend(End::Right, other.len, other.size(), Sizing::Tight, limits);
         out.map(|out| out.copy_from_slice(other.packed)).is_some()
     }
 
     /// The place for `count` more elements of `size` bytes in all.
     #[inline(always)]
-    fn extend(&mut self, end: End, count: usize, size: usize, sizing: Sizing) -> Option<&mut [u8]> {
+    fn extend(
+        &mut self,
+        end: End,
+        count: usize,
+        size: usize,
+        sizing: Sizing,
+        limits: ListLimits,
+    ) -> Option<&mut [u8]> {
         let bytes = self.0.bytes_mut();
         let mut header = Header::read(bytes);
+        if header.len + count > limits.elements.into() {
+            return None;
+        }
         let room = match end {
             End::Left => header.start.saturating_sub(HEADER),
             End::Right => bytes.len() - header.end,
         };
         if room < size {
-            header = self.make_room(end, size, sizing)?;
+            header = self.make_room(end, size, sizing, limits.bytes.into())?;
         }
         header.len += count;
         let place = match end {
@@ -147,7 +162,13 @@ impl ChunkMut<'_> {
     /// Slides or reallocates to get `size` free bytes at one end. Returns the new header, for the
     /// caller to write.
     #[inline(never)]
-    fn make_room(&mut self, end: End, size: usize, sizing: Sizing) -> Option<Header> {
+    fn make_room(
+        &mut self,
+        end: End,
+        size: usize,
+        sizing: Sizing,
+        max_block: usize,
+    ) -> Option<Header> {
         let bytes = self.0.bytes_mut();
         let (mut header, old) = (Header::read(bytes), bytes.len());
         let needed = HEADER + header.size() + size;
@@ -155,11 +176,11 @@ impl ChunkMut<'_> {
         let slides = old >= needed + if old > SMALL_BLOCK { needed / 16 } else { 0 };
         let mut new = old;
         if !slides {
-            if needed > MAX_BLOCK || old == MAX_BLOCK {
+            if needed > max_block || old >= max_block {
                 return None;
             }
             let least = if sizing == Sizing::Roomy { old * 4 } else { old + 1 };
-            new = capacity(needed.max(least)).min(MAX_BLOCK);
+            new = capacity(needed.max(least)).min(max_block);
             let at = if end == End::Left { header.start } else { old };
             self.0.splice(at..at, new - old);
             if old == 0 {
@@ -219,14 +240,19 @@ impl ChunkMut<'_> {
         }
     }
 
-    /// Puts `element` in place of those in `range`. Returns whether it fitted.
-    pub(super) fn replace(&mut self, range: Range<usize>, element: Element) -> bool {
+    /// Puts `element` in place of `range`, which spans at most one. Returns whether it fitted.
+    pub(super) fn replace(
+        &mut self,
+        range: Range<usize>,
+        element: Element,
+        limits: ListLimits,
+    ) -> bool {
         let chunk = Chunk::of(self.0);
         let from = chunk.offset(range.start);
         let to = from + Packed(&chunk.packed[from..]).head_size(range.len());
         let (size, old_size) = (element.packed_len(), chunk.size());
         let growth = size.saturating_sub(to - from);
-        if self.extend(End::Right, 0, growth, Sizing::Tight).is_none() {
+        if self.extend(End::Right, 1 - range.len(), growth, Sizing::Tight, limits).is_none() {
             return false;
         }
         let bytes = self.0.bytes_mut();
@@ -237,7 +263,6 @@ impl ChunkMut<'_> {
         }
         element.pack(&mut packed[from..from + size]);
         header.end = header.start + old_size + size - (to - from);
-        header.len = header.len + 1 - range.len();
         self.shrunk(header, Sizing::Tight);
         true
     }

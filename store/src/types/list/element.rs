@@ -6,6 +6,9 @@
 //! | `TINY` + 6 bits | an integer from 0 to 4095 | tag with low bits, tag with high bits   |
 //! | `LONG` + 5 bits | up to 8191 bytes          | tag, low length, bytes, low length, tag |
 //! | `INTEGER` + n   | an integer of n bytes     | tag, little-endian integer, tag         |
+//! | `HUGE` + 4 bits | more, in 16-byte units    | as `LONG`, with padding after the bytes |
+//!
+//! The padding's last byte is its length.
 
 use pinion_protocol::{Reply, number};
 
@@ -15,7 +18,10 @@ use crate::types::value::Text;
 const TINY: u8 = 0x80;
 const LONG: u8 = 0xC0;
 const INTEGER: u8 = 0xE0;
+const HUGE: u8 = 0xF0;
+const HUGE_UNIT: usize = 16;
 const MAX_SHORT: usize = TINY as usize - 1;
+const MAX_LONG: usize = (1 << 13) - 1;
 const MAX_TINY: i64 = (1 << 12) - 1;
 
 /// Text that is an integer is always held as one, so equal texts are equal elements.
@@ -50,7 +56,9 @@ impl<'a> Element<'a> {
     #[inline]
     pub(super) fn packed_len(self) -> usize {
         match self {
-            Self::Bytes(bytes) => bytes.len() + if bytes.len() <= MAX_SHORT { 2 } else { 4 },
+            Self::Bytes(bytes) if bytes.len() <= MAX_SHORT => bytes.len() + 2,
+            Self::Bytes(bytes) if bytes.len() <= MAX_LONG => bytes.len() + 4,
+            Self::Bytes(bytes) => (bytes.len() + 5).next_multiple_of(HUGE_UNIT),
             Self::Integer(0..=MAX_TINY) => 2,
             Self::Integer(number) => integer::width(number) + 2,
         }
@@ -64,6 +72,13 @@ impl<'a> Element<'a> {
             Self::Bytes(bytes) if bytes.len() <= MAX_SHORT => {
                 out[1..last].copy_from_slice(bytes);
                 (bytes.len() as u8, bytes.len() as u8)
+            }
+            Self::Bytes(bytes) if bytes.len() > MAX_LONG => {
+                let [low, high, ..] = (out.len() / HUGE_UNIT).to_le_bytes();
+                (out[1], out[last - 1]) = (low, low);
+                out[2..][..bytes.len()].copy_from_slice(bytes);
+                out[last - 2] = (out.len() - 4 - bytes.len()) as u8;
+                (HUGE + high, HUGE + high)
             }
             Self::Bytes(bytes) => {
                 let [low, high, ..] = bytes.len().to_le_bytes();
@@ -91,7 +106,8 @@ impl<'a> Element<'a> {
                 Self::Integer(i64::from(low - TINY) + i64::from(packed[1] - TINY) * 64)
             }
             LONG..INTEGER => Self::Bytes(&packed[2..last - 1]),
-            INTEGER.. => Self::Integer(integer::read(&packed[1..last])),
+            INTEGER..HUGE => Self::Integer(integer::read(&packed[1..last])),
+            HUGE.. => Self::Bytes(&packed[2..last - 1 - usize::from(packed[last - 2])]),
         }
     }
 }
@@ -103,7 +119,8 @@ fn packed_len(tag: u8, inner: u8) -> usize {
         ..TINY => usize::from(tag) + 2,
         TINY..LONG => 2,
         LONG..INTEGER => usize::from(u16::from_le_bytes([inner, tag - LONG])) + 4,
-        INTEGER.. => usize::from(tag - INTEGER) + 2,
+        INTEGER..HUGE => usize::from(tag - INTEGER) + 2,
+        HUGE.. => usize::from(u16::from_le_bytes([inner, tag - HUGE])) * HUGE_UNIT,
     }
 }
 

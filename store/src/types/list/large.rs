@@ -3,19 +3,23 @@
 use std::ops::Range;
 
 use super::End;
-use super::chunk::{Block, Chunk, ChunkMut, MAX_SIZE, Sizing};
+use super::chunk::{Block, Chunk, ChunkMut, Sizing};
 use super::deque::{Deque, SECTION, locate};
 use super::element::{Element, Packed};
 use super::saving::{Change, Owed};
 use crate::types::Large;
 use crate::types::litter::Litter;
 use crate::types::saving::Saving;
+use crate::types::tuning::ListLimits;
 use crate::types::value::{Kind, Value};
 
 /// From this many nodes on, the room at a list's ends is a small share of its memory.
 const MANY_NODES: usize = 16;
-/// Neighbours merge only if that leaves room, so that they do not split again at once.
-const MERGED_SIZE: usize = MAX_SIZE * 3 / 4;
+
+#[inline(always)]
+fn may_share_a_node(element: Element, limits: ListLimits) -> bool {
+    !matches!(element, Element::Bytes(bytes) if bytes.len() >= limits.plain_from as usize)
+}
 
 /// A run of one or more of the list's elements.
 enum Node {
@@ -26,9 +30,11 @@ enum Node {
 }
 
 impl Node {
-    fn new(element: Element) -> Self {
+    fn new(element: Element, limits: ListLimits) -> Self {
         let mut block = Value::empty(Kind::List).0;
-        if ChunkMut(&mut block).push(End::Right, element, Sizing::Tight) {
+        if may_share_a_node(element, limits)
+            && ChunkMut(&mut block).push(End::Right, element, Sizing::Tight, limits)
+        {
             Self::chunk(block)
         } else {
             Self::Plain(Box::from(&*element.text()))
@@ -41,7 +47,8 @@ impl Node {
 
     fn copy_of(chunk: Chunk) -> Self {
         let mut block = Value::empty(Kind::List).0;
-        assert!(ChunkMut(&mut block).append(chunk), "what fits one chunk fits an empty one");
+        let fits = ChunkMut(&mut block).append(chunk, ListLimits::WIDEST);
+        assert!(fits, "what fits one chunk fits an empty one");
         Self::chunk(block)
     }
 
@@ -133,10 +140,11 @@ impl LargeList {
 
     /// Gives up its only chunk, once that is no more than half full and no save needs the list.
     #[inline]
-    pub(super) fn take_small_chunk(&mut self) -> Option<Block> {
+    pub(super) fn take_small_chunk(&mut self, limits: ListLimits) -> Option<Block> {
         if self.nodes.len() != 1
             || self.saving.is_running()
-            || self.nodes.end(End::Left)?.as_chunk()?.size() > MAX_SIZE / 2
+            || self.len > usize::from(limits.elements) / 2
+            || self.nodes.end(End::Left)?.as_chunk()?.size() > usize::from(limits.bytes) / 2
         {
             return None;
         }
@@ -174,22 +182,24 @@ impl LargeList {
     }
 
     #[inline]
-    pub(super) fn push(&mut self, end: End, element: Element) {
+    pub(super) fn push(&mut self, end: End, element: Element, limits: ListLimits) {
         self.prepare(Change::Insert(if end == End::Left { 0 } else { self.len }));
         let sizing = self.sizing();
         self.len += 1;
-        let node = self.nodes.end_mut(end);
-        if node.and_then(|node| node.edit(|chunk| chunk.push(end, element, sizing))) != Some(true) {
-            self.push_node(end, element);
+        let node = self.nodes.end_mut(end).filter(|_| may_share_a_node(element, limits));
+        let push = |chunk: &mut ChunkMut| chunk.push(end, element, sizing, limits);
+        if node.and_then(|node| node.edit(push)) != Some(true) {
+            self.push_node(end, element, limits);
         }
     }
 
     #[inline(never)]
-    fn push_node(&mut self, end: End, element: Element) {
+    fn push_node(&mut self, end: End, element: Element, limits: ListLimits) {
         if let Some(full) = self.nodes.end_mut(end) {
             full.edit(|chunk| chunk.fit());
         }
-        self.nodes.insert(if end == End::Left { 0 } else { self.nodes.len() }, Node::new(element));
+        let index = if end == End::Left { 0 } else { self.nodes.len() };
+        self.nodes.insert(index, Node::new(element, limits));
     }
 
     /// Drops `count` of its elements.
@@ -219,7 +229,7 @@ impl LargeList {
             }) else {
                 break;
             };
-            let bytes = section.len() * MAX_SIZE;
+            let bytes = section.iter().map(Node::memory).sum();
             litter.add(section, bytes);
         }
         self.len -= most - left;
@@ -227,13 +237,14 @@ impl LargeList {
     }
 
     /// Puts `element` in place of `range`, which starts at an element and spans at most that one.
-    pub(super) fn replace(&mut self, range: Range<usize>, element: Element) {
+    pub(super) fn replace(&mut self, range: Range<usize>, element: Element, limits: ListLimits) {
         let change = if range.is_empty() { Change::Insert } else { Change::Overwrite };
         self.prepare(change(range.start));
         let (index, at) = self.locate(range.start);
         self.len = self.len + 1 - range.len();
         let node = self.nodes.get_mut(index);
-        if node.edit(|chunk| chunk.replace(at..at + range.len(), element)) == Some(true) {
+        let replace = |chunk: &mut ChunkMut| chunk.replace(at..at + range.len(), element, limits);
+        if may_share_a_node(element, limits) && node.edit(replace) == Some(true) {
             return;
         }
         let (len, after) = (node.len(), at + range.len());
@@ -254,14 +265,14 @@ impl LargeList {
                 self.nodes.insert(place, tail);
             }
         }
-        self.nodes.insert(place, Node::new(element));
+        self.nodes.insert(place, Node::new(element, limits));
         for second in (index..=place + 2).rev() {
-            self.merge_with_previous(second);
+            self.merge_with_previous(second, limits);
         }
     }
 
     /// Merges node `index` into the one before it if both are small. Returns whether it did.
-    fn merge_with_previous(&mut self, index: usize) -> bool {
+    fn merge_with_previous(&mut self, index: usize, limits: ListLimits) -> bool {
         if index == 0 || index >= self.nodes.len() {
             return false;
         }
@@ -269,32 +280,43 @@ impl LargeList {
         let (Some(Some(first)), Some(Some(second))) = (pair.next(), pair.next()) else {
             return false;
         };
-        if first.size() + second.size() > MERGED_SIZE {
+        // Neighbours merge only if that leaves room, so that they do not split again at once.
+        if first.size() + second.size() > usize::from(limits.bytes) * 3 / 4
+            || first.len + second.len > limits.elements.into()
+        {
             return false;
         }
         drop(pair);
         let second = self.nodes.remove(index);
-        let append = |first: &mut ChunkMut| second.as_chunk().is_some_and(|it| first.append(it));
+        let append =
+            |first: &mut ChunkMut| second.as_chunk().is_some_and(|it| first.append(it, limits));
         assert_eq!(self.nodes.get_mut(index - 1).edit(append), Some(true), "their sizes fit");
         true
     }
 
     /// See [`ChunkMut::remove`].
-    pub(super) fn remove(&mut self, end: End, unwanted: Element, limit: usize) -> usize {
-        self.prepare(Change::Remove(end, unwanted, limit));
+    pub(super) fn remove(
+        &mut self,
+        end: End,
+        unwanted: Element,
+        most: usize,
+        limits: ListLimits,
+    ) -> usize {
+        self.prepare(Change::Remove(end, unwanted, most));
         let (mut removed, mut passed) = (0, 0);
-        while removed < limit && passed < self.nodes.len() {
+        while removed < most && passed < self.nodes.len() {
             let index = end.index(passed, self.nodes.len());
             let node = self.nodes.get_mut(index);
             let len = node.len();
-            let gone = node.edit(|chunk| chunk.remove(end, unwanted, limit - removed));
+            let gone = node.edit(|chunk| chunk.remove(end, unwanted, most - removed));
             let gone =
                 gone.unwrap_or_else(|| node.iter_from(0).filter(|&it| it == unwanted).count());
             removed += gone;
             if gone == len {
                 self.nodes.remove(index);
             } else if removed == 0
-                || !self.merge_with_previous(if end == End::Left { index } else { index + 1 })
+                || !self
+                    .merge_with_previous(if end == End::Left { index } else { index + 1 }, limits)
             {
                 passed += 1;
             }

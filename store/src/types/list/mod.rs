@@ -16,6 +16,7 @@ pub(crate) use large::LargeList;
 
 use super::Large;
 use super::litter::Litter;
+use super::tuning::ListLimits;
 use crate::table::compact::View;
 use crate::types::value::{Kind, Object, Value};
 
@@ -109,7 +110,7 @@ impl<'a> List<'a> {
 }
 
 /// Changes a value that is a list, and its form as needed.
-pub(crate) struct ListMut<'a>(pub(crate) &'a mut Value);
+pub(crate) struct ListMut<'a>(pub(crate) &'a mut Value, pub(crate) ListLimits);
 
 impl ListMut<'_> {
     #[inline(always)]
@@ -143,8 +144,9 @@ impl ListMut<'_> {
 
     #[inline]
     fn pack_if_small(&mut self) {
+        let limits = self.1;
         if let Form::Large(large) = self.form()
-            && let Some(mut block) = large.take_small_chunk()
+            && let Some(mut block) = large.take_small_chunk(limits)
         {
             block.set_deadline(self.0.0.deadline());
             self.0.0 = block;
@@ -153,9 +155,10 @@ impl ListMut<'_> {
 
     #[inline]
     pub(crate) fn push(&mut self, end: End, element: Element) {
+        let limits = self.1;
         self.grow(
-            |mut chunk| chunk.push(end, element, Sizing::Tight),
-            |large| large.push(end, element),
+            |mut chunk| chunk.push(end, element, Sizing::Tight, limits),
+            |large| large.push(end, element, limits),
         );
     }
 
@@ -195,18 +198,22 @@ impl ListMut<'_> {
     }
 
     fn replace(&mut self, range: Range<usize>, element: Element) {
+        let limits = self.1;
+        // As in Valkey, even an overwrite needs room for one more element.
+        let has_room = List::of(self.0).len() < limits.elements.into();
         self.grow(
-            |mut chunk| chunk.replace(range.clone(), element),
-            |large| large.replace(range.clone(), element),
+            |mut chunk| has_room && chunk.replace(range.clone(), element, limits),
+            |large| large.replace(range.clone(), element, limits),
         );
     }
 
-    /// Removes up to `limit` elements equal to `unwanted`, nearest `end` first. Returns how many.
-    pub(crate) fn remove(&mut self, end: End, unwanted: Element, limit: usize) -> usize {
+    /// Removes up to `most` elements equal to `unwanted`, nearest `end` first. Returns how many.
+    pub(crate) fn remove(&mut self, end: End, unwanted: Element, most: usize) -> usize {
+        let limits = self.1;
         let removed = match self.form() {
             Form::Packed(chunk) if Chunk::of(chunk.0).len == 0 => 0,
-            Form::Packed(mut chunk) => chunk.remove(end, unwanted, limit),
-            Form::Large(large) => large.remove(end, unwanted, limit),
+            Form::Packed(mut chunk) => chunk.remove(end, unwanted, most),
+            Form::Large(large) => large.remove(end, unwanted, most, limits),
         };
         self.pack_if_small();
         removed

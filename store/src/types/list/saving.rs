@@ -10,6 +10,7 @@ use std::ops::Range;
 use super::{Element, End, LargeList};
 use crate::types::Large;
 use crate::types::saving::{ELEMENT_COST, Record, STEP_COST, Save, Saving, Stepwise};
+use crate::types::tuning::Tuning;
 
 /// The elements at `indexes`, and then those in `set_aside`.
 pub(super) struct Owed {
@@ -60,7 +61,8 @@ impl Owed {
         for element in elements.into_iter().rev() {
             self.indexes.end -= 1;
             let original = self.overwritten.remove(&(self.written + self.indexes.len()));
-            self.set_aside.push(End::Left, original.as_deref().map_or(element, Element::new));
+            let element = original.as_deref().map_or(element, Element::new);
+            self.set_aside.push(End::Left, element, Tuning::DEFAULT.list);
         }
     }
 

@@ -1,6 +1,9 @@
 use std::collections::VecDeque;
 
 use super::*;
+use crate::types::tuning::Tuning;
+
+const LIMITS: ListLimits = Tuning::DEFAULT.list;
 
 fn texts<'a>(elements: impl Iterator<Item = Element<'a>>) -> Vec<Vec<u8>> {
     elements.map(|element| element.text().to_vec()).collect()
@@ -12,7 +15,8 @@ fn is_large(value: &Value) -> bool {
 
 /// From few enough texts that they repeat. The lengths lie around each limit of the packed form.
 fn draw(random: &mut fastrand::Rng, lengths: usize) -> Vec<u8> {
-    const LENGTHS: [usize; 12] = [0, 1, 9, 40, 127, 128, 700, 3000, 8182, 8183, 8192, 20_000];
+    const LENGTHS: [usize; 15] =
+        [0, 1, 9, 40, 127, 128, 700, 3000, 8182, 8183, 8192, 8203, 20_000, 65_515, 65_516];
     match random.u8(..4) {
         0 => (i64::MAX >> random.u8(..64) ^ -random.i64(0..2)).to_string().into(),
         _ => vec![random.u8(b'a'..b'd'); LENGTHS[random.usize(..lengths)]],
@@ -26,12 +30,19 @@ fn edits_match_a_deque_in_both_forms() {
         let mut random = fastrand::Rng::with_seed(seed);
         let (mut value, mut model) = (Value::empty(Kind::List), VecDeque::new());
         value.0.set_deadline(7);
-        let lengths = random.usize(4..=12);
+        let lengths = random.usize(4..=15);
+        let mut limits = LIMITS;
         for step in 0..3000 {
             let (text, was_large) = (draw(&mut random, lengths), is_large(&value));
             let (element, len) = (Element::new(&text), model.len());
             let end = if random.bool() { End::Left } else { End::Right };
-            let mut list = ListMut(&mut value);
+            if seed % 2 == 1 && step % 400 == 0 {
+                limits = ListLimits::new(
+                    *random.choice(&[i32::MIN, -3, -1, 0, 3, 40, i32::MAX]).unwrap(),
+                );
+                limits.plain_from = *random.choice(&[0, 9, u32::MAX, u32::MAX]).unwrap();
+            }
+            let mut list = ListMut(&mut value, limits);
             match random.u8(..if step % 1000 < 600 { 32 } else { 56 }) {
                 0..20 => {
                     list.push(end, element);
@@ -83,8 +94,8 @@ fn edits_match_a_deque_in_both_forms() {
 fn an_element_may_be_longer_than_any_cell() {
     let (mut value, huge) =
         (Value::empty(Kind::List), vec![7; crate::table::compact::MAX_BLOB + 1]);
-    ListMut(&mut value).push(End::Left, Element::new(b"small"));
-    ListMut(&mut value).push(End::Right, Element::new(&huge));
+    ListMut(&mut value, LIMITS).push(End::Left, Element::new(b"small"));
+    ListMut(&mut value, LIMITS).push(End::Right, Element::new(&huge));
     assert!(texts(List::of(&value).iter(End::Left)) == [b"small", &huge[..]]);
     assert!(value.is_costly_to_drop());
 }
@@ -94,11 +105,11 @@ fn memory_follows_the_elements() {
     let mut value = Value::empty(Kind::List);
     for index in 0..100_000 {
         let text: &[u8] = if index % 50 == 0 { b"retained" } else { b"unwanted" };
-        ListMut(&mut value).push(End::Left, Element::new(text));
+        ListMut(&mut value, LIMITS).push(End::Left, Element::new(text));
     }
     assert!((1_000_000..1_030_000).contains(&value.memory(0)), "{}", value.memory(0));
-    ListMut(&mut value).remove(End::Left, Element::new(b"unwanted"), usize::MAX);
+    ListMut(&mut value, LIMITS).remove(End::Left, Element::new(b"unwanted"), usize::MAX);
     assert!((20_000..28_000).contains(&value.memory(0)), "{}", value.memory(0));
-    ListMut(&mut value).trim(End::Right, 1999);
+    ListMut(&mut value, LIMITS).trim(End::Right, 1999);
     assert_eq!(value.memory(0), 16);
 }

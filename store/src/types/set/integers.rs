@@ -6,7 +6,6 @@ use crate::types::integer;
 use crate::types::packed::Full;
 use crate::types::value::Value;
 
-const MAX_MEMBERS: usize = 512;
 /// Added to the width in the block's last byte, to tell this form from packed rows, whose last byte
 /// is always lower.
 const MARK: u8 = 128;
@@ -66,9 +65,14 @@ impl<'a> Integers<'a> {
         (integers.len(), integers.width)
     }
 
-    pub(super) fn insert(value: &mut Value, index: usize, number: i64) -> Result<(), Full> {
+    pub(super) fn insert(
+        value: &mut Value,
+        index: usize,
+        number: i64,
+        most: u16,
+    ) -> Result<(), Full> {
         let (len, old_width) = Self::shape(value);
-        if len == MAX_MEMBERS {
+        if len >= most.into() {
             return Err(Full);
         }
         let width = old_width.max(integer::width(number));

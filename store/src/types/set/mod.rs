@@ -11,6 +11,7 @@ use pinion_protocol::number::parse_i64;
 use super::name_table::{Detail, NameTable};
 use super::packed::{Full, Packed};
 use super::saving::Record;
+use super::tuning::{RowLimits, SetLimits};
 use super::{Large, Pool};
 use crate::base::hash::{Key, KeyHash};
 use crate::table::compact::View;
@@ -156,33 +157,34 @@ fn large_mut(value: &mut Value) -> Option<&mut LargeSet> {
 }
 
 /// A new set of these members, which may repeat.
-pub(crate) fn collect<'a>(members: impl Iterator<Item = Text<'a>>) -> Value {
+pub(crate) fn collect<'a>(members: impl Iterator<Item = Text<'a>>, limits: SetLimits) -> Value {
     let mut value = Value::empty(Kind::Set);
     for member in members {
-        insert(&mut value, &member);
+        insert(&mut value, &member, limits);
     }
     value
 }
 
 /// Returns whether the member is new.
 #[inline]
-pub(crate) fn insert(value: &mut Value, member: &[u8]) -> bool {
+pub(crate) fn insert(value: &mut Value, member: &[u8], limits: SetLimits) -> bool {
     let pushed = match Set::of(value).0 {
         Form::Integers(integers) => match parse_i64(member) {
-            Some(number) => match integers.search(number) {
-                Ok(_) => return false,
-                Err(index) => Integers::insert(value, index, number),
-            },
-            None => {
-                spell_out(value).and_then(|()| Rows::push(value, [member], KeyHash::of(member)))
+            Some(number) if limits.integers > 0 || integers.len() > 0 => {
+                match integers.search(number) {
+                    Ok(_) => return false,
+                    Err(index) => Integers::insert(value, index, number, limits.integers),
+                }
             }
+            _ => spell_out(value, limits.rows)
+                .and_then(|()| Rows::push(value, [member], KeyHash::of(member), limits.rows)),
         },
         Form::Rows(rows) => {
             let hash = KeyHash::of(member);
             if rows.find(member, hash).is_some() {
                 return false;
             }
-            Rows::push(value, [member], hash)
+            Rows::push(value, [member], hash, limits.rows)
         }
         Form::Table(table) => {
             let key = Key::new(member);
@@ -200,13 +202,13 @@ pub(crate) fn insert(value: &mut Value, member: &[u8]) -> bool {
 }
 
 /// Turns integers into rows.
-fn spell_out(value: &mut Value) -> Result<(), Full> {
+fn spell_out(value: &mut Value, limits: RowLimits) -> Result<(), Full> {
     if value.is_empty_collection() {
         return Ok(());
     }
     let mut rows = Value::empty(Kind::Set);
     for member in Set::of(value).iter() {
-        Rows::push(&mut rows, [&member], KeyHash::of(&member))?;
+        Rows::push(&mut rows, [&member], KeyHash::of(&member), limits)?;
     }
     rows.0.set_deadline(value.0.deadline());
     *value = rows;

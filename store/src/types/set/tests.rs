@@ -2,6 +2,9 @@ use std::collections::BTreeSet;
 
 use super::*;
 use crate::types::samples::{integer, string};
+use crate::types::tuning::Tuning;
+
+const LIMITS: SetLimits = SetLimits::new(512, 512, 2031);
 
 fn members(value: &Value) -> Vec<Vec<u8>> {
     Set::of(value).iter().map(|member| member.to_vec()).collect()
@@ -37,7 +40,7 @@ fn edits_match_a_btree_set() {
                 2 if !model.is_empty() => {
                     pop(&mut value, &mut random, |member| assert!(model.remove(member)));
                 }
-                _ => assert_eq!(insert(&mut value, member), model.insert(member.clone())),
+                _ => assert_eq!(insert(&mut value, member, LIMITS), model.insert(member.clone())),
             }
             assert_eq!(Set::of(&value).len(), model.len());
         }
@@ -54,8 +57,9 @@ fn up_to_512_integers_list_in_ascending_order() {
         (-256i64..256).map(|base| base.pow(7).to_string().into_bytes()).collect();
     let mut shuffled = ascending.clone();
     Rng::with_seed(1).shuffle(&mut shuffled);
-    let mut value = collect(shuffled.iter().map(|member| Text::Borrowed(member)));
+    let mut value =
+        collect(shuffled.iter().map(|member| Text::Borrowed(member)), Tuning::DEFAULT.set);
     assert_eq!(members(&value), ascending);
-    assert!(insert(&mut value, b"word"));
+    assert!(insert(&mut value, b"word", Tuning::DEFAULT.set));
     assert_eq!((form(&value), Set::of(&value).len()), ("table", 513));
 }

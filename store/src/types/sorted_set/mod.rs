@@ -14,9 +14,10 @@ use std::cmp::Ordering;
 use std::ops::{Bound, Range};
 
 pub(crate) use large::LargeSortedSet;
-use packed::{MAX_MEMBER_LEN, MAX_MEMBERS, Packed};
+use packed::Packed;
 
 use super::litter::Litter;
+use super::tuning::SortedSetLimits;
 use super::{Large, Pool};
 use crate::base::hash::Key;
 use crate::table::Cursor;
@@ -33,6 +34,18 @@ pub(crate) fn order(first: (&[u8], f64), second: (&[u8], f64)) -> Ordering {
 #[inline(always)]
 fn precedes(first: (&[u8], f64), second: (&[u8], f64)) -> bool {
     if first.1 == second.1 { first.0 < second.0 } else { first.1 < second.1 }
+}
+
+/// The number of leading ranks, out of `len`, that are `before` something.
+#[inline(always)]
+fn leading_ranks(len: usize, before: impl Fn(usize) -> bool) -> usize {
+    let (mut base, mut size) = (0, len);
+    while size > 1 {
+        let middle = base + size / 2;
+        base = std::hint::select_unpredictable(before(middle), middle, base);
+        size -= size / 2;
+    }
+    base + usize::from(size == 1 && before(base))
 }
 
 /// A sorted set to read, in either form. The default is the empty set, which a missing key stands
@@ -100,12 +113,18 @@ impl<'a> SortedSet<'a> {
     }
 
     /// The ranks of the members between two bounds. It has a meaning only if all scores are equal.
+    /// Otherwise it is still the same in either form and any shape of tree, as replay needs.
     pub(crate) fn member_ranks(&self, min: Bound<&[u8]>, max: Bound<&[u8]>) -> Range<usize> {
+        let is_level = || self.len() == 0 || self.at(0).1 == self.at(self.len() - 1).1;
+        let searches_tree = matches!(self, Self::Large(_)) && is_level();
         self.ranks_between(min, max, |limit, with_equal| {
             let before = |member: &[u8]| if with_equal { member <= limit } else { member < limit };
             match self {
                 Self::Packed(packed) => packed.count_members(before),
-                Self::Large(large) => large.order.partition_point(|member, _| before(member)),
+                Self::Large(large) if searches_tree => {
+                    large.order.partition_point(|member, _| before(member))
+                }
+                Self::Large(_) => leading_ranks(self.len(), |rank| before(self.at(rank).0)),
             }
         })
     }
@@ -227,9 +246,10 @@ impl SortedSetMut<'_> {
         &mut self,
         count: usize,
         mut members: impl Iterator<Item = &'m [u8]>,
+        limits: SortedSetLimits,
     ) {
-        let is_long = |member: &[u8]| member.len() > MAX_MEMBER_LEN;
-        if (count > MAX_MEMBERS || members.any(is_long)) && self.large().is_none() {
+        let is_long = |member: &[u8]| member.len() > limits.member_len.into();
+        if (count > limits.members.into() || members.any(is_long)) && self.large().is_none() {
             self.unpack();
         }
     }
@@ -242,8 +262,13 @@ impl SortedSetMut<'_> {
     }
 
     /// Adds the member or changes its score. Returns the old score.
-    pub(crate) fn insert(&mut self, member: &[u8], score: f64) -> Option<f64> {
-        self.update(member, |_| Some(score))
+    pub(crate) fn insert(
+        &mut self,
+        member: &[u8],
+        score: f64,
+        limits: SortedSetLimits,
+    ) -> Option<f64> {
+        self.update(member, limits, |_| Some(score))
     }
 
     /// Shows `decide` the member's score, and stores the one that it returns, if any. Returns the
@@ -252,6 +277,7 @@ impl SortedSetMut<'_> {
     pub(crate) fn update(
         &mut self,
         member: &[u8],
+        limits: SortedSetLimits,
         decide: impl FnOnce(Option<f64>) -> Option<f64>,
     ) -> Option<f64> {
         let member = Key::new(member);
@@ -261,7 +287,7 @@ impl SortedSetMut<'_> {
         let packed = Packed::of(&self.0.0);
         let Some(rank) = packed.rank(member) else {
             let score = decide(None)?;
-            if packed.len() == MAX_MEMBERS || member.bytes.len() > MAX_MEMBER_LEN {
+            if !packed.has_room_for(member.bytes, limits) {
                 return self.unpack().update(member, |_| Some(score));
             }
             packed::insert(&mut self.0.0, member, score);
@@ -311,12 +337,13 @@ impl SortedSetMut<'_> {
 pub(crate) fn build<'a>(
     count: usize,
     pairs: impl Iterator<Item = (&'a [u8], f64)> + Clone,
+    limits: SortedSetLimits,
 ) -> Value {
     let mut value = Value::empty(Kind::SortedSet);
     let mut set = SortedSetMut(&mut value);
-    set.prepare_for(count, pairs.clone().map(|(member, _)| member));
+    set.prepare_for(count, pairs.clone().map(|(member, _)| member), limits);
     for (member, score) in pairs {
-        set.insert(member, score);
+        set.insert(member, score, limits);
     }
     value
 }

@@ -2,7 +2,7 @@
 //!
 //! | Part    | Bytes                                                                  |
 //! |---------|------------------------------------------------------------------------|
-//! | header  | the number of members, and the width of a score                        |
+//! | header  | the number of members in 14 bits, above the logarithm of a score's width |
 //! | tags    | a byte of each member's hash, so that a lookup is one vector search    |
 //! | lengths | a byte each                                                            |
 //! | scores  | all `i16`, all `i32` or all `f64`: the narrowest that has held them all |
@@ -10,14 +10,24 @@
 
 use std::ops::Range;
 
-use super::precedes;
+use super::{leading_ranks, precedes};
 use crate::base::hash::Key;
 use crate::table::compact::{Cell, View};
+use crate::types::tuning::{MAX_PACKED_ELEMENTS, SortedSetLimits};
 use crate::types::value::Object;
 
-pub(super) const MAX_MEMBERS: usize = 128;
-pub(super) const MAX_MEMBER_LEN: usize = 64;
 const HEADER: usize = 2;
+const WIDTH_BITS: u32 = 2;
+/// The lengths are added up in 16 bits.
+const MAX_MEMBERS_LEN: usize = u16::MAX as usize;
+
+const _: () = assert!(MAX_PACKED_ELEMENTS << WIDTH_BITS <= u16::MAX as usize);
+
+#[inline(always)]
+fn write_header(bytes: &mut [u8], count: usize, width: usize) {
+    let header = (count as u16) << WIDTH_BITS | width.trailing_zeros() as u16;
+    bytes[..HEADER].copy_from_slice(&header.to_le_bytes());
+}
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Packed<'a> {
@@ -31,10 +41,11 @@ pub(crate) struct Packed<'a> {
 impl<'a> Packed<'a> {
     #[inline(always)]
     pub(super) fn of(cell: &'a Cell<Object>) -> Self {
-        let View::Bytes(_, &[count, width, ref rest @ ..]) = cell.view() else {
+        let View::Bytes(_, &[low, high, ref rest @ ..]) = cell.view() else {
             return Self::default();
         };
-        let (count, width) = (usize::from(count), usize::from(width));
+        let header = usize::from(u16::from_le_bytes([low, high]));
+        let (count, width) = (header >> WIDTH_BITS, 1 << (header % (1 << WIDTH_BITS)));
         let (tags, rest) = rest.split_at(count);
         let (lengths, rest) = rest.split_at(count);
         let (scores, members) = rest.split_at(count * width);
@@ -44,6 +55,13 @@ impl<'a> Packed<'a> {
     #[inline(always)]
     pub(super) fn len(&self) -> usize {
         self.tags.len()
+    }
+
+    #[inline(always)]
+    pub(super) fn has_room_for(&self, member: &[u8], limits: SortedSetLimits) -> bool {
+        self.len() < limits.members.into()
+            && member.len() <= limits.member_len.into()
+            && self.members.len() + member.len() <= MAX_MEMBERS_LEN
     }
 
     #[inline(always)]
@@ -67,30 +85,18 @@ impl<'a> Packed<'a> {
             .find(|&rank| self.member_at(rank) == member.bytes)
     }
 
-    /// The number of leading ranks that are `before` something.
-    #[inline(always)]
-    fn partition_point(&self, before: impl Fn(usize) -> bool) -> usize {
-        let (mut base, mut size) = (0, self.len());
-        while size > 1 {
-            let middle = base + size / 2;
-            base = std::hint::select_unpredictable(before(middle), middle, base);
-            size -= size / 2;
-        }
-        base + usize::from(size == 1 && before(base))
-    }
-
     pub(super) fn count_scores(&self, before: impl Fn(f64) -> bool) -> usize {
-        self.partition_point(|rank| before(self.score_at(rank)))
+        leading_ranks(self.len(), |rank| before(self.score_at(rank)))
     }
 
     pub(super) fn count_members(&self, before: impl Fn(&[u8]) -> bool) -> usize {
-        self.partition_point(|rank| before(self.member_at(rank)))
+        leading_ranks(self.len(), |rank| before(self.member_at(rank)))
     }
 
     /// The rank that a new member would get. Members are read only where scores tie.
     #[inline]
     fn place(&self, member: &[u8], score: f64) -> usize {
-        self.partition_point(|rank| match self.score_at(rank) {
+        leading_ranks(self.len(), |rank| match self.score_at(rank) {
             other if other == score => precedes((self.member_at(rank), other), (member, score)),
             other => other < score,
         })
@@ -171,7 +177,7 @@ fn encode(score: f64, bytes: &mut [u8]) {
 pub(super) fn insert(cell: &mut Cell<Object>, member: Key, score: f64) {
     widen(cell, score);
     let packed = Packed::of(cell);
-    let (width, len) = (packed.width, member.bytes.len());
+    let (count, width, len) = (packed.len(), packed.width, member.bytes.len());
     let [tag, length, number, name] = packed.offsets(packed.place(member.bytes, score));
     cell.splice(name..name, 2 + width + len)[2 + width..].copy_from_slice(member.bytes);
     let bytes = cell.bytes_mut();
@@ -180,7 +186,7 @@ pub(super) fn insert(cell: &mut Cell<Object>, member: Key, score: f64) {
     bytes.copy_within(tag..length, tag + 1);
     encode(score, &mut bytes[number + 2..][..width]);
     (bytes[tag], bytes[length + 1]) = (member.hash.tag(), len as u8);
-    bytes[0] += 1;
+    write_header(bytes, count + 1, width);
 }
 
 /// Gives `member`, which has this rank, another score.
@@ -212,13 +218,14 @@ pub(super) fn remove_ranks(cell: &mut Cell<Object>, ranks: Range<usize>) {
     let packed = Packed::of(cell);
     let (left, starts, ends) =
         (packed.len() - ranks.len(), packed.offsets(ranks.start), packed.offsets(ranks.end));
+    let width = packed.width;
     let bytes = cell.bytes_mut();
     if left == 0 {
         let all = 0..bytes.len();
         cell.splice(all, 0);
         return;
     }
-    bytes[0] = left as u8;
+    write_header(bytes, left, width);
     let mut filled = starts[0];
     for column in 0..3 {
         bytes.copy_within(ends[column]..starts[column + 1], filled);
@@ -241,7 +248,7 @@ fn widen(cell: &mut Cell<Object>, score: f64) {
         _ => cell.splice(column + count * old..column + count * old, count * (width - old)),
     };
     let bytes = cell.bytes_mut();
-    bytes[1] = width as u8;
+    write_header(bytes, count, width);
     for rank in (0..count).rev() {
         let score = decode(&bytes[column + rank * old..][..old]);
         encode(score, &mut bytes[column + rank * width..][..width]);

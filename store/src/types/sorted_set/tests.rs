@@ -3,6 +3,7 @@ use std::ops::RangeBounds;
 use fastrand::Rng;
 
 use super::*;
+use crate::types::tuning::Tuning;
 
 type Model = Vec<(Vec<u8>, f64)>;
 
@@ -59,7 +60,7 @@ fn change(draws: &mut Draws, value: &mut Value, model: &mut Model, growing: bool
     let old = model.iter().position(|(other, _)| *other == member).map(|rank| model.remove(rank).1);
     if draws.random.u8(..10) < if growing { 9 } else { 2 } {
         let score = draws.score();
-        assert_eq!(set.insert(&member, score), old);
+        assert_eq!(set.insert(&member, score, Tuning::DEFAULT.sorted_set), old);
         let rank = model.partition_point(|(other, its)| (*its, other) < (score, &member));
         model.insert(rank, (member, score));
     } else {
@@ -108,7 +109,7 @@ fn both_forms_match_a_sorted_vector() {
             compare(&mut draws, set, &model);
             assert_eq!(value.is_empty_collection(), model.is_empty());
             if let SortedSet::Large(large) = set {
-                assert!(members > MAX_MEMBERS);
+                assert!(members > Tuning::DEFAULT.sorted_set.members.into());
                 assert_eq!(large.scores.len(), model.len());
                 large.order.check();
             }

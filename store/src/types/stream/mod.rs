@@ -27,6 +27,7 @@ use sealed::{Place, Sealed, Section};
 use super::Large;
 use super::litter::Litter;
 use super::saving::Saving;
+use super::tuning::NodeLimits;
 use crate::base::error::{Error, Result};
 use crate::types::value::{Object, Value};
 
@@ -98,10 +99,6 @@ pub(crate) struct Trim {
     pub(crate) rough_limit: Option<usize>,
 }
 
-impl Trim {
-    pub(crate) const DEFAULT_LIMIT: usize = 100 * node::MAX_ENTRIES;
-}
-
 impl Stream {
     pub(crate) fn new() -> Self {
         // Loading first keeps the flag's cache line shared between the cores.
@@ -163,8 +160,8 @@ impl Stream {
 
     /// Adds one pair or more under an ID above the last. Returns false if they are too large.
     #[inline]
-    pub(crate) fn append(&mut self, id: Id, fields: &[Arg]) -> bool {
-        let fits = self.tail.push(id, fields) || self.start_node(id, fields);
+    pub(crate) fn append(&mut self, id: Id, fields: &[Arg], limits: NodeLimits) -> bool {
+        let fits = self.tail.push(id, fields, limits) || self.start_node(id, fields, limits);
         if fits {
             (self.last_id, self.added) = (id, self.added.wrapping_add(1));
         }
@@ -172,12 +169,12 @@ impl Stream {
     }
 
     #[inline(never)]
-    fn start_node(&mut self, id: Id, fields: &[Arg]) -> bool {
+    fn start_node(&mut self, id: Id, fields: &[Arg], limits: NodeLimits) -> bool {
         if node::stored_len(fields.iter()) > MAX_ENTRY_BYTES {
             return false;
         }
         // The next node is likely to be much like the last.
-        let capacity = self.tail.used() + self.tail.used() / 16;
+        let capacity = (self.tail.used() + self.tail.used() / 16).min(limits.bytes.into());
         let mut full = std::mem::replace(&mut self.tail, Node::new(id, fields, capacity));
         if full.len() > 0 {
             full.seal();

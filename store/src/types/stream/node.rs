@@ -1,19 +1,18 @@
 //! A run of entries in one block of bytes.
 //!
-//! The block starts with the ID and the field names of its first entry. Each entry is then three
-//! varints and a body: its body's length with two flags, its milliseconds after the first ID's, and
-//! its sequence number. The body has the values alone if the names are those of the first entry, and
-//! otherwise a count and the pairs. A deleted entry is only flagged, and goes with its node.
+//! The block starts with the ID of its first entry, the count of entries written, and the first
+//! entry's field names. Each entry is then three varints and a body: its body's length with two
+//! flags, its milliseconds after the first ID's, and its sequence number. The body has the values
+//! alone if the names are those of the first entry, and otherwise a count and the pairs. A deleted
+//! entry is only flagged, and goes with its node.
 
 use pinion_protocol::Arg;
 
 use super::Id;
-
-/// Redis's default limits on a node. Clients see them in what approximate trimming leaves.
-pub(super) const MAX_ENTRIES: usize = 100;
-const MAX_BYTES: usize = 4096;
+use crate::types::tuning::NodeLimits;
 
 const ID_LEN: usize = 16;
+const NAMES_AT: usize = ID_LEN + size_of::<u16>();
 const DELETED: u8 = 1;
 const OWN_NAMES: u8 = 2;
 const FLAG_BITS: u32 = 2;
@@ -25,8 +24,7 @@ pub(super) struct Node {
     oldest: u32,
     /// Where the last entry starts, deleted or not, unless it is the first.
     newest: u16,
-    live: u8,
-    written: u8,
+    live: u16,
 }
 
 #[derive(Clone, Copy)]
@@ -55,8 +53,9 @@ impl Node {
     pub(super) fn new(id: Id, fields: &[Arg], capacity: usize) -> Self {
         const MOST_OVERHEAD: usize = ID_LEN + 16;
         let needed = MOST_OVERHEAD + stored_len(fields.iter());
-        let mut bytes = Vec::with_capacity(needed.max(capacity.min(MAX_BYTES)));
+        let mut bytes = Vec::with_capacity(needed.max(capacity));
         bytes.extend_from_slice(&id.to_bytes());
+        bytes.resize(NAMES_AT, 0);
         put_varint(&mut bytes, fields.len() as u64 / 2);
         fields.iter().step_by(2).for_each(|name| put_string(&mut bytes, name.bytes()));
         let mut node = Self { oldest: bytes.len() as u32, bytes, ..Self::default() };
@@ -66,15 +65,15 @@ impl Node {
 
     /// Appends an entry if there is room. Its ID is above that of a live entry here.
     #[inline]
-    pub(super) fn push(&mut self, id: Id, fields: &[Arg]) -> bool {
-        if self.live == 0 || usize::from(self.written) == MAX_ENTRIES {
+    pub(super) fn push(&mut self, id: Id, fields: &[Arg], limits: NodeLimits) -> bool {
+        if self.live == 0 || self.written() >= limits.entries {
             return false;
         }
         let (flags, body_len) = match self.len_of_values(fields) {
             Some(len) => (0, len),
             None => (OWN_NAMES, varint_len(fields.len() / 2) + stored_len(fields.iter())),
         };
-        if self.bytes.len() + body_len >= MAX_BYTES {
+        if self.bytes.len() + body_len >= limits.bytes.into() {
             return false;
         }
         self.newest = self.bytes.len() as u16;
@@ -86,7 +85,7 @@ impl Node {
     /// entry.
     #[inline]
     fn len_of_values(&self, fields: &[Arg]) -> Option<usize> {
-        let (mut names, mut len) = (&self.bytes[ID_LEN..], 0);
+        let (mut names, mut len) = (&self.bytes[NAMES_AT..], 0);
         if take_varint(&mut names) != fields.len() as u64 / 2 {
             return None;
         }
@@ -114,7 +113,15 @@ impl Node {
             }
             put_string(bytes, value.bytes());
         }
-        (self.live, self.written) = (self.live + 1, self.written + 1);
+        let written = self.written() + 1;
+        self.bytes[ID_LEN..NAMES_AT].copy_from_slice(&written.to_le_bytes());
+        self.live += 1;
+    }
+
+    /// How many entries it has had. It has had one.
+    #[inline(always)]
+    fn written(&self) -> u16 {
+        u16::from_le_bytes([self.bytes[ID_LEN], self.bytes[ID_LEN + 1]])
     }
 
     /// Gives back the room that a finished node has left, if that is worth a copy.
@@ -151,7 +158,7 @@ impl Node {
 
     /// The ID of the last entry, deleted or not.
     pub(super) fn newest_id(&self) -> Id {
-        if self.written > 1 { self.entry_at(self.newest.into()).0.id } else { self.base() }
+        if self.newest > 0 { self.entry_at(self.newest.into()).0.id } else { self.base() }
     }
 
     /// The entry that starts at `at`, and where the next starts.
@@ -162,7 +169,7 @@ impl Node {
         let sequence = take_varint(&mut rest) + if later == 0 { base.sequence } else { 0 };
         let (body, rest) = rest.split_at((head >> FLAG_BITS) as usize);
         let id = Id { millis: base.millis + later, sequence };
-        let entry = Entry { id, flags: head as u8, body, names: &self.bytes[ID_LEN..] };
+        let entry = Entry { id, flags: head as u8, body, names: &self.bytes[NAMES_AT..] };
         (entry, self.bytes.len() - rest.len())
     }
 
@@ -189,12 +196,19 @@ impl Node {
 
     /// The entries from `last` down.
     pub(super) fn iter_back(&self, last: Id) -> impl Iterator<Item = Entry<'_>> {
-        let (mut places, mut count) = ([0; MAX_ENTRIES], 0);
+        // A node of the default size needs no allocation.
+        let (mut first, mut later, mut count) = ([0; 100], Vec::new(), 0);
         for (at, _) in self.places().take_while(|(_, entry)| entry.id <= last) {
-            places[count] = at as u32;
+            match first.get_mut(count) {
+                Some(place) => *place = at as u32,
+                None => later.push(at as u32),
+            }
             count += 1;
         }
-        (0..count).rev().map(move |index| self.entry_at(places[index] as usize).0)
+        (0..count).rev().map(move |index| {
+            let at = first.get(index).unwrap_or_else(|| &later[index - first.len()]);
+            self.entry_at(*at as usize).0
+        })
     }
 
     /// Returns whether the entry was there.
@@ -213,7 +227,7 @@ impl Node {
         let stays = |(removed, (_, entry)): &(usize, (usize, Entry))| !goes(entry.id, *removed);
         let kept = self.places().enumerate().find(stays).map(|(removed, (at, _))| (removed, at));
         let (removed, oldest) = kept.unwrap_or((self.len(), self.bytes.len()));
-        (self.live, self.oldest) = (self.live - removed as u8, oldest as u32);
+        (self.live, self.oldest) = (self.live - removed as u16, oldest as u32);
         removed
     }
 }

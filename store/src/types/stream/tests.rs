@@ -1,4 +1,7 @@
 use super::*;
+use crate::types::tuning::Tuning;
+
+const LIMITS: NodeLimits = Tuning::DEFAULT.stream;
 
 type Pairs = Vec<Vec<u8>>;
 
@@ -11,6 +14,9 @@ fn a_stream_acts_as_a_sorted_map() {
     for seed in 0..8 {
         let mut random = fastrand::Rng::with_seed(seed);
         let (mut stream, mut model) = (Stream::new(), BTreeMap::<Id, Pairs>::new());
+        let (entries, bytes) =
+            [(100, 4096), (0, 0), (1, 4096), (usize::MAX, 300)][seed as usize % 4];
+        let limits = NodeLimits::new(entries, bytes);
         for _ in 0..3000 {
             let last = stream.last_id();
             let millis = last.millis.saturating_sub(random.u64(..1 << (seed + 2)));
@@ -22,9 +28,8 @@ fn a_stream_acts_as_a_sorted_map() {
                     let longest = if random.u8(..50) == 0 { 6000 } else { 20 };
                     let pair = |_| [vec![random.u8(..9) / 8], vec![7; random.usize(..longest)]];
                     let pairs = Pairs::from_iter((0..1 + id.millis % 7 / 6).flat_map(pair));
-                    assert!(
-                        stream.append(id, &Vec::from_iter(pairs.iter().map(|s| Arg::Bytes(s))))
-                    );
+                    let fields = Vec::from_iter(pairs.iter().map(|text| Arg::Bytes(text)));
+                    assert!(stream.append(id, &fields, limits));
                     model.insert(id, pairs);
                 }
                 130..180 => assert_eq!(stream.remove(near), model.remove(&near).is_some()),
@@ -61,7 +66,11 @@ fn a_stream_acts_as_a_sorted_map() {
 fn entries_with_the_same_names_take_little_more_than_their_values() {
     let mut stream = Stream::new();
     for millis in 1..=10_000 {
-        stream.append(Id { millis, sequence: 0 }, &[&b"temperature"[..], b"21.50"].map(Arg::Bytes));
+        stream.append(
+            Id { millis, sequence: 0 },
+            &[&b"temperature"[..], b"21.50"].map(Arg::Bytes),
+            LIMITS,
+        );
         assert!(millis > 1 || stream.memory(0) <= 64);
     }
     assert_eq!(stream.entries().node_count(), 100);
@@ -75,7 +84,7 @@ fn trimming_is_exact_and_leaves_the_bulk_of_the_freeing_to_others() {
         let id = |millis| Id { millis, sequence: 0 };
         for millis in 1..=5000 {
             let value = vec![7; random.usize(..200)];
-            stream.append(id(millis), &[&b"name"[..], &value].map(Arg::Bytes));
+            stream.append(id(millis), &[&b"name"[..], &value].map(Arg::Bytes), LIMITS);
         }
         (0..random.usize(..3000)).for_each(|_| _ = stream.remove(id(random.u64(..5000))));
         let ids = |stream: &Stream| {
@@ -88,7 +97,7 @@ fn trimming_is_exact_and_leaves_the_bulk_of_the_freeing_to_others() {
         let mut litter = Litter::default();
         let removed = stream.trim(Trim { keep: keep[random.usize(..2)], rough_limit }, &mut litter);
         let most = rough_limit.map_or(excess, |limit| limit.min(excess));
-        let slack = rough_limit.map_or(0, |_| node::MAX_ENTRIES);
+        let slack = rough_limit.map_or(0, |_| LIMITS.entries.into());
         assert!((most - slack..=most).contains(&removed), "seed {seed}");
         assert_eq!(
             (ids(&stream), stream.len()),
