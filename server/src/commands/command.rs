@@ -107,9 +107,10 @@ fn describe_keys(keys: &KeySpec, reply: &mut Reply) {
             let range = [("lastkey", last as i64), ("keystep", step as i64), ("limit", 0)];
             search("find_keys", "range", &range);
         }
-        KeyPlaces::Counted(at) => {
+        KeyPlaces::Counted(at) | KeyPlaces::CountedPairs(at) => {
+            let step = if matches!(keys.places, KeyPlaces::Counted(_)) { 1 } else { 2 };
             search("begin_search", "index", &[("index", at as i64)]);
-            search("find_keys", "keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]);
+            search("find_keys", "keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", step)]);
         }
         KeyPlaces::Streams(earliest) => {
             search("begin_search", "keyword", &[("startfrom", earliest as i64)]);

@@ -7,12 +7,14 @@ mod client;
 mod client_filter;
 mod client_list;
 mod command;
+mod command_log;
 mod config;
 mod connection;
 mod debug;
 mod docs;
 mod functions;
 mod info;
+mod json;
 mod monitoring;
 mod object;
 mod persistence;
@@ -70,11 +72,13 @@ fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
         acl::COMMANDS,
         client::COMMANDS,
         command::COMMANDS,
+        command_log::COMMANDS,
         config::COMMANDS,
         debug::COMMANDS,
         monitoring::COMMANDS,
         object::COMMANDS,
         streams::COMMANDS,
+        json::COMMANDS,
         server::COMMANDS,
         persistence::COMMANDS,
         transactions::COMMANDS,

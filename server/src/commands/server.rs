@@ -13,6 +13,8 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
         .doc("[section [section ...]]", "Reports the server's state and totals."),
     server("time", 1, ANY_TIME.and(Flags::FAST).and(Flags::AFTER_PIPELINE), Local(time))
         .doc("", "Reads the server's clock, in Unix seconds and microseconds."),
+    server("lolwut", -1, Flags::FAST_READ, Local(lolwut))
+        .doc("[VERSION version]", "Names the server's version. It draws no picture."),
 ];
 
 pub(super) const fn server(
@@ -33,5 +35,13 @@ fn time(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
     reply.array(2);
     reply.bulk_integer(micros / 1_000_000);
     reply.bulk_integer(micros % 1_000_000);
+    Ok(())
+}
+
+fn lolwut(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
+    if args.len() > 2 && args[1].is("version") {
+        args.integer(2)?;
+    }
+    reply.verbatim(concat!("Pinion ver. ", env!("CARGO_PKG_VERSION"), "\n").as_bytes());
     Ok(())
 }

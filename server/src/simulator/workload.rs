@@ -173,7 +173,7 @@ impl Workload {
         self.values += 1;
         let value = self.values;
         let [a, b, c] = [(); 3].map(|()| self.random.choice(&self.loose).unwrap());
-        match self.random.usize(..if self.borrows { 24 } else { 19 }) {
+        match self.random.usize(..if self.borrows { 27 } else { 19 }) {
             0..3 => {
                 let pairs = self.group.iter().map(|key| format!(" {key} g{value}"));
                 format!("MSET{}", pairs.collect::<String>())
@@ -196,6 +196,19 @@ impl Workload {
             19 | 20 => format!("RENAME {a} {b}"),
             21 => format!("MSETNX {a} {value} {b} {value} {c} {value}"),
             23 if value.is_multiple_of(4) => "SWAPDB 0 1".into(),
+            24 if self.deadlines => {
+                format!("MSETEX 2 {a} {value} {b} {value} PX {}", 1 + value % 5)
+            }
+            24 => format!("MSETEX 2 {a} {value} {b} {value} {}", ["NX", "XX"][value % 2]),
+            25 => format!("BITOP {} {a} {b} {c}", ["DIFF", "DIFF1", "ANDOR", "ONE"][value % 4]),
+            26 => match value % 7 {
+                0 | 1 => format!("XADD {a} ACKED MAXLEN 2 {value} n {value}"),
+                2 => format!("XDELEX {a} DELREF IDS 2 {} {}", value - 1, value / 2),
+                3 => format!("XACKDEL {a} readers IDS 1 {}", value - 2),
+                4 => format!("JSON.MERGE {a} $ {{\"n{}\":{value}}}", value % 3),
+                5 => format!("BF.LOADCHUNK {a} 9 {value}"),
+                _ => format!("BF.ADD {a} {value}"),
+            },
             _ => format!("COPY {a} {b} REPLACE"),
         }
     }

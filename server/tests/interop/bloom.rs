@@ -24,6 +24,9 @@ const TEMPLATES: &[(usize, &str)] = &[
     (3, "BF.INFO key figure"),
     (1, "BF.INFO key figure figure"),
     (1, "BF.ADD key items"),
+    (2, "BF.DEBUG key"),
+    (4, "BF.SCANDUMP key iterator"),
+    (3, "BF.LOADCHUNK key iterator item"),
     (3, "DEL key"),
     (1, "SET key item"),
     (1, "GET key"),
@@ -39,6 +42,7 @@ fn expand(template: &str, random: &mut Rng, call: &mut Words) {
             "count" => "1,1,2,2,3,3,7,20,64,100,0,-1,1.5,x",
             "growth" => "NONSCALING,EXPANSION count,expansion count,EXPANSION,other",
             "option" => "CAPACITY count,cap count,ERROR rate,EXPANSION count,NOCREATE,nonscaling,x",
+            "iterator" => "0,0,1,1,2,9,9,17,25,33,60,145,1000,-1,x",
             "figure" => "CAPACITY,SIZE,filters,ITEMS,EXPANSION,other",
             "items" => {
                 (0..random.usize(..30)).for_each(|_| expand("item", random, call));
@@ -59,17 +63,18 @@ fn expand(template: &str, random: &mut Rng, call: &mut Words) {
     }
 }
 
-#[test]
-fn random_commands_agree_with_redisbloom() {
+pub fn episode(random: &mut Rng) -> Vec<Words> {
     let templates = TEMPLATES.iter().flat_map(|&(weight, template)| vec![template; weight]);
     let templates = Vec::from_iter(templates);
-    let episode = |random: &mut Rng| {
-        let mut calls = vec![Words::new(); 40];
-        for call in &mut calls {
-            expand(random.choice(&templates).unwrap(), random, call);
-        }
-        calls
-    };
+    let mut calls = vec![Words::new(); 40];
+    for call in &mut calls {
+        expand(random.choice(&templates).unwrap(), random, call);
+    }
+    calls
+}
+
+#[test]
+fn random_commands_agree_with_redisbloom() {
     compare(&Peer::start_with_modules(&[]), "bloom", episode, |_, theirs, ours| theirs == ours);
 }
 
@@ -122,6 +127,52 @@ fn filters_move_both_ways_in_payloads() {
     fill(&mut theirs);
     FILTERS.iter().for_each(|(key, _)| copy(&mut theirs, key, &mut ours, key));
     expect_same_filters(&mut ours, &mut theirs);
+}
+
+fn copy_in_chunks(from: &mut Client, key: &str, to: &mut Client) -> usize {
+    let mut iterator = "0".to_owned();
+    for count in 0.. {
+        let reply = from.call_args(&["BF.SCANDUMP", key, &iterator]);
+        let [Value::Integer(next @ 1..), Value::Bulk(chunk)] = reply.items() else { return count };
+        iterator = next.to_string();
+        let load = [b"BF.LOADCHUNK", key.as_bytes(), iterator.as_bytes(), chunk];
+        assert_eq!(show(&to.call_args(&load)), "OK", "{key}");
+    }
+    unreachable!()
+}
+
+#[test]
+fn filters_move_both_ways_in_chunks() {
+    let (server, redis) = (Server::start(3, ""), Peer::start_with_modules(&[]));
+    let mut clients = [server.client(), redis.client_in(Resp2)];
+    for source in 0..2 {
+        clients.iter_mut().for_each(|client| client.check("FLUSHALL", "OK"));
+        let [from, to] = clients.get_disjoint_mut([source, 1 - source]).unwrap();
+        fill(from);
+        FILTERS.iter().for_each(|(key, _)| assert!(copy_in_chunks(from, key, to) > 1));
+        // Its one layer takes two chunks, after the header.
+        from.apply(&[format!("BF.INSERT large CAPACITY 13000000 ITEMS{}", items("early"))]);
+        assert_eq!(copy_in_chunks(from, "large", to), 3);
+        let answers = to.call(&format!("BF.MEXISTS large{}", items("early")));
+        assert!(answers.items().iter().all(|answer| answer.integer() == 1));
+        let [ours, theirs] = &mut clients;
+        expect_same_filters(ours, theirs);
+    }
+}
+
+#[test]
+fn a_filter_is_loaded_from_a_payload_of_redis() {
+    let (server, redis) = (Server::start(3, ""), Peer::start_with_modules(&[]));
+    let (mut ours, mut theirs) = (server.client_in(Respb), redis.client_in(Resp2));
+    theirs.apply(&["BF.ADD filter item", "SET string item"]);
+    let mut load = |key: &str| {
+        let Value::Bulk(payload) = theirs.call_args(&["DUMP", key]) else { panic!("no {key}") };
+        show(&ours.call_args(&[b"BF.LOAD", key.as_bytes(), &payload]))
+    };
+    assert!(load("string").starts_with("ERR the payload is not the DUMP of a filter"));
+    assert_eq!(load("filter"), "OK");
+    assert!(load("filter").starts_with("BUSYKEY"));
+    ours.check("BF.MEXISTS filter item other", "[Boolean(true) Boolean(false)]");
 }
 
 #[test]

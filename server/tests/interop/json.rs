@@ -51,6 +51,18 @@ impl Generator<'_> {
         }
     }
 
+    fn patch(&mut self, depth: usize) -> String {
+        let members = Vec::from_iter((0..self.0.usize(..4)).map(|_| {
+            let value = match self.0.u8(..3) {
+                0 => "null".into(),
+                1 if depth > 0 => self.patch(depth - 1),
+                _ => self.value(1),
+            };
+            format!("\"{}\":{value}", self.pick(NAMES))
+        }));
+        format!("{{{}}}", members.join(","))
+    }
+
     fn path(&mut self, reach: Reach) -> String {
         if self.0.u8(..50) == 0 {
             return self.pick(MALFORMED);
@@ -108,6 +120,8 @@ impl Generator<'_> {
             "value" if self.0.u8(..30) == 0 => self.pick("x [1 {1:2}"),
             "value" => self.value(1),
             "number" => self.pick("1 2 -1 3 0.5 1.0 -2.5 0 true x"),
+            "exponent" => self.pick("0 1 2 0.0 1.0 2.0 true x"),
+            "patch" => self.patch(2),
             "text" => self.pick(r#""x" "é" "" "\n" 1 x"#),
             "index" => self.pick(INDEXES),
             "format" => self.pick("EXPAND EXPAND1 STRING STRINGS"),
@@ -135,16 +149,19 @@ const TEMPLATES: &str = "\
     JSON.ARRTRIM key apart index index,JSON.OBJKEYS key,JSON.OBJKEYS key path,\
     JSON.OBJLEN key path,JSON.STRLEN key path,JSON.STRAPPEND key text,\
     JSON.STRAPPEND key nested text,JSON.NUMINCRBY key nested number,\
-    JSON.NUMINCRBY l filter number,JSON.NUMMULTBY key nested number,JSON.TOGGLE key nested";
+    JSON.NUMINCRBY l filter number,JSON.NUMMULTBY key nested number,JSON.TOGGLE key nested,\
+    JSON.NUMPOWBY key nested exponent,JSON.MERGE key apart patch,JSON.MERGE key one patch,\
+    JSON.MERGE key $ patch,JSON.MERGE key . value FORMAT JSON,JSON.DEBUG MEMORY key,\
+    JSON.DEBUG MEMORY key path,JSON.DEBUG HELP";
 
-fn episode(random: &mut Rng) -> Vec<Words> {
+pub fn episode(random: &mut Rng) -> Vec<Words> {
     const FRESH: &str = "JSON.MSET j $ document k $ document l $ array";
     let (mut generator, templates) = (Generator(random), Vec::from_iter(TEMPLATES.split(',')));
     let mut script = vec!["SET string 1", FRESH];
     for _ in 0..40 {
         let template = *generator.0.choice(&templates).unwrap();
         script.push(template);
-        if template.starts_with("JSON.DEL") || template.starts_with("JSON.FORGET") {
+        if ["JSON.DEL", "JSON.FORGET", "JSON.MERGE"].iter().any(|name| template.starts_with(name)) {
             // RedisJSON has now reordered members, and a reply to two paths is compared in any order.
             script.extend(["JSON.GET j . $", "JSON.GET k . $", "JSON.GET l", "DEL missing", FRESH]);
         }
@@ -175,6 +192,12 @@ fn agree(call: &Words, expected: &Value, found: &Value) -> bool {
         {
             found.starts_with(b"ERR the path is malformed")
         }
+        // Each server has its own help, and its own sizes.
+        (Value::Array(_), Value::Array(_)) if call[1] == b"HELP" => true,
+        (Value::Array(expected), Value::Array(found)) if call[0] == b"JSON.DEBUG" => {
+            expected.len() == found.len() && found.iter().all(|size| size.integer() > 0)
+        }
+        (Value::Integer(1..), Value::Integer(1..)) if call[0] == b"JSON.DEBUG" => true,
         (Value::Bulk(expected), Value::Bulk(found))
             if call[0] == b"JSON.GET" && call.len() == 4 =>
         {

@@ -178,3 +178,19 @@ fn the_endpoint_answers_while_other_visitors_dawdle() {
     assert!(ask("GET /other HTTP/1.1\r\n\r\n").starts_with("HTTP/1.1 404"));
     assert!(ask(&"x".repeat(8193)).starts_with("HTTP/1.1 431"));
 }
+
+#[test]
+fn the_command_log_is_the_slow_log() {
+    let server = Server::start(2, "--slowlog-log-slower-than 0");
+    let mut client = server.client();
+    client.script("SET key value => OK\nCONFIG SET slowlog-log-slower-than -1 => OK");
+    let entries = client.call("SLOWLOG GET -1");
+    assert!(show(&entries).contains("['SET' 'key' 'value']"));
+    assert_eq!(client.call("COMMANDLOG GET -1 slow"), entries);
+    client.check("COMMANDLOG LEN SLOW", &entries.items().len().to_string());
+    client.script(
+        "COMMANDLOG LEN large-reply => ERR Pinion logs slow commands only, not large requests or replies
+         COMMANDLOG RESET SLOW => OK
+         SLOWLOG LEN => 0",
+    );
+}

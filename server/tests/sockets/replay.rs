@@ -31,12 +31,18 @@ const WRITES: &str = "SET K M; SET K M PX 9N; SET K N EX 90N GET; SET K M KEEPTT
     JSON.MSET jN $[0] N jN $[3] N; JSON.DEL jN $[5]; JSON.FORGET jN $[1][2]; JSON.CLEAR jN $[3]; \
     JSON.ARRAPPEND jN $ N; JSON.ARRINSERT jN $[1] 1 N; JSON.ARRPOP jN $[1] 1; JSON.ARRTRIM jN $ 0 6; \
     JSON.STRAPPEND jN $[2] '\"b\"'; JSON.NUMINCRBY jN $[0] 0.N; JSON.NUMMULTBY jN $[3] 1.N; \
+    MSETEX 2 K M K N PX 9N; MSETEX 2 K M K M XX KEEPTTL; MSETEX 2 K M K M PXAT 5; BITOP ONE K K K; \
+    PFDEBUG todense K; XDELEX xN delref IDS 2 N N; XACKDEL xN g acked IDS 2 N N; \
+    XTRIM xN maxlen N acked; XADD xN delref maxlen ~ N * M N; BF.LOADCHUNK bN N M; \
+    JSON.MERGE jN $[4] '{\"a\":{\"b\":null}}'; JSON.NUMPOWBY jN $[0] 1.N; \
     JSON.TOGGLE jN $[1][0]; EVAL redis.call(ARGV[1],ARGV[2]) 0 spop K";
 /// They are tested with the other files, and would leave little to compare here.
-const LEFT_OUT: [&str; 7] = [
+const LEFT_OUT: [&str; 9] = [
     "flushall",
     "flushdb",
     "restore",
+    "restore-asking",
+    "bf.load",
     "function|load",
     "function|delete",
     "function|flush",

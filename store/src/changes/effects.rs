@@ -117,7 +117,9 @@ impl Keyspace<'_> {
                     self.own_store().journal.effects.frames_in(database),
                 );
             }
-            "set" | "setex" | "psetex" | "incrbyfloat" | "restore" => self.log_state(key(1)),
+            "set" | "setex" | "psetex" | "incrbyfloat" | "restore" | "restore-asking" => {
+                self.log_state(key(1))
+            }
             "sort" => {
                 let destination =
                     command.spec.keys().last().into_iter().flat_map(|keys| keys.positions(args));

@@ -31,7 +31,10 @@ pub(super) const COMMANDS: &[DataCommand] = &[
     bitmap("bitop", -4, Flags::GROW, bitop)
         .key(2, Access::OVERWRITE)
         .keys(KeySpec::range(3, -1, 1, Access::READ))
-        .doc("<AND|OR|XOR|NOT> destination key [key ...]", "Combines strings bit by bit."),
+        .doc(
+            "<AND|OR|XOR|NOT|DIFF|DIFF1|ANDOR|ONE> destination key [key ...]",
+            "Combines strings bit by bit.",
+        ),
 ];
 
 pub(super) const fn bitmap(
@@ -136,30 +139,86 @@ fn bitpos(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
+/// Folds a source into the bytes so far. A short source counts as followed by zeros.
+type Step = fn(&mut [u8], &[u8]);
+
+const OR: Step = |target, source| bits::combine(target, source, |left, right| left | right);
+const AND: Step = |target, source| bits::combine(target, source, |left, right| left & right);
+const XOR: Step = |target, source| bits::combine(target, source, |left, right| left ^ right);
+const NOT: Step = |target, source| bits::combine(target, source, |_, right| !right);
+const ONLY_SOURCE: Step =
+    |target, source| bits::combine(target, source, |left, right| !left & right);
+const ONLY_TARGET: Step =
+    |target, source| bits::combine(target, source, |left, right| left & !right);
+
+#[derive(Clone, Copy)]
+enum Operation {
+    /// One step for the first source, starting from zeros, and another for each later one.
+    Fold(Step, Step),
+    /// A step that takes the first source to the union of the others.
+    AgainstOthers(Step),
+    /// The bits that exactly one source has.
+    One,
+}
+
+impl Operation {
+    fn parse(name: Arg, sources: usize) -> Result<Self> {
+        let all = [
+            ("AND", Self::Fold(OR, AND)),
+            ("OR", Self::Fold(OR, OR)),
+            ("XOR", Self::Fold(OR, XOR)),
+            ("NOT", Self::Fold(NOT, NOT)),
+            ("DIFF", Self::AgainstOthers(ONLY_SOURCE)),
+            ("DIFF1", Self::AgainstOthers(ONLY_TARGET)),
+            ("ANDOR", Self::AgainstOthers(AND)),
+            ("ONE", Self::One),
+        ];
+        match all.into_iter().find(|(known, _)| name.is(known)).ok_or(Error::SYNTAX)? {
+            ("NOT", _) if sources > 1 => {
+                Err(Error::new("ERR BITOP NOT must be called with a single source key."))
+            }
+            (name, Self::AgainstOthers(_)) if sources < 2 => {
+                Err(format!("ERR BITOP {name} must be called with at least two source keys.")
+                    .into())
+            }
+            (_, operation) => Ok(operation),
+        }
+    }
+}
+
 fn bitop(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    type Step = fn(&mut [u8], &[u8]);
-    let or: Step = |target, source| bits::combine(target, source, |left, right| left | right);
-    let and: Step = |target, source| bits::combine(target, source, |left, right| left & right);
-    let xor: Step = |target, source| bits::combine(target, source, |left, right| left ^ right);
-    let not: Step = |target, source| bits::combine(target, source, |_, right| !right);
-    // The first step starts from zeros.
-    let (first, later) = match args[1] {
-        name if name.is("and") => (or, and),
-        name if name.is("or") => (or, or),
-        name if name.is("xor") => (or, xor),
-        name if !name.is("not") => return Err(Error::SYNTAX),
-        _ if args.len() == 4 => (not, not),
-        _ => return Err(Error::new("ERR BITOP NOT must be called with a single source key.")),
-    };
-    let mut len = 0;
-    for index in 3..args.len() {
+    const FIRST: usize = 3;
+    let (operation, mut len) = (Operation::parse(args[1], args.len() - FIRST)?, 0);
+    for index in FIRST..args.len() {
         len = len.max(Value::text_or_empty(keys.read(args.key(index)))?.len());
     }
     let mut result = Value::empty_string();
     let target = result.text_mut(len)?;
-    for index in 3..args.len() {
-        let step = if index == 3 { first } else { later };
-        step(target, &Value::text_or_empty(keys.slot(args.key(index)).value())?);
+    let mut fold = |step: Step, target: &mut [u8], sources: Range<usize>| {
+        sources.into_iter().try_for_each(|index| {
+            Value::text_or_empty(keys.slot(args.key(index)).value()).map(|text| step(target, &text))
+        })
+    };
+    let (first, others) = (FIRST..FIRST + 1, FIRST + 1..args.len());
+    match operation {
+        Operation::Fold(first_step, later_step) => {
+            fold(first_step, target, first)?;
+            fold(later_step, target, others)?;
+        }
+        Operation::AgainstOthers(step) => {
+            fold(OR, target, others)?;
+            fold(step, target, first)?;
+        }
+        Operation::One => {
+            let mut seen = vec![0; len];
+            for index in FIRST..args.len() {
+                let slot = keys.slot(args.key(index));
+                let source = Value::text_or_empty(slot.value())?;
+                for ((once, seen), byte) in target.iter_mut().zip(&mut seen).zip(&*source) {
+                    (*once, *seen) = (*once & !byte | byte & !*seen, *seen | byte);
+                }
+            }
+        }
     }
     let mut slot = keys.slot(args.key(2));
     if len == 0 {
@@ -234,6 +293,16 @@ mod tests {
              bitop NOT d d => 6
              get d => '\\xfe\\xff\\xff\\xff\\xff\\xff'
              bitop NOT d a b => ERR BITOP NOT must be called with a single source key.
+             mset x c y e z 11 => OK
+             bitop DIFF d x y z => 2
+             get d => '\\x02\\x00'
+             bitop DIFF1 d x y z => 2
+             get d => '\\x141'
+             bitop ANDOR d x y z => 2
+             get d => 'a\\x00'
+             bitop ONE d x y z => 2
+             get d => '\\x161'
+             bitop diff1 d x => ERR BITOP DIFF1 must be called with at least two source keys.
              bitop NAND d a b => ERR syntax error
              bitop AND d none => 0 | d:del",
         );

@@ -19,6 +19,17 @@ pub(super) const COMMANDS: &[DataCommand] = &[
             "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
             "Stores a value that DUMP has encoded. IDLETIME and FREQ have no effect.",
         ),
+    generic(
+        "restore-asking",
+        -4,
+        Flags::GROW.and(Flags::DANGEROUS).and(Flags::AMPLIFIES),
+        Whole(restore),
+    )
+    .key(1, Access::OVERWRITE)
+    .doc(
+        "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
+        "The same as RESTORE. A cluster's nodes send it, and log it.",
+    ),
 ];
 
 fn dump(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {

@@ -5,7 +5,7 @@ use pinion_protocol::Reply;
 use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
 use crate::spec::Action::Whole;
-use crate::spec::{Access, Args, Command, DataCommand, Flags, Group, KeySpec, Result};
+use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, KeySpec, Result};
 use crate::types::hyperloglog::{self, Growth, Sketch, SketchMut, Union};
 use crate::types::value::Kind;
 
@@ -31,6 +31,14 @@ pub(super) const COMMANDS: &[DataCommand] = &[
             "destination [source [source ...]]",
             "Lets a HyperLogLog see all that others have seen.",
         ),
+    Command::new(Group::HyperLogLog, "pfdebug", 3, Flags::GROW.and(Flags::ADMIN), Whole(pfdebug))
+        .key(2, Access("RW access"))
+        .doc(
+            "<ENCODING|DECODE|TODENSE|GETREG> key",
+            "Shows the inside of a HyperLogLog. TODENSE and GETREG make it dense.",
+        ),
+    Command::new(Group::HyperLogLog, "pfselftest", 1, Flags::ADMIN, Whole(pfselftest))
+        .doc("", "Checks both encodings of HyperLogLogs on 10,000 elements."),
 ];
 
 fn growth(keys: &mut Keyspace) -> Growth {
@@ -81,6 +89,49 @@ fn pfmerge(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     if growth.has_departed() {
         keys.log_outcome(args.key(1));
     }
+    reply.ok();
+    Ok(())
+}
+
+fn pfdebug(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let action = args[1];
+    if action.is("simd") {
+        return Err(Error::new("ERR Pinion has no switch for SIMD"));
+    }
+    let mut growth = growth(keys);
+    let mut slot = keys.slot(args.key(2));
+    let converted = slot.edit(Kind::String, |value| {
+        let mut sketch = SketchMut::new(value, &mut growth)?;
+        let converted = (action.is("todense") || action.is("getreg")) && sketch.become_dense()?;
+        let text = value.text()?;
+        let sketch = Sketch::new(&text)?;
+        match action {
+            _ if action.is("encoding") => reply.status(sketch.encoding()),
+            _ if action.is("decode") => reply.bulk(sketch.spell_runs()?.as_bytes()),
+            _ if action.is("todense") => reply.integer(converted.into()),
+            _ if action.is("getreg") => {
+                let ranks = sketch.registers();
+                reply.array(ranks.len());
+                ranks.into_iter().for_each(|rank| reply.integer(rank.into()));
+            }
+            _ => {
+                return Err(Error::quoting(
+                    "ERR Unknown PFDEBUG subcommand '",
+                    action.bytes(),
+                    "'",
+                ));
+            }
+        }
+        Ok((converted, None))
+    })?;
+    if converted.ok_or(Error::new("ERR The specified key does not exist"))? {
+        slot.announce_unwatched(None);
+    }
+    Ok(())
+}
+
+fn pfselftest(_: &mut Keyspace, _: Args, reply: &mut Reply) -> Result {
+    hyperloglog::self_test()?;
     reply.ok();
     Ok(())
 }
@@ -141,6 +192,20 @@ mod tests {
              pfcount small none large => 49716
              pfmerge small large => OK
              pfcount small => 49716",
+        );
+    }
+
+    #[test]
+    fn a_sketch_shows_its_runs_until_it_is_made_dense() {
+        Harness::new().check(
+            "pfadd h a b c => 1
+             pfdebug decode h => 'Z:8436 v:1,1 Z:4274 v:2,1 Z:3068 v:1,1 Z:603'
+             pfdebug todense h => 1 | nothing
+             pfdebug todense h => 0
+             pfdebug encoding h => dense
+             pfdebug decode h => ERR HLL encoding is not sparse
+             pfcount h => 3
+             pfselftest => OK",
         );
     }
 

@@ -9,7 +9,7 @@ use crate::keyspace::{Keyspace, Slot};
 use crate::spec::Action::Whole;
 use crate::spec::{Access, Args, DataCommand, Error, Flags, KeySpec, Merge, Result};
 use crate::types::shared_string::SharedString;
-use crate::types::value::{Object, Value};
+use crate::types::value::{Object, Text, Value};
 
 const SET: Event = Event::string("set");
 
@@ -50,9 +50,14 @@ pub(super) const COMMANDS: &[DataCommand] = &[
     string("msetnx", -3, Flags::GROW, Whole(msetnx))
         .keys(KeySpec::range(1, -1, 2, Access::CREATE))
         .doc("key value [key value ...]", "Stores several strings, or none if any key is taken."),
+    string("msetex", -4, Flags::GROW.and(Flags::LOGS_ITSELF), Whole(msetex))
+        .keys(KeySpec::counted_pairs(1, Access::OVERWRITE))
+        .doc(MSETEX_SYNTAX, "Stores several strings with one deadline: all of them, or none."),
 ];
 
 const SET_SYNTAX: &str = "key value [NX|XX|IFEQ old-value] [GET] \
+    [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|KEEPTTL]";
+const MSETEX_SYNTAX: &str = "numkeys key value [key value ...] [NX|XX] \
     [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|KEEPTTL]";
 const GETEX_SYNTAX: &str =
     "key [EX seconds|PX milliseconds|EXAT unix-seconds|PXAT unix-milliseconds|PERSIST]";
@@ -82,7 +87,7 @@ impl Condition<'_> {
     }
 }
 
-/// What the options of `SET` or `GETEX` say about the deadline.
+/// What the options of `SET`, `MSETEX` or `GETEX` say about the deadline.
 #[derive(Clone, Copy, PartialEq)]
 enum Lifetime {
     Unstated,
@@ -195,14 +200,8 @@ fn set_with_options(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Resul
     let deadline = lifetime.deadline(args, keys.lifetime_start(), "set")?;
     let mut slot = if get { get_for_update(keys, args, reply)? } else { keys.slot(args.key(1)) };
     let holds = condition.holds(slot.value())?;
-    match deadline {
-        _ if !holds => {}
-        Some(deadline) if deadline <= now => expire_at(&mut slot, deadline, now),
-        Some(deadline) => set_until(&mut slot, args.bytes(2), deadline),
-        None => {
-            let kept = if lifetime == Lifetime::Reversed { slot.deadline() } else { None };
-            slot.set_string(args.bytes(2), kept, SET);
-        }
+    if holds {
+        set_as_told(&mut slot, args.bytes(2), lifetime, deadline, now);
     }
     match (get, holds) {
         (true, _) => {}
@@ -210,6 +209,19 @@ fn set_with_options(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Resul
         (false, false) => reply.null(),
     }
     Ok(())
+}
+
+/// `deadline` is that of `lifetime`.
+#[inline(always)]
+fn set_as_told(slot: &mut Slot, bytes: &[u8], lifetime: Lifetime, deadline: Option<i64>, now: i64) {
+    match deadline {
+        Some(deadline) if deadline <= now => expire_at(slot, deadline, now),
+        Some(deadline) => set_until(slot, bytes, deadline),
+        None => {
+            let kept = if lifetime == Lifetime::Reversed { slot.deadline() } else { None };
+            slot.set_string(bytes, kept, SET);
+        }
+    }
 }
 
 #[inline(always)]
@@ -303,6 +315,45 @@ fn msetnx(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
+fn msetex(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    const NO_COUNT: Error = Error::new("ERR invalid numkeys value or out of range");
+    let count = args[1].to_i64().filter(|count| (1..=i32::MAX.into()).contains(count));
+    let end = 2 + 2 * count.ok_or(NO_COUNT)? as usize;
+    if end > args.len() {
+        return Err(Error::SYNTAX);
+    }
+    let (mut condition, mut lifetime, mut index) = (Condition::Always, Lifetime::Unstated, end);
+    while let Some(option) = args.get(index) {
+        if option.is("nx") {
+            condition = condition.and(Condition::Missing)?;
+        } else if option.is("xx") {
+            condition = condition.and(Condition::Present)?;
+        } else {
+            index += lifetime.read(args, index, "keepttl")? - 1;
+        }
+        index += 1;
+    }
+    let (now, positions) = (keys.now, (2..end).step_by(2));
+    let deadline = lifetime.deadline(args, keys.lifetime_start(), "msetex")?;
+    let holds = condition == Condition::Always
+        || positions.clone().all(|at| condition.holds(keys.slot(args.key(at)).value()) == Ok(true));
+    for at in positions.filter(|_| holds) {
+        let (key, bytes) = (args.key(at), args.bytes(at + 1));
+        let mut slot = keys.slot(key);
+        set_as_told(&mut slot, bytes, lifetime, deadline, now);
+        // Keys that are logged one by one can be replayed by their own shards.
+        match (slot.value().is_some(), slot.deadline()) {
+            (false, _) => keys.log_effect(&[b"DEL", key.bytes]),
+            (true, None) => keys.log_effect(&[b"SET", key.bytes, bytes]),
+            (true, Some(deadline)) => {
+                keys.log_effect(&[b"SET", key.bytes, bytes, b"PXAT", &Text::digits(deadline)]);
+            }
+        }
+    }
+    reply.integer(holds.into());
+    Ok(())
+}
+
 #[cfg(test)]
 mod tests {
     use crate::commands::harness::Harness;
@@ -359,6 +410,24 @@ mod tests {
              set k w PXAT 1 GET => 'v' | k:expired
              set k w EXAT 1 => OK | nothing
              dbsize => 0",
+        );
+    }
+
+    #[test]
+    fn several_keys_share_a_condition_and_a_deadline() {
+        Harness::new().check(
+            "msetex 2 a 1 b 2 NX EX 20 => 1 | a:set a:expire b:set b:expire
+             msetex 2 c 3 b 3 NX => 0 | nothing
+             msetex 2 a 3 c 3 XX => 0 | nothing
+             msetex 2 a 4 c 4 KEEPTTL => 1
+             ttl a => 20
+             msetex 1 b 5 XX => 1
+             ttl b => -1
+             msetex 2 c 6 d 6 PXAT 1 => 1
+             mget a b c d => ['4' '5' nil nil]
+             msetex 2 a 1 b => ERR syntax error
+             msetex 0 a 1 => ERR invalid numkeys value or out of range
+             msetex 1 a 1 EX 0 => ERR invalid expire time in 'msetex' command",
         );
     }
 

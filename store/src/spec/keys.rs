@@ -36,6 +36,8 @@ pub enum KeyPlaces {
     /// As many as the argument at this index says, straight after it. None if that is no count
     /// or too large a one, and then the handler must fail before it touches any of them.
     Counted(usize),
+    /// Like [`KeyPlaces::Counted`], with a value after each key.
+    CountedPairs(usize),
     /// The first half of what follows the option `STREAMS`, which is at this index or later.
     Streams(usize),
     /// Only parsing the options finds them.
@@ -68,6 +70,10 @@ impl KeySpec {
         Self::new(KeyPlaces::Counted(count_at), access)
     }
 
+    pub const fn counted_pairs(count_at: usize, access: Access) -> Self {
+        Self::new(KeyPlaces::CountedPairs(count_at), access)
+    }
+
     pub const fn streams(earliest: usize, access: Access) -> Self {
         Self::new(KeyPlaces::Streams(earliest), access)
     }
@@ -93,8 +99,10 @@ impl KeySpec {
 
     /// Whether the call announces these keys, by a count or a keyword, and fails to give them.
     pub fn is_malformed(&self, args: &[Arg]) -> bool {
-        matches!(self.places, KeyPlaces::Counted(_) | KeyPlaces::Streams(_))
-            && self.positions(args).len() == 0
+        matches!(
+            self.places,
+            KeyPlaces::Counted(_) | KeyPlaces::CountedPairs(_) | KeyPlaces::Streams(_)
+        ) && self.positions(args).len() == 0
     }
 
     /// The key's index, if there is always exactly one.
@@ -113,15 +121,20 @@ impl KeySpec {
                 let end = if last < 0 { args.len() } else { first }.saturating_add_signed(last + 1);
                 (first..end, step)
             }
-            KeyPlaces::Counted(at) => {
-                let count = args.get(at).and_then(|count| usize::try_from(count.to_i64()?).ok());
-                (at + 1..at + 1 + count.filter(|&count| count < args.len() - at).unwrap_or(0), 1)
-            }
+            KeyPlaces::Counted(at) => (counted_keys(args, at, 1), 1),
+            KeyPlaces::CountedPairs(at) => (counted_keys(args, at, 2), 2),
             KeyPlaces::Streams(_) => (stream_keys(args), 1),
             KeyPlaces::Found(find) => (find(args), 1),
         };
         (range.start..range.end.min(args.len())).step_by(step)
     }
+}
+
+#[inline]
+fn counted_keys(args: &[Arg], count_at: usize, step: usize) -> Range<usize> {
+    let count = args.get(count_at).and_then(|count| usize::try_from(count.to_i64()?).ok());
+    let count = count.filter(|&count| count <= (args.len() - count_at - 1).div_ceil(step));
+    count_at + 1..count_at + 1 + count.unwrap_or(0) * step
 }
 
 /// Steps over the options of `XREAD` and `XREADGROUP`, since a group too may be called `STREAMS`.

@@ -254,7 +254,9 @@ impl<'a> Reading<'a> {
                         .get(at)
                         .and_then(|count| count.to_i64())
                         .is_some_and(|count| (0..(arguments.len() - at) as i64).contains(&count)),
-                    KeyPlaces::Streams(_) | KeyPlaces::Found(_) => false,
+                    KeyPlaces::CountedPairs(_) | KeyPlaces::Streams(_) | KeyPlaces::Found(_) => {
+                        false
+                    }
                 };
                 matches!(
                     data.action,

@@ -7,6 +7,9 @@ use fastrand::Rng;
 use super::pools::{Family, Pools, Slot};
 use crate::support::*;
 
+/// Arguments that count what follows them.
+const COUNTS: [&str; 3] = ["numkeys", "numids", "num-vertices"];
+
 #[derive(Clone)]
 pub struct Call {
     /// As declared: `container|name` for a subcommand.
@@ -68,6 +71,7 @@ impl Calls {
             0 => words.truncate(self.random.usize(..=words.len())),
             1 => words.push(Word::Keyword("surplus")),
             _ if command.name.starts_with("xread") => self.match_ids_to_keys(&mut words),
+            _ if command.name.starts_with("geosearch") => self.add_vertices(&mut words),
             _ => self.match_weights_to_keys(&mut words),
         }
         avoid_open_outcomes(&command.name, &mut words);
@@ -83,8 +87,11 @@ impl Calls {
                 Word::Keyword("*") => self.pools.new_id().into(),
                 Word::Keyword(keyword) if self.random.bool() => keyword.to_lowercase().into(),
                 Word::Keyword(keyword) => keyword.into(),
-                Word::Value(count) if count.name == "numkeys" && self.random.u8(..20) > 0 => {
-                    run_length(&words[at + 1..]).to_string().into()
+                Word::Value(count)
+                    if COUNTS.contains(&&*count.name) && self.random.u8(..20) > 0 =>
+                {
+                    let has_pairs = command.name == "msetex" || count.name == "num-vertices";
+                    (run_length(&words[at + 1..]) >> u8::from(has_pairs)).to_string().into()
                 }
                 Word::Value(Argument { name, token, .. }) => {
                     let (command, token) = (&command.name, token.as_deref());
@@ -138,6 +145,16 @@ impl Calls {
         {
             let keys = words.iter().filter(|word| is(word, "key")).count();
             words.splice(first.., vec![words[first]; keys]);
+        }
+    }
+
+    /// A polygon needs three.
+    fn add_vertices(&mut self, words: &mut Vec<Word>) {
+        if let Some(at) = words.iter().position(|word| matches!(word, Word::Keyword("BYPOLYGON")))
+            && self.random.u8(..10) > 0
+        {
+            let two_more = words[at + 2..at + 4].repeat(2);
+            words.splice(at + 2..at + 2, two_more);
         }
     }
 

@@ -12,13 +12,14 @@ use crate::support::*;
 pub type Words = Vec<Vec<u8>>;
 
 /// Runs seeded episodes on emptied servers, in every protocol. `agree` gets a call, the reference's
-/// reply and Pinion's. Each command of `group` must succeed at least once.
+/// reply and Pinion's. Each command of `group` must succeed at least once. Returns the first word,
+/// and the first two, of every call that has.
 pub fn compare(
     reference: &Peer,
     group: &str,
     episode: impl Fn(&mut fastrand::Rng) -> Vec<Words>,
     agree: impl Fn(&Words, &Value, &Value) -> bool,
-) {
+) -> BTreeSet<Vec<u8>> {
     let (mut faults, mut succeeded) = (BTreeMap::new(), BTreeSet::new());
     let (replay, episodes) = (setting("SEED"), setting("EPISODES").unwrap_or(100));
     for (shards, protocol) in [(1, Resp2), (5, Resp3), (3, Respb)] {
@@ -53,4 +54,5 @@ pub fn compare(
     let missed =
         Vec::from_iter(missed.iter().map(|it| &it.name).filter(|name| !super::is_exempt(name)));
     assert!(replay.is_some() || missed.is_empty(), "no call succeeded of {missed:?}");
+    succeeded
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::calls::{Call, Calls};
-use super::{GENERATED_GROUPS, is_exempt};
+use super::{GENERATED_GROUPS, is_exempt, redis_only};
 use crate::peers::{Peer, VALKEY};
 use crate::support::*;
 
@@ -24,7 +24,7 @@ const CHOSEN: &str = "SET k get,SET k v IFEQ get,SET k v IFEQ a,SET k v EX get,B
     XREAD COUNT 1 k 0,XREADGROUP GROUP streams c STREAMS k 0,XREADGROUP GROUP g streams STREAMS k 0,\
     SPUBLISH k v,SSUBSCRIBE k,SUNSUBSCRIBE k,MSET k v j,OBJECT ENCODING k,OBJECT FREQ k,\
     OBJECT IDLETIME k,OBJECT REFCOUNT k,OBJECT x k,OBJECT HELP,GET,WATCH k j,MEMORY USAGE k,DUMP k,\
-    RESTORE k 0 x,RESTORE k 0 x REPLACE,PFMERGE k";
+    RESTORE k 0 x,RESTORE k 0 x REPLACE,PFMERGE k,RESTORE-ASKING k 0 x,MSETEX 2 k v j,MSETEX 2 k v";
 
 const NO_KEYS_FOUND: &str = "ERR Invalid arguments specified for command";
 
@@ -72,7 +72,7 @@ fn key_flags_and_permissions_agree() {
     let (pinion, valkey) = (Server::start(1, ""), Peer::start(VALKEY));
     let [mut ours, mut theirs] = [pinion.client_in(Resp3), valkey.client_in(Resp3)].map(with_users);
     let mut calls = Vec::from_iter(CHOSEN.split(',').map(|line| Call::new(&words(line))));
-    for command in declarations(&mut ours) {
+    for command in redis_only::leave_out(declarations(&mut ours)) {
         if !(command.is_container
             || command.group == "connection"
             || is_exempt(&command.name)

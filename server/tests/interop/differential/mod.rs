@@ -17,6 +17,7 @@ mod key_access;
 mod leeway;
 mod picks;
 mod pools;
+mod redis_only;
 mod servers;
 mod wire;
 
@@ -26,7 +27,7 @@ use std::env;
 use self::episode::{Coverage, Episode};
 use self::servers::{Party, Servers};
 use self::wire::{Wire, binary_opcodes, opcode_of};
-use crate::peers::{Peer, VALKEY};
+use crate::peers::{Peer, REDIS, VALKEY};
 use crate::support::*;
 
 const SHARD_COUNTS: [usize; 2] = [1, 5];
@@ -45,6 +46,7 @@ const EXEMPT: &[(&str, &str)] = &[
     ("acl|save", "users are the server's state, tested on their own"),
     ("acl|setuser", "users are the server's state, tested on their own"),
     ("auth", "fails on a server without passwords"),
+    ("bf.load", "only valkey-bloom has it; `bloom` gives it Redis's payloads"),
     ("bgrewriteaof", "is about files, tested on their own"),
     ("bgsave", "is about files, tested on their own"),
     ("lastsave", "is about files, tested on their own"),
@@ -57,6 +59,8 @@ const EXEMPT: &[(&str, &str)] = &[
     ("client|reply", "leaves no reply to compare"),
     ("client|tracking", "causes pushes; `tracking` compares it"),
     ("client|unblock", "needs the ID of a blocked client"),
+    ("commandlog|get", "depends on timings"),
+    ("commandlog|len", "depends on timings"),
     ("config|rewrite", "fails on a server without a file"),
     ("debug", "is off by default; `debug` compares it"),
     ("dump", "each server has its own encodings; `dumps` exchanges them"),
@@ -67,11 +71,14 @@ const EXEMPT: &[(&str, &str)] = &[
     ("latency|history", "depends on timings"),
     ("latency|latest", "depends on timings"),
     ("latency|reset", "depends on timings"),
+    ("lolwut", "each server has its own picture"),
     ("monitor", "turns the connection into a stream"),
     ("object|freq", "Pinion does not track accesses"),
     ("object|idletime", "Pinion does not track accesses"),
+    ("pfselftest", "takes Valkey seconds"),
     ("quit", "ends the test's connection"),
     ("restore", "needs a payload with a checksum; `dumps` compares its replies"),
+    ("restore-asking", "needs a payload with a checksum; `dumps` compares its replies"),
     ("script|debug", "Pinion has no debugger"),
     ("script|kill", "needs a script that runs away"),
     ("shutdown", "ends the server"),
@@ -105,7 +112,7 @@ fn compare_with_valkey(protocol: Protocol, first_seed: u64, others: &[(usize, Wi
     let valkey = Peer::start(VALKEY);
     let subjects = [&SHARD_COUNTS.map(|shards| (shards, Wire::Native(protocol))), others].concat();
     let pinions = Vec::from_iter(subjects.iter().map(|&(shards, _)| Server::start(shards, "")));
-    let mut commands = declarations(&mut pinions[0].client_in(Resp3));
+    let mut commands = redis_only::leave_out(declarations(&mut pinions[0].client_in(Resp3)));
     for (name, _) in EXEMPT {
         assert!(commands.iter().any(|command| command.name == *name), "{name} is no command");
     }
@@ -148,6 +155,7 @@ fn compare_with_valkey(protocol: Protocol, first_seed: u64, others: &[(usize, Wi
 #[test]
 fn exempt_commands_work_in_their_binary_form() {
     let calls = [
+        "PFSELFTEST",
         "DUMP k",
         "RESTORE k 0 x",
         "AUTH secret",
@@ -158,6 +166,8 @@ fn exempt_commands_work_in_their_binary_form() {
         "LASTSAVE",
         "SHUTDOWN",
         "MONITOR",
+        "LOLWUT",
+        "BF.LOAD k x",
     ];
     let opcodes = calls.map(|call| opcode_of(&encode(Respb, 0, &words(call))));
     let exempt = binary_opcodes().filter(|opcode| is_exempt(opcode.name()));
@@ -171,10 +181,12 @@ fn exempt_commands_work_in_their_binary_form() {
     client.script("SAVE => OK\nBGSAVE => Background saving started");
     client.check("BGREWRITEAOF", "Background append only file rewriting started");
     assert!(matches!(client.call("LASTSAVE"), Value::Integer(1..)));
-    client.check("SET k v", "OK");
+    assert!(client.call("LOLWUT").text().starts_with("Pinion ver. "));
+    client.script("PFSELFTEST => OK\nSET k v => OK");
     let Value::Bulk(payload) = client.call("DUMP k") else { panic!("no payload") };
     assert_eq!(show(&client.call_args(&[&b"RESTORE"[..], b"copy", b"0", &payload])), "OK");
     client.check("GET copy", "'v'");
+    assert!(show(&client.call("BF.LOAD k x")).starts_with("WRONGTYPE"));
     client.on(1).check("QUIT", "OK");
     client.on(2).check("MONITOR", "OK");
     client.on(0).send("SHUTDOWN");
@@ -183,7 +195,9 @@ fn exempt_commands_work_in_their_binary_form() {
 
 #[test]
 fn arities_flags_and_key_positions_agree() {
-    let theirs = declarations(&mut Peer::start(VALKEY).client_in(Resp3));
+    // Valkey's come first, and so Redis's count only where Valkey has none.
+    let theirs = [VALKEY, REDIS].map(|peer| declarations(&mut Peer::start(peer).client_in(Resp3)));
+    let theirs = Vec::from_iter(theirs.into_iter().flatten());
     let facts = |command: &Declaration| {
         let flags = command.flags.iter().filter(|flag| !FOREIGN_FLAGS.contains(&flag.as_str()));
         format!("{} {:?} {:?}", command.arity, Vec::from_iter(flags), command.key_range)
@@ -201,4 +215,4 @@ fn arities_flags_and_key_positions_agree() {
 }
 
 /// Flags for parts of Valkey that Pinion does not have.
-const FOREIGN_FLAGS: &[&str] = &["no_async_loading", "skip_monitor", "skip_commandlog"];
+const FOREIGN_FLAGS: &[&str] = &["no_async_loading", "skip_monitor", "skip_commandlog", "asking"];

@@ -40,7 +40,9 @@ impl Family {
 
     pub fn of(command: &Declaration, keywords: &[&str]) -> Self {
         match command.group.as_str() {
-            _ if command.name.contains("lex") || keywords.contains(&"BYLEX") => Self::Lex,
+            "sorted-set" if command.name.contains("lex") || keywords.contains(&"BYLEX") => {
+                Self::Lex
+            }
             "string" | "bitmap" => Self::String,
             "hyperloglog" => Self::HyperLogLog,
             "list" => Self::List,
@@ -185,6 +187,7 @@ impl Pools {
                 self.small_or(0..self.spread, EXTREMES)
             }
             (_, "id" | "threshold" | "last-id" | "lastid" | "max-deleted-id") => self.stream_id(),
+            (_, "numids") => self.small_or(-1..4, EXTREMES),
             (_, "entries-read" | "entries-added") => self.small_or(-1..2 * self.spread, "-2|0"),
             (_, "count") if slot.token == Some("LIMIT") => self.word("0|1|99|100|150|-1"),
             (_, "milliseconds") => self.usually(1, "-1|1.5|9223372036854775807"),
@@ -266,7 +269,8 @@ impl Pools {
                 let reach = if self.one_in(2) { 4 } else { self.spread };
                 self.small_or(-reach..reach, EXTREMES)
             }
-            "count" | "offset" | "limit" | "rank" | "len" | "length" | "numkeys" => {
+            "count" | "offset" | "limit" | "rank" | "len" | "length" | "numkeys"
+            | "num-vertices" => {
                 let reach = if self.one_in(5) { self.spread } else { 5 };
                 self.small_or(-2..reach, EXTREMES)
             }

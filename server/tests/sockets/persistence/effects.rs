@@ -31,7 +31,8 @@ fn relative_deadlines_do_not_move() {
         "SET a 1 EX 1000, SET b 1 PX 1000000, SETEX c 1000 1, PSETEX d 1000000 1, \
          MSET e 1 f 1 g 1 h 1 i 1 j 1, EXPIRE e 1000, PEXPIRE f 1000000 NX, GETEX g EX 1000, \
          EXPIRE h -1, SET h again NX, EXPIRE e 10 GT, SET a 2 KEEPTTL, GETEX b PERSIST, \
-         SET i 2 PXAT 1, APPEND i new, GETEX j EXAT 1, INCR j, COPY c copied, RENAME d renamed",
+         SET i 2 PXAT 1, APPEND i new, GETEX j EXAT 1, INCR j, COPY c copied, RENAME d renamed, \
+         MSETEX 3 k 1 l 1 k 2 EX 1000, MSETEX 2 l 2 m 2 KEEPTTL",
     );
 }
 
@@ -40,7 +41,9 @@ fn a_restored_key_keeps_its_deadline() {
     replays(|_, client| {
         client.apply(&["RPUSH list a b"]);
         let Value::Bulk(payload) = client.call("DUMP list") else { panic!("no payload") };
-        assert_eq!(show(&client.call_args(&[&b"RESTORE"[..], b"new", b"1000000", &payload])), "OK");
+        for name in [&b"RESTORE"[..], b"RESTORE-ASKING"] {
+            assert_eq!(show(&client.call_args(&[name, name, b"1000000", &payload])), "OK");
+        }
     });
 }
 

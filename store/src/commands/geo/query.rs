@@ -6,7 +6,7 @@ use pinion_protocol::Arg;
 
 use super::numbers::{parse_point, parse_unit};
 use crate::spec::{Args, Error, Result};
-use crate::types::geo::{Area, Point, Shape};
+use crate::types::geo::{Area, Point, Polygon, Shape};
 use crate::types::sorted_set::SortedSet;
 
 /// How a command names its area.
@@ -61,7 +61,9 @@ pub(super) struct Query {
     /// May be missing if the key is.
     center: Option<Point>,
     /// With its unit.
-    shape: Option<(Shape, f64)>,
+    shape: Option<(Shape<'static>, f64)>,
+    /// In place of a center and a shape.
+    pub(super) polygon: Option<Polygon>,
     from_member: bool,
     pub(super) order: Option<Order>,
     pub(super) count: Option<usize>,
@@ -151,7 +153,12 @@ impl Query {
     fn read_area(&mut self, rest: &[Arg], set: Option<SortedSet>) -> Result<usize> {
         let from_point = self.center.is_some() && !self.from_member;
         let is_box = self.shape.map(|(shape, _)| matches!(shape, Shape::Box { .. }));
+        let has_other_area = self.center.is_some() || self.from_member || self.shape.is_some();
         match *rest {
+            [name, count, _, ..] if name.is("bypolygon") && !has_other_area => {
+                Ok(2 + 2 * self.polygon.insert(parse_polygon(count, &rest[2..])?).0.len())
+            }
+            _ if self.polygon.is_some() => Err(Error::SYNTAX),
             [name, member, ..] if name.is("frommember") && !from_point => {
                 (self.center, self.from_member) = (locate(set, member)?, true);
                 Ok(2)
@@ -174,6 +181,7 @@ impl Query {
 
     fn require_area(&self, command: Arg) -> Result {
         let choices = match self {
+            Self { polygon: Some(_), .. } => return Ok(()),
             Self { center: None, from_member: false, .. } => "FROMMEMBER or FROMLONLAT",
             Self { shape: None, .. } => "BYRADIUS, BYBOX and BYPOLYGON",
             _ => return Ok(()),
@@ -183,7 +191,14 @@ impl Query {
     }
 
     /// Known whenever the source key exists.
-    pub(super) fn area(&self) -> Option<Area> {
+    pub(super) fn area(&self) -> Option<Area<'_>> {
+        if let Some(polygon) = &self.polygon {
+            return Some(Area {
+                center: polygon.center(),
+                shape: Shape::Polygon(polygon),
+                unit: 1.0,
+            });
+        }
         let (shape, unit) = self.shape?;
         Some(Area { center: self.center?, shape, unit })
     }
@@ -206,18 +221,32 @@ fn parse_count(count: Arg) -> Result<usize> {
     }
 }
 
-fn parse_circle(radius: Arg, unit: Arg) -> Result<(Shape, f64)> {
+fn parse_circle(radius: Arg, unit: Arg) -> Result<(Shape<'static>, f64)> {
     match radius.to_f64().ok_or(Error::new("ERR need numeric radius"))? {
         ..0.0 => Err(Error::new("ERR radius cannot be negative")),
         radius => Ok((Shape::Circle { radius }, parse_unit(unit)?)),
     }
 }
 
-fn parse_box(width: Arg, height: Arg, unit: Arg) -> Result<(Shape, f64)> {
+fn parse_box(width: Arg, height: Arg, unit: Arg) -> Result<(Shape<'static>, f64)> {
     let width = width.to_f64().ok_or(Error::new("ERR need numeric width"))?;
     let height = height.to_f64().ok_or(Error::new("ERR need numeric height"))?;
     if width < 0.0 || height < 0.0 {
         return Err(Error::new("ERR height or width cannot be negative"));
     }
     Ok((Shape::Box { width, height }, parse_unit(unit)?))
+}
+
+fn parse_polygon(count: Arg, rest: &[Arg]) -> Result<Polygon> {
+    const TOO_FEW: Error = Error::new("ERR GEOSEARCH BYPOLYGON must have at least 3 vertices");
+    let count = count.to_i64().and_then(|count| i32::try_from(count).ok());
+    let pairs = match count.ok_or(Error::new("ERR invalid number of vertices"))? {
+        ..3 => None,
+        count => rest.as_chunks().0.get(..count as usize),
+    };
+    let vertices = pairs.ok_or(TOO_FEW)?.iter();
+    vertices
+        .map(|&[longitude, latitude]| parse_point(longitude, latitude))
+        .collect::<Result<_>>()
+        .map(Polygon)
 }

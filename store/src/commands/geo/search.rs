@@ -11,7 +11,7 @@ use super::query::Form::{self, Radius, RadiusByMember, Search, SearchStore};
 use super::query::{Order, Query};
 use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
-use crate::spec::{Access, Args, DataCommand, Flags, KeySpec, Result};
+use crate::spec::{Access, Args, DataCommand, Error, Flags, KeySpec, Result};
 use crate::types::geo::{Area, Point};
 use crate::types::sorted_set::{self, SortedSet};
 use crate::types::value::Kind;
@@ -19,8 +19,9 @@ use crate::types::value::Kind;
 /// A syntax line from the phrases that searches share.
 macro_rules! syntax {
     (@ area) => {
-        " <FROMMEMBER member|FROMLONLAT longitude latitude> \
-         <BYRADIUS radius <M|KM|FT|MI>|BYBOX width height <M|KM|FT|MI>>"
+        " <<FROMMEMBER member|FROMLONLAT longitude latitude> \
+         <BYRADIUS radius <M|KM|FT|MI>|BYBOX width height <M|KM|FT|MI>>\
+         |BYPOLYGON num-vertices longitude latitude [longitude latitude ...]>"
     };
     (@ radius) => { " radius <M|KM|FT|MI>" };
     (@ order) => { " [ASC|DESC] [COUNT count [ANY]]" };
@@ -38,13 +39,13 @@ const fn destination(find: fn(&[Arg]) -> Range<usize>) -> KeySpec {
 pub(in crate::commands) const COMMANDS: &[DataCommand] = &[
     geo("geosearch", -7, Flags::READONLY, geosearch)
         .key(1, Access::READ)
-        .doc(syntax!("key" area order with), "Finds the members in a circle or a box."),
+        .doc(syntax!("key" area order with), "Finds the members in a circle, a box or a polygon."),
     geo("geosearchstore", -8, Flags::GROW, geosearchstore)
         .key(1, Access::OVERWRITE)
         .key(2, Access::READ)
         .doc(
             syntax!("destination source" area order " [STOREDIST]"),
-            "Stores the members in a circle or a box, with their places or distances.",
+            "Stores the members in a circle, a box or a polygon, with their places or distances.",
         ),
     geo("georadius", -6, Flags::GROW, georadius)
         .key(1, Access::READ)
@@ -107,9 +108,15 @@ fn search(
     reply: &mut Reply,
 ) -> Result {
     let limits = keys.tuning().sorted_set;
+    let is_replay = keys.is_replay();
     let set = keys.read_kind(args.key(form.source()), Kind::SortedSet)?.map(SortedSet::of);
     let query = Query::parse(form, may_store, args, set)?;
     let (matches, unit) = match set.zip(query.area()) {
+        Some((set, area)) if !is_replay && is_too_much_work(set, area, &query) => {
+            return Err(Error::new(
+                "ERR the polygon's vertices times the members around it exceed 1,000,000,000",
+            ));
+        }
         Some((set, area)) => (find(set, area, &query), area.unit),
         None => (Vec::new(), 1.0),
     };
@@ -128,11 +135,24 @@ fn search(
     Ok(())
 }
 
+/// Each member in the cells around a polygon is tested against each of its sides.
+fn is_too_much_work(set: SortedSet, area: Area, query: &Query) -> bool {
+    const MAX_TESTS: usize = 1_000_000_000;
+    query.polygon.as_ref().is_some_and(|polygon| {
+        let members = ranks_around(set, area).map(|ranks| ranks.len()).sum::<usize>();
+        members.saturating_mul(polygon.0.len()) > MAX_TESTS
+    })
+}
+
+fn ranks_around(set: SortedSet, area: Area) -> impl Iterator<Item = Range<usize>> {
+    area.score_ranges()
+        .map(move |scores| set.score_ranks(Included(scores.start), Excluded(scores.end)))
+}
+
 fn find<'a>(set: SortedSet<'a>, area: Area, query: &Query) -> Vec<Match<'a>> {
     let count = query.count.unwrap_or(usize::MAX);
-    let mut matches: Vec<_> = area
-        .score_ranges()
-        .flat_map(|scores| set.range(set.score_ranks(Included(scores.start), Excluded(scores.end))))
+    let mut matches: Vec<_> = ranks_around(set, area)
+        .flat_map(|ranks| set.range(ranks))
         .filter_map(|(member, score)| {
             Some(Match { member, score, meters: area.reach(Point::from_score(score))? })
         })
@@ -197,6 +217,25 @@ mod tests {
              geoadd g 179.999 0 east -179.999 0 west => 2
              georadiusbymember g west 1 km ASC => ['west' 'east']",
         );
+    }
+
+    #[test]
+    fn a_polygon_is_measured_from_its_center_and_its_work_is_bounded() {
+        let mut harness = sicily();
+        harness.check(
+            "geosearch g BYPOLYGON 3 13 37 16 37 14 40 WITHDIST => [['c' '86509.9493']]
+             geosearch g BYPOLYGON 4 -170 30 170 30 170 40 -170 40 ASC COUNT 1 => ['e']
+             geosearch g BYPOLYGON 4 13 37 16 37 14 40 => ERR GEOSEARCH BYPOLYGON must have at least 3 vertices
+             geosearch g FROMMEMBER p BYPOLYGON 3 13 37 16 37 14 40 => ERR syntax error",
+        );
+        harness.run(&format!(
+            "geoadd g{}",
+            String::from_iter((0..10_001).map(|n| format!(" 14 38 {n}")))
+        ));
+        harness.check(&format!(
+            "geosearch g BYPOLYGON 100000{} => ERR the polygon's vertices times the members around it exceed 1,000,000,000",
+            " 13 37 15 39".repeat(50_000)
+        ));
     }
 
     #[test]

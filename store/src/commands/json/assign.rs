@@ -15,6 +15,7 @@ use crate::types::value::{Object, Value};
 
 const SET: Event = Event::module("json.set");
 const MSET: Event = Event::module("json.mset");
+const MERGE: Event = Event::module("json.merge");
 const NOT_AT_ROOT: Error = Error::new("ERR new objects must be created at the root");
 
 pub(super) const COMMANDS: &[DataCommand] = &[
@@ -25,6 +26,8 @@ pub(super) const COMMANDS: &[DataCommand] = &[
     Command::new(Group::Json, "json.mset", -4, Flags::GROW, Whole(mset))
         .keys(KeySpec::range(1, -1, 3, Access::READ_UPDATE))
         .doc("key path json [key path json ...]", "Stores several JSON values, or none of them."),
+    declare("json.merge", -4, Flags::GROW, merge)
+        .doc("key path json [FORMAT format]", "Applies a merge patch to values, or adds a value."),
 ];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,15 +37,17 @@ enum Condition {
     Present,
 }
 
-fn read_options(args: Args) -> Result<Condition> {
+/// `command` is `json.set` or, which takes no condition, `json.merge`.
+fn read_options(command: &str, args: Args) -> Result<Condition> {
     let (mut condition, mut options) = (Condition::Always, args.rest(4).iter());
     while let Some(option) = options.next() {
-        if option.is("nx") && condition == Condition::Always {
+        let takes_condition = command == "json.set" && condition == Condition::Always;
+        if option.is("nx") && takes_condition {
             condition = Condition::Missing;
-        } else if option.is("xx") && condition == Condition::Always {
+        } else if option.is("xx") && takes_condition {
             condition = Condition::Present;
         } else if option.is("format") {
-            match options.next().ok_or_else(|| Error::wrong_arity("json.set"))?.bytes() {
+            match options.next().ok_or_else(|| Error::wrong_arity(command))?.bytes() {
                 b"JSON" | b"STRING" => {}
                 b"BSON" => return Err(Error::new("ERR Pinion does not support FORMAT BSON")),
                 _ => return Err(Error::new("ERR wrong format")),
@@ -59,7 +64,8 @@ fn store(slot: &mut Slot, document: Document, event: Event) {
 }
 
 fn set(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let (key, path, condition) = (args.key(1), Path(args.bytes(2)), read_options(args)?);
+    let (key, path, condition) =
+        (args.key(1), Path(args.bytes(2)), read_options("json.set", args)?);
     let mut growth = growth_allowance(keys, key);
     let mut slot = keys.slot(key);
     let exists = document_of(slot.value())?.is_some();
@@ -77,12 +83,58 @@ fn set(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
             Ok((stored, stored.then_some(SET)))
         })?,
     };
+    reply_stored(stored, reply)
+}
+
+fn reply_stored(stored: bool, reply: &mut Reply) -> Result {
     if stored {
         reply.ok();
     } else {
         reply.null();
     }
     Ok(())
+}
+
+/// Where there is no value to merge into, the patch is stored as it is, nulls and all.
+fn merge(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    read_options("json.merge", args)?;
+    let (key, path) = (args.key(1), Path(args.bytes(2)));
+    let mut growth = growth_allowance(keys, key);
+    let mut slot = keys.slot(key);
+    let exists = document_of(slot.value())?.is_some();
+    let patch = parse_value(args.bytes(3))?;
+    let stored = match exists {
+        true => edit(&mut slot, |document| {
+            let stored = merge_into(document, path, patch, &mut growth)?;
+            Ok((stored, stored.then_some(MERGE)))
+        })?,
+        false if path.is_root() => {
+            store(&mut slot, Document::new(patch), MERGE);
+            true
+        }
+        false => return Err(NOT_AT_ROOT),
+    };
+    reply_stored(stored, reply)
+}
+
+fn merge_into(
+    document: &mut Document,
+    path: Path,
+    patch: Node,
+    growth: &mut Allowance,
+) -> Result<bool> {
+    let matches = Search::new(document).locate(&path.steps()?)?;
+    let mut trails = Vec::from_iter(matches.into_iter().map(|found| found.trail));
+    let Some(deepest) = trails.iter().map(|trail| trail.len()).max() else {
+        return assign(document, path, patch, Condition::Always, growth, drop);
+    };
+    check_depth(deepest + patch.depth())?;
+    growth.spend(patch.weight().saturating_mul(trails.len()))?;
+    // A value goes before its containers, whose changes could move it.
+    trails.sort_unstable_by(|a, b| b.cmp(a));
+    trails.dedup();
+    trails.iter().for_each(|trail| document.edit(trail).merge(&patch));
+    Ok(true)
 }
 
 /// Replaces the matches of a path below the root or, without any, adds the member that it names.

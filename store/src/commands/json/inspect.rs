@@ -1,12 +1,15 @@
-//! The types, lengths and names of values.
+//! The types, lengths, names and sizes of values.
 
 use pinion_protocol::Reply;
 
 use super::update::write_len;
 use super::values::is_resp2;
-use super::{MISSING, NO_ARRAY, NO_KEY, OPTIONAL_PATH, declare, optional_path, read, unexpected};
+use super::{
+    MISSING, NO_ARRAY, NO_KEY, OPTIONAL_PATH, declare, document_of, optional_path, read, unexpected,
+};
 use crate::keyspace::Keyspace;
-use crate::spec::{Args, DataCommand, Error, Flags, Result};
+use crate::spec::Action::Whole;
+use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, Result};
 use crate::types::json::{Document, Node, Path, Search};
 
 const NO_OBJECT: &str = "does not exist or not an object";
@@ -22,6 +25,9 @@ pub(super) const COMMANDS: &[DataCommand] = &[
         .doc(OPTIONAL_PATH, "Counts the members of objects."),
     declare("json.objkeys", -2, Flags::READONLY, objkeys)
         .doc(OPTIONAL_PATH, "Lists the names of objects' members."),
+    Command::new(Group::Json, "json.debug|memory", -3, Flags::READONLY, Whole(memory))
+        .key(2, Access::READ)
+        .doc(OPTIONAL_PATH, "Estimates the bytes that JSON values take."),
 ];
 
 /// How a command answers when it finds nothing to answer about. No error means null.
@@ -144,4 +150,28 @@ fn objkeys(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
             Ok(())
         },
     )
+}
+
+fn memory(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let complaints = Complaints {
+        no_key: |_| None,
+        no_match: Some(|path| path.error_from_root(MISSING)),
+        wrong_type: |path, _| path.error(MISSING),
+    };
+    if args.len() > 4 {
+        return Err(Error::wrong_arity("json.debug|memory"));
+    }
+    let path = args.get(3).map_or(Path::DEFAULT, |arg| Path(arg.bytes()));
+    match document_of(keys.read(args.key(2)))? {
+        None if path.is_dotted() => write_len(reply, 0),
+        None => {
+            reply.array(0);
+            Ok(())
+        }
+        document => inspect(document, path, reply, complaints, Some, |search, reply, node| {
+            let weight = node.weight();
+            search.spend(weight / size_of::<Node>())?;
+            write_len(reply, weight)
+        }),
+    }
 }

@@ -15,6 +15,8 @@ pub(super) const COMMANDS: &[DataCommand] = &[
         .doc("key path number", "Adds to JSON numbers."),
     declare("json.nummultby", 4, Flags::WRITE, nummultby)
         .doc("key path number", "Multiplies JSON numbers."),
+    declare("json.numpowby", 4, Flags::WRITE, numpowby)
+        .doc("key path number", "Raises JSON numbers to a power."),
     declare("json.strappend", -3, Flags::GROW, strappend)
         .doc("key [path] json", "Adds text at the end of JSON strings."),
     declare("json.toggle", 3, Flags::GROW, toggle).doc("key path", "Swaps true and false."),
@@ -22,20 +24,24 @@ pub(super) const COMMANDS: &[DataCommand] = &[
 
 struct Operation {
     event: &'static str,
-    on_integers: fn(i64, i64) -> Option<i64>,
+    /// Gives RedisJSON's result, which may have wrapped around, and whether that is wrong.
+    on_integers: fn(i64, i64) -> (i64, bool),
     on_doubles: fn(f64, f64) -> f64,
 }
 
 impl Operation {
-    fn apply(&self, value: &Node, operand: &Result<Node>) -> Result<Node> {
+    fn apply(&self, value: &Node, operand: &Result<Node>, may_wrap: bool) -> Result<Node> {
         let operand = operand.as_ref().map_err(Error::clone)?;
         let (Node::Number(left), Node::Number(right)) = (value, operand) else {
             return Err(Error::new("bad input number"));
         };
         let result = match left.as_i64().zip(right.as_i64()) {
-            Some((left, right)) => (self.on_integers)(left, right)
-                .map(Number::from)
-                .ok_or(Error::new("ERR result would overflow a 64-bit integer")),
+            Some((left, right)) => match (self.on_integers)(left, right) {
+                (_, true) if !may_wrap => {
+                    Err(Error::new("ERR result would overflow a 64-bit integer"))
+                }
+                (result, _) => Ok(result.into()),
+            },
             None => Number::from_f64((self.on_doubles)(to_double(left), to_double(right)))
                 .ok_or(Error::new("ERR result is not a number")),
         };
@@ -45,13 +51,15 @@ impl Operation {
     fn run(&self, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         // A bad operand is an error only if the path selects a number.
         let (path, operand) = (Path(args.bytes(2)), parse_operand(&args[3].to_text()));
+        // An imported file can hold a command that has wrapped around in Redis.
+        let may_wrap = keys.is_replay();
         let check = |Target { node, times, .. }: Target| {
             let Node::Number(_) = node else { return Ok(None) };
-            (0..times).try_fold(node.clone(), |value, _| self.apply(&value, &operand))?;
+            (0..times).try_fold(node.clone(), |value, _| self.apply(&value, &operand, may_wrap))?;
             Ok(Some(0))
         };
         let results = update(keys, args, path, self.event, check, |mut number| {
-            let result = self.apply(number.node(), &operand).expect("it has been tried");
+            let result = self.apply(number.node(), &operand, may_wrap).expect("it has been tried");
             number.replace(result.clone());
             result
         })?;
@@ -71,13 +79,30 @@ impl Operation {
 }
 
 fn numincrby(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    Operation { event: "json.numincrby", on_integers: i64::checked_add, on_doubles: |a, b| a + b }
-        .run(keys, args, reply)
+    Operation {
+        event: "json.numincrby",
+        on_integers: i64::overflowing_add,
+        on_doubles: |a, b| a + b,
+    }
+    .run(keys, args, reply)
 }
 
 fn nummultby(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    Operation { event: "json.nummultby", on_integers: i64::checked_mul, on_doubles: |a, b| a * b }
-        .run(keys, args, reply)
+    Operation {
+        event: "json.nummultby",
+        on_integers: i64::overflowing_mul,
+        on_doubles: |a, b| a * b,
+    }
+    .run(keys, args, reply)
+}
+
+fn numpowby(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    // RedisJSON cuts the exponent to 32 bits without a sign. Only for 1 and -1 is that harmless.
+    let on_integers = |base: i64, exponent: i64| {
+        let (power, overflows) = base.overflowing_pow(exponent as u32);
+        (power, overflows || u32::try_from(exponent).is_err() && base.unsigned_abs() != 1)
+    };
+    Operation { event: "json.numpowby", on_integers, on_doubles: f64::powf }.run(keys, args, reply)
 }
 
 fn strappend(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {

@@ -1,6 +1,7 @@
 //! The commands on streams.
 
 mod claims;
+mod deletions;
 mod groups;
 mod ids;
 mod info;
@@ -21,6 +22,7 @@ use crate::types::value::Kind;
 
 pub(super) const FAMILIES: &[&[DataCommand]] = &[
     writes::COMMANDS,
+    deletions::COMMANDS,
     reads::COMMANDS,
     groups::COMMANDS,
     pending::COMMANDS,

@@ -71,3 +71,27 @@ fn a_group_read_that_fails_on_one_stream_delivers_from_none() {
          xinfo consumers s streams => []",
     );
 }
+
+#[test]
+fn removals_keep_delete_or_await_the_references_of_groups() {
+    let mut harness = Harness::new();
+    (1..=8).for_each(|id| drop(harness.run(&format!("xadd s {id} a b"))));
+    for group in ["g", "h"] {
+        harness.run(&format!("xgroup create s {group} 0"));
+        harness.run(&format!("xreadgroup group {group} c count 7 streams s >"));
+    }
+    harness.check(
+        "xdelex s acked ids 2 1 8 => [2 2] | nothing
+         xackdel s g acked ids 3 2 4 8 => [2 2 -1] | nothing
+         xackdel s h acked ids 1 2 => [1] | s:xdel
+         xack s h 4 => 1
+         xtrim s maxlen 0 acked => 1 | s:xtrim
+         xdelex s ids 2 1 1 => [1 -1] | s:xdel
+         xpending s g => [5 '1-0' '7-0' [['c' '5']]]
+         xdelex s delref ids 1 1 => [-1] | nothing
+         xadd s delref minid 6 9 a b => '9-0' | s:xadd s:xtrim
+         xpending s h => [2 '6-0' '7-0' [['c' '2']]]
+         xlen s => 4
+         xdelex s ids 2 6 x => ERR Invalid stream ID specified as stream command argument | nothing",
+    );
+}

@@ -1,7 +1,8 @@
-//! Adding and removing entries.
+//! Adding and trimming entries.
 
 use pinion_protocol::{Arg, Reply};
 
+use super::deletions::{keyword_of, parse_references};
 use super::ids::{self, Wanted};
 use super::{NO_SUCH_KEY, edit, stream};
 use crate::changes::event::Event;
@@ -10,7 +11,7 @@ use crate::spec::Action::Whole;
 use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
 use crate::types::Large;
 use crate::types::litter::Litter;
-use crate::types::stream::{Id, Keep, Stream, Trim};
+use crate::types::stream::{Id, Keep, References, Stream, Trim};
 use crate::types::value::Text;
 
 const TRIMMED: Event = Event::stream("xtrim");
@@ -19,19 +20,16 @@ pub(super) const COMMANDS: &[DataCommand] = &[
     stream("xadd", -5, Flags::FAST_GROW.and(Flags::LOGS_ITSELF), Whole(xadd))
         .key(1, Access::UPDATE)
         .doc(
-            "key [NOMKSTREAM] [<MAXLEN|MINID> [=|~] threshold [LIMIT count]] <*|id> \
-             field value [field value ...]",
+            "key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] \
+             [<MAXLEN|MINID> [=|~] threshold [LIMIT count]] <*|id> field value [field value ...]",
             "Puts an entry at the end of a stream, and may trim its start.",
         ),
     stream("xtrim", -4, Flags::WRITE.and(Flags::LOGS_ITSELF), Whole(xtrim))
         .key(1, Access::DELETE)
         .doc(
-            "key <MAXLEN|MINID> [=|~] threshold [LIMIT count]",
+            "key <MAXLEN|MINID> [=|~] threshold [LIMIT count] [KEEPREF|DELREF|ACKED]",
             "Drops a stream's oldest entries, down to a length or up to an ID.",
         ),
-    stream("xdel", -3, Flags::FAST_WRITE, Whole(xdel))
-        .key(1, Access::DELETE)
-        .doc("key id [id ...]", "Removes entries from a stream, and counts them."),
     stream("xsetid", -3, Flags::FAST_GROW, Whole(xsetid)).key(1, Access::UPDATE).doc(
         "key last-id [ENTRIESADDED entries-added] [MAXDELETEDID max-deleted-id]",
         "Overwrites the last ID and the counters of a stream.",
@@ -44,6 +42,7 @@ struct TrimOptions {
     keep: Option<Keep>,
     is_rough: bool,
     limit: Option<usize>,
+    references: Option<References>,
 }
 
 impl TrimOptions {
@@ -51,6 +50,12 @@ impl TrimOptions {
     fn take(&mut self, args: Args, at: usize) -> Result<Option<usize>> {
         let amount =
             |at, negative| usize::try_from(args.integer(at)?).or(Err(Error::new(negative)));
+        if self.references.is_none()
+            && let Some(references) = parse_references(args[at])
+        {
+            self.references = Some(references);
+            return Ok(Some(at + 1));
+        }
         let [option, next, more @ ..] = args.rest(at) else { return Ok(None) };
         if option.is("limit") {
             self.limit = Some(amount(at + 1, "ERR The LIMIT argument must be >= 0.")?);
@@ -76,7 +81,7 @@ impl TrimOptions {
     }
 
     #[inline]
-    fn finish(self, is_xtrim: bool, keys: &mut Keyspace) -> Result<Option<Trim>> {
+    fn finish(&self, is_xtrim: bool, keys: &mut Keyspace) -> Result<Option<Trim>> {
         let mistake = match (self.keep, self.limit) {
             (None, Some(1..)) => "LIMIT cannot be used without specifying a trimming strategy",
             (None, _) if is_xtrim => "XTRIM must be called with a trimming strategy",
@@ -92,6 +97,44 @@ impl TrimOptions {
             }
         };
         Err(format!("ERR syntax error, {mistake}").into())
+    }
+}
+
+/// What a trim has done.
+struct Trimmed {
+    removed: usize,
+    /// With `references`, a trim to this has the same effect on any layout of nodes.
+    keep: Keep,
+    references: References,
+}
+
+impl Trimmed {
+    /// Trims the stream. `None` if that removes nothing.
+    #[inline]
+    fn by(
+        trim: Trim,
+        references: Option<References>,
+        stream: &mut Stream,
+        litter: &mut Litter,
+    ) -> Option<Self> {
+        let references = references.unwrap_or(References::Keep);
+        let (removed, keep) = if references == References::Keep {
+            (stream.trim(trim, litter), Keep::Newest(stream.len()))
+        } else {
+            let (removed, last) = stream.trim_with(trim, references);
+            (removed, last.next().map_or(Keep::Newest(0), Keep::From))
+        };
+        (removed > 0).then_some(Self { removed, keep, references })
+    }
+
+    /// What a trim removes can depend on the nodes, which a restart may lay out anew.
+    fn log(&self, keys: &mut Keyspace, key: &[u8]) {
+        let (strategy, threshold): (&[u8], &[u8]) = match self.keep {
+            Keep::Newest(len) => (b"MAXLEN", &Text::digits(len as i64)),
+            Keep::From(first) => (b"MINID", &first.text()),
+        };
+        let words = [b"XTRIM", key, strategy, threshold, keyword_of(self.references).as_bytes()];
+        keys.log_effect(&words[..words.len() - usize::from(self.references == References::Keep)]);
     }
 }
 
@@ -120,15 +163,15 @@ fn xadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         return Ok(());
     }
     let (create, mut litter) = (|| Stream::new().into_value(), Litter::default());
-    let (id, trimmed_to) = slot.update(Event::stream("xadd"), create, |value| {
+    let (id, trimmed) = slot.update(Event::stream("xadd"), create, |value| {
         let stream = Stream::of_mut(value)?;
         let id = next_id(stream.last_id(), wanted, now)?;
         if !stream.append(id, fields, limits) {
             return Err(Error::new("ERR Elements are too large to be stored"));
         }
-        Ok((id, trim.is_some_and(|trim| stream.trim(trim, &mut litter) > 0).then(|| stream.len())))
+        Ok((id, trim.and_then(|trim| Trimmed::by(trim, options.references, stream, &mut litter))))
     })?;
-    if trimmed_to.is_some() {
+    if trimmed.is_some() {
         slot.dispose(litter);
         slot.announce(TRIMMED);
     }
@@ -136,7 +179,7 @@ fn xadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     reply.bulk(&id);
     if keys.is_logging() {
         log_entry(keys, args.bytes(1), &id, fields);
-        trimmed_to.into_iter().for_each(|len| log_trim(keys, args.bytes(1), len));
+        trimmed.iter().for_each(|trimmed| trimmed.log(keys, args.bytes(1)));
     }
     Ok(())
 }
@@ -167,11 +210,6 @@ fn log_entry(keys: &mut Keyspace, key: &[u8], id: &[u8], fields: &[Arg]) {
     keys.log_effect(&few[..count]);
 }
 
-/// What a rough trim removes depends on the nodes, which a restart may lay out anew.
-fn log_trim(keys: &mut Keyspace, key: &[u8], len: usize) {
-    keys.log_effect(&[b"XTRIM", key, b"MAXLEN", &Text::digits(len as i64)]);
-}
-
 fn xtrim(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (mut options, mut at) = (TrimOptions::default(), 2);
     while at < args.len() {
@@ -179,26 +217,14 @@ fn xtrim(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     }
     let trim = options.finish(true, keys)?.ok_or(Error::SYNTAX)?;
     let (mut slot, mut litter) = (keys.slot(args.key(1)), Litter::default());
-    let outcome = edit(&mut slot, |stream| Ok((stream.trim(trim, &mut litter), stream.len())))?;
+    let cut = |stream: &mut Stream| Ok(Trimmed::by(trim, options.references, stream, &mut litter));
+    let trimmed = edit(&mut slot, cut)?.flatten();
     slot.dispose(litter);
-    let (removed, len) = outcome.unwrap_or_default();
-    if removed > 0 {
+    if let Some(trimmed) = &trimmed {
         slot.announce(TRIMMED);
-        log_trim(keys, args.bytes(1), len);
+        trimmed.log(keys, args.bytes(1));
     }
-    reply.integer(removed as i64);
-    Ok(())
-}
-
-fn xdel(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let mut slot = keys.slot(args.key(1));
-    let removed = edit(&mut slot, |stream| {
-        Ok(ids::all_exact(args.rest(2))?.filter(|&id| stream.remove(id)).count())
-    })?;
-    if removed > Some(0) {
-        slot.announce(Event::stream("xdel"));
-    }
-    reply.integer(removed.unwrap_or(0) as i64);
+    reply.integer(trimmed.map_or(0, |trimmed| trimmed.removed as i64));
     Ok(())
 }
 

@@ -3,11 +3,13 @@
 //! Items go into the newest of a series of layers. When that is full, a larger one with half its
 //! error rate follows. The first has half the rate asked for, so all together stay within it.
 
+mod chunks;
 mod layer;
 mod saving;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use self::chunks::ChunkFault;
 pub(crate) use self::layer::Layer;
 use self::layer::Probe;
 use self::saving::Owed;

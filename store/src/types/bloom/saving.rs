@@ -11,7 +11,7 @@ pub(super) struct Owed {
     layer: usize,
     offset: usize,
     last_layer: usize,
-    /// By offset, what the changed bytes of `last_layer` held. Older layers never change.
+    /// By offset, what the changed bytes of `last_layer` held. An add changes no older layer.
     originals: BTreeMap<usize, u8>,
 }
 

@@ -4,11 +4,13 @@
 
 mod area;
 mod cell;
+mod polygon;
 
 use std::f64::consts::PI;
 
 pub(crate) use area::{Area, Shape};
 use cell::{Cell, FINEST, MAX_LATITUDE, MAX_LONGITUDE};
+pub(crate) use polygon::Polygon;
 
 /// The radius that Valkey assumes, in meters.
 const EARTH_RADIUS: f64 = 6_372_797.560_856;

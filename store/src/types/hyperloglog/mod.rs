@@ -12,9 +12,11 @@
 mod dense;
 mod estimate;
 mod growth;
+mod inspect;
 mod sparse;
 
 pub(crate) use growth::Growth;
+pub(crate) use inspect::self_test;
 
 use crate::base::error::{Error, Result};
 use crate::types::value::Value;

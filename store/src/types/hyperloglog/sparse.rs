@@ -75,6 +75,24 @@ pub(super) fn for_each_run(body: &[u8], mut visit: impl FnMut(Range<usize>, u8))
     if first == REGISTERS { Ok(()) } else { Err(CORRUPT) }
 }
 
+/// `z:length` or `Z:length` for zeros in one or two bytes, and `v:rank,length` for other runs.
+/// `None` if there are more runs than registers.
+pub(super) fn spell_runs(body: &[u8]) -> Option<String> {
+    let (mut words, mut at) = (Vec::new(), 0);
+    while let Some((Run { rank, len }, next)) = Run::decode(body, at) {
+        if words.len() == REGISTERS {
+            return None;
+        }
+        words.push(match body[at] {
+            RANKED.. => format!("v:{rank},{len}"),
+            LONG_ZEROS.. => format!("Z:{len}"),
+            _ => format!("z:{len}"),
+        });
+        at = next;
+    }
+    Some(words.join(" "))
+}
+
 /// The start of a run. It lets changes in ascending order share one pass over the string.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Cursor {

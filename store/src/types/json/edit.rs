@@ -83,6 +83,33 @@ impl Editor<'_> {
         members.insert(name.into(), value);
     }
 
+    /// Applies a merge patch, as in RFC 7396: an object changes the members that it names, where
+    /// null removes one, and anything else replaces the value.
+    pub(crate) fn merge(&mut self, patch: &Node) {
+        let Node::Object(changes) = patch else { return drop(self.replace(patch.clone())) };
+        if self.node.as_object().is_none() {
+            self.replace(Node::Object(Box::default()));
+        }
+        for (name, change) in changes.iter() {
+            let members = self.node.as_object().expect(CHECKED);
+            let (found, end) = (members.find(name).map(|(position, _)| position), members.end());
+            match (found, change) {
+                (None, Node::Null) => {}
+                (Some(position), Node::Null) => self.remove_children(&[position]),
+                (Some(position), _) => self.member(position).merge(change),
+                (None, _) => {
+                    self.add_member(name, Node::Null);
+                    self.member(end).merge(change);
+                }
+            }
+        }
+    }
+
+    fn member(&mut self, position: usize) -> Editor<'_> {
+        let Node::Object(members) = self.node else { unreachable!("{CHECKED}") };
+        Editor { node: members.at_mut(position), weight: self.weight }
+    }
+
     pub(crate) fn insert_elements(&mut self, at: usize, new: &[Node]) {
         *self.weight += new.iter().map(Node::weight).sum::<usize>();
         self.elements().splice(at..at, new.iter().cloned());

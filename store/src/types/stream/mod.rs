@@ -7,6 +7,7 @@ mod entries;
 mod group;
 mod id;
 mod node;
+mod references;
 mod saving;
 mod sealed;
 #[cfg(test)]
@@ -21,6 +22,7 @@ pub(crate) use id::Id;
 pub(crate) use node::Entry;
 use node::Node;
 use pinion_protocol::Arg;
+pub(crate) use references::References;
 use saving::Owed;
 use sealed::{Place, Sealed, Section};
 

@@ -222,6 +222,22 @@ impl Node {
         true
     }
 
+    /// Asks `goes` about each entry in turn, and returns how many it has removed.
+    pub(super) fn remove_if(&mut self, mut goes: impl FnMut(Id) -> bool) -> usize {
+        let (before, mut at) = (self.len(), self.oldest as usize);
+        while at < self.bytes.len() {
+            let (Entry { id, flags, .. }, end) = self.entry_at(at);
+            if flags & DELETED == 0 && goes(id) {
+                self.bytes[at] |= DELETED;
+                self.live -= 1;
+            }
+            at = end;
+        }
+        let oldest = self.places().next().map_or(self.bytes.len(), |(at, _)| at);
+        self.oldest = oldest as u32;
+        before - self.len()
+    }
+
     /// Removes the oldest entries while `goes` holds for their ID and the number removed so far.
     pub(super) fn remove_while(&mut self, goes: impl Fn(Id, usize) -> bool) -> usize {
         let stays = |(removed, (_, entry)): &(usize, (usize, Entry))| !goes(entry.id, *removed);

@@ -1,5 +1,7 @@
 //! Bloom filters, with RedisBloom's replies and errors.
 
+mod transfer;
+
 use pinion_protocol::{Arg, Protocol, Reply};
 
 use crate::base::hash::Key;
@@ -7,7 +9,7 @@ use crate::changes::event::{Class, Event};
 use crate::keyspace::Keyspace;
 use crate::spec::Action::Whole;
 use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, Handler, Result};
-use crate::types::bloom::{Filter, Growth, Refusal, Settings};
+use crate::types::bloom::{Filter, Growth, Layer, Refusal, Settings};
 use crate::types::value::{Kind, Object, Value};
 
 /// RedisBloom has no keyspace events.
@@ -17,7 +19,9 @@ const NOT_FOUND: Error = Error::new("ERR not found");
 const REPLAY_ALLOWANCE: usize = 512 << 20;
 const ADDS_MANY: Flags = Flags::GROW.and(Flags::LOGS_ITSELF);
 
-pub(super) const FAMILIES: &[&[DataCommand]] = &[&[
+pub(super) const FAMILIES: &[&[DataCommand]] = &[COMMANDS, transfer::COMMANDS];
+
+const COMMANDS: &[DataCommand] = &[
     writer("bf.reserve", -4, Flags::GROW, reserve).doc(
         "key error_rate capacity [EXPANSION expansion] [NONSCALING]",
         "Creates an empty Bloom filter.",
@@ -40,7 +44,8 @@ pub(super) const FAMILIES: &[&[DataCommand]] = &[&[
         "key [CAPACITY|SIZE|FILTERS|ITEMS|EXPANSION]",
         "Gives the figures of a Bloom filter, or one of them.",
     ),
-]];
+    reader("bf.debug", 2, debug).doc("key", "Describes each sub-filter of a Bloom filter."),
+];
 
 const fn writer(name: &'static str, arity: i32, flags: Flags, handler: Handler) -> DataCommand {
     Command::new(Group::Bloom, name, arity, flags, Whole(handler)).key(1, Access::READ_UPDATE)
@@ -147,7 +152,9 @@ fn add(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         let outcome = filter.add(args.bytes(2), allowance);
         (outcome, outcome == Ok(true))
     })?;
-    reply.boolean(outcome.map_err(explain)?);
+    // RedisBloom logs even an add that a full filter has refused.
+    let is_excused = outcome == Err(Refusal::Full) && keys.is_replay();
+    reply.boolean(!is_excused && outcome.map_err(explain)?);
     Ok(())
 }
 
@@ -295,6 +302,30 @@ fn info(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         }
     }
     Ok(())
+}
+
+fn debug(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let filter = read(keys, args.key(1))?.ok_or(NOT_FOUND)?;
+    reply.array(1 + filter.layers().len());
+    reply.bulk(format!("size:{}", filter.items()).as_bytes());
+    for Layer { bytes, bits, hashes, capacity, items, error_rate, .. } in filter.layers() {
+        let (bytes, ratio) = (bytes.len(), spell_rate(*error_rate));
+        let line = format!(
+            "bytes:{bytes} bits:{bits} hashes:{hashes} hashwidth:64 capacity:{capacity} \
+             size:{items} ratio:{ratio}"
+        );
+        reply.bulk(line.as_bytes());
+    }
+    Ok(())
+}
+
+/// A number below 1 as C's `%g` has it: in six digits, with an exponent below 0.0001.
+fn spell_rate(rate: f64) -> String {
+    let rounded: f64 = format!("{rate:.5e}").parse().unwrap_or(rate);
+    match format!("{rounded:e}").split_once("e-") {
+        Some((digits, exponent)) if rounded < 1e-4 => format!("{digits}e-{exponent:0>2}"),
+        _ => rounded.to_string(),
+    }
 }
 
 #[cfg(test)]
