@@ -65,12 +65,29 @@ pub(crate) fn deal(run: Vec<u8>, shards: usize) -> Dealt {
     Dealt { shares, is_tangled: survey.is_indivisible || survey.spans_shards }
 }
 
+/// Where the frame with this index ends, or where the valid frames do if that is sooner.
+pub(crate) fn frame_end(frames: &[u8], index: usize) -> u32 {
+    let (mut decoder, mut args, mut end) = (RequestDecoder::respb(), Vec::new(), 0);
+    for _ in 0..=index {
+        args.clear();
+        match decoder.decode(&frames[end..], &file_limits(), &mut args) {
+            Ok(Decoded::Frame { len, .. }) => end += len,
+            _ => break,
+        }
+    }
+    end.try_into().unwrap_or(u32::MAX)
+}
+
+fn file_limits() -> Limits {
+    let mut limits = Limits::default();
+    limits.max_bulk_len = u32::MAX as usize;
+    limits
+}
+
 impl Survey {
     fn of(run: &[u8], shards: usize) -> Self {
         let mut survey = Self { is_indivisible: run.len() > LONGEST_DEALT, ..Self::default() };
-        let (table, mut decoder, mut limits) =
-            (&*TABLE, RequestDecoder::respb(), Limits::default());
-        limits.max_bulk_len = u32::MAX as usize;
+        let (table, mut decoder, limits) = (&*TABLE, RequestDecoder::respb(), file_limits());
         let (mut args, mut end) = (Vec::new(), 0);
         while end < run.len() {
             args.clear();

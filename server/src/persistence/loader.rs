@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use pinion_store::rdb::{ReadError, Run};
 
-use super::files::{Directory, Loaded, Sink};
+use super::files::{Directory, Loaded, Refused, Sink};
 use super::log_writer::LogWriter;
 use super::saver::Saver;
 use crate::base::Gate;
@@ -25,11 +25,13 @@ pub(super) struct ToShards<'a> {
     system: &'a System,
     meanwhile: &'a dyn Fn(),
     reported: Instant,
+    /// The length of each run since the last [`Sink::finish`].
+    run_lens: Vec<usize>,
 }
 
 impl<'a> ToShards<'a> {
     pub(super) fn new(shared: &'a Shared, system: &'a System, meanwhile: &'a dyn Fn()) -> Self {
-        Self { shared, system, meanwhile, reported: Instant::now() }
+        Self { shared, system, meanwhile, reported: Instant::now(), run_lens: Vec::new() }
     }
 
     fn wait(&mut self, is_over: fn(&ReplayQueue, Duration) -> bool) {
@@ -61,6 +63,7 @@ impl Sink for ToShards<'_> {
             self.system.wake_all();
         }
         self.wait(ReplayQueue::await_room);
+        self.run_lens.push(run.weight());
         self.shared.disk.replay.push(run).iter().for_each(|shard| self.system.wake(shard));
     }
 
@@ -69,11 +72,14 @@ impl Sink for ToShards<'_> {
         self.shared.disk.replay.take_damage().map_or(Ok(()), Err)
     }
 
-    fn finish(&mut self) -> Result<(), String> {
+    fn finish(&mut self) -> Result<(), Refused> {
         self.wait(ReplayQueue::await_end);
-        self.shared.disk.replay.take_refusal().map_or(Ok(()), |error| {
-            Err(format!("cannot load the data, because replaying it gave: {error}"))
-        })
+        let run_lens = std::mem::take(&mut self.run_lens);
+        let Some((later_runs, (position, error))) = self.shared.disk.replay.take_refusal() else {
+            return Ok(());
+        };
+        let before: usize = run_lens.iter().rev().skip(later_runs + 1).sum();
+        Err(Refused { frame_end: before as u64 + u64::from(position), error })
     }
 }
 

@@ -14,6 +14,6 @@ mod merge;
 mod reload;
 mod saver;
 
-pub(crate) use dealer::deal;
+pub(crate) use dealer::{deal, frame_end};
 pub(crate) use loader::start;
 pub(crate) use log_writer::LogWriter;

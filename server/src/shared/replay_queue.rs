@@ -25,7 +25,7 @@ const MAX_BYTES: usize = 64 << 20;
 #[derive(Default)]
 pub(crate) struct Share {
     pub(crate) frames: Vec<u8>,
-    /// Where each frame stood in the run. It is empty if the share is the whole run.
+    /// Where each frame ends in the run. It is empty if the share is the whole run.
     pub(crate) positions: Vec<u32>,
     /// Whether some of its frames have keys on several shards.
     pub(crate) borrows: bool,
@@ -38,7 +38,7 @@ pub(crate) struct Dealt {
     pub(crate) is_tangled: bool,
 }
 
-/// The error that a frame got, and its position in its run.
+/// The error that a frame got, and its position: where it ends in its run.
 pub(crate) type Refusal = (u32, String);
 
 /// What a shard is to do next.
@@ -140,9 +140,11 @@ impl ReplayQueue {
         lock(&self.state).damage.take().map(|(_, error)| error)
     }
 
-    /// The first error that a frame of the finished runs got.
-    pub(crate) fn take_refusal(&self) -> Option<String> {
-        lock(&self.state).refusal.take().map(|(_, (_, error))| error)
+    /// The first error that a frame of the finished runs got, and how many runs have followed its own.
+    pub(crate) fn take_refusal(&self) -> Option<(usize, Refusal)> {
+        let mut state = lock(&self.state);
+        let pushed = state.first + state.runs.len() as u64;
+        state.refusal.take().map(|(number, refusal)| ((pushed - 1 - number) as usize, refusal))
     }
 
     /// For a shard that has done its last task. After `None` it is idle.
@@ -264,7 +266,10 @@ mod tests {
                 }
             }
             assert!(queue.await_end(Duration::ZERO));
-            assert_eq!(queue.take_refusal(), refusals.iter().min().map(|it| format!("{it:?}")));
+            let first = refusals.iter().min().map(|place @ &(run, position)| {
+                (usize::from(RUNS - 1 - run), (position, format!("{place:?}")))
+            });
+            assert_eq!(queue.take_refusal(), first);
         }
     }
 }

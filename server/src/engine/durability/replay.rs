@@ -13,7 +13,7 @@ use crate::client::{ChannelId, ConnectionId, Endpoints, Input, Phase, Standing};
 use crate::engine::Engine;
 use crate::engine::clients::Clients;
 use crate::engine::route::Routed;
-use crate::persistence::deal;
+use crate::persistence::{deal, frame_end};
 use crate::round::{Answer, Attachment, Op, Round};
 use crate::shared::replay_queue::{Refusal, Share, Task};
 
@@ -32,7 +32,7 @@ pub(in crate::engine) struct Replay {
 /// The share that the connection has.
 struct Running {
     /// Holding them keeps the shard from adding each share's buffer to its spare ones.
-    _frames: Chunk,
+    frames: Chunk,
     positions: Vec<u32>,
     borrows: bool,
     answered: usize,
@@ -48,10 +48,12 @@ impl Replay {
     /// The first frame without a reply is refused.
     fn fail(&mut self, error: impl Into<String>) {
         self.has_failed = true;
-        if let Some(Running { positions, answered, refusal: refusal @ None, .. }) =
+        if let Some(Running { frames, positions, answered, refusal: refusal @ None, .. }) =
             &mut self.running
         {
-            *refusal = Some((positions.get(*answered).copied().unwrap_or(0), error.into()));
+            let position = positions.get(*answered).copied();
+            *refusal =
+                Some((position.unwrap_or_else(|| frame_end(frames, *answered)), error.into()));
         }
     }
 
@@ -64,8 +66,7 @@ impl Replay {
         let frames = Arc::new(frames);
         clients.connections[id].input.push(frames.clone(), &mut clients.buffers);
         clients.review(id);
-        self.running =
-            Some(Running { _frames: frames, positions, borrows, answered: 0, refusal: None });
+        self.running = Some(Running { frames, positions, borrows, answered: 0, refusal: None });
     }
 
     /// Takes the running share, if all its frames have run.

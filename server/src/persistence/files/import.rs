@@ -2,16 +2,17 @@
 
 use std::ffi::OsStr;
 use std::io::{BufRead, Read};
+use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pinion_protocol::{Decoded, Limits, Request, RequestDecoder, encode_respb, split_line};
+use pinion_protocol::{Arg, Decoded, Limits, Request, RequestDecoder, encode_respb, split_line};
 
 use super::disk::{Disk, DiskFile};
 use super::load::Replay;
 use super::names::{self, about};
-use super::reading::{RUN_LEN, Runs, Source};
+use super::reading::{RUN_LEN, Refused, Runs, Source};
 
 /// The opcode of a passthrough frame, and mux 0.
 const PASSTHROUGH: [u8; 4] = [0xFF, 0xFF, 0, 0];
@@ -80,83 +81,147 @@ fn replay_file(source: &Source<impl DiskFile>, replay: &mut Replay) -> Result<u6
     let mut input = source.reader(0, Some(replay.progress));
     let is_rdb = source.is_rdb().map_err(about(path))?;
     let start = if is_rdb { replay.rdb(path, &mut input, None)?.bytes } else { 0 };
-    let mut commands = Commands {
-        decoder: RequestDecoder::resp(),
-        offset: start,
-        applied: start,
-        in_transaction: false,
-        frames: Vec::new(),
-    };
-    // Each file starts in database 0.
-    encode_respb(&["SELECT", "0"], 0, &mut commands.frames);
-    commands.read(&mut input, &mut replay.runs).map_err(about(path))?;
-    Ok(commands.applied)
+    replay.runs.flush().finish().map_err(|refused| about(path)(String::from(refused)))?;
+    let mut frames = Frames { held: first_frame(), in_transaction: false, applied: start };
+    for_each_entry(&mut input, start, |entry| frames.take(entry, &mut replay.runs))
+        .map_err(about(path))?;
+    match replay.runs.flush().finish() {
+        Ok(()) => Ok(frames.applied),
+        Err(refused) => Err(about(path)(explain(refused, source, start))),
+    }
+}
+
+/// Each file starts in database 0.
+fn first_frame() -> Vec<u8> {
+    let mut frame = Vec::new();
+    encode_respb(&["SELECT", "0"], 0, &mut frame);
+    frame
+}
+
+/// A command, or an annotation, which has no arguments.
+struct Entry<'a> {
+    offset: u64,
+    bytes: &'a [u8],
+    args: &'a [Arg<'a>],
+}
+
+impl Entry<'_> {
+    fn is(&self, name: &str) -> bool {
+        self.args.first().is_some_and(|first| first.is(name))
+    }
+
+    fn becomes_frame(&self) -> bool {
+        !(self.args.is_empty() || self.is("MULTI") || self.is("EXEC"))
+    }
+}
+
+/// Reads the whole entries of `input`, which begins at `offset` of its file.
+fn for_each_entry(
+    input: &mut impl BufRead,
+    mut offset: u64,
+    mut visit: impl FnMut(Entry) -> Result<ControlFlow<()>, String>,
+) -> Result<(), String> {
+    let (mut decoder, mut buffer) = (RequestDecoder::resp(), Vec::new());
+    loop {
+        let read = input.take(RUN_LEN as u64).read_to_end(&mut buffer);
+        if read.map_err(|error| error.to_string())? == 0 {
+            return Ok(());
+        }
+        let (mut rest, mut args) = (&buffer[..], Vec::new());
+        loop {
+            let damage = |cause| format!("damage at offset {offset}: {cause}");
+            args.clear();
+            let Some(len) = decode(&mut decoder, rest, &mut args).map_err(damage)? else { break };
+            if visit(Entry { offset, bytes: &rest[..len], args: &args }).map_err(damage)?.is_break()
+            {
+                return Ok(());
+            }
+            (rest, offset) = (&rest[len..], offset + len as u64);
+        }
+        let used = buffer.len() - rest.len();
+        buffer.drain(..used);
+    }
+}
+
+/// The length of the entry that starts `input`, if it is whole.
+fn decode<'a>(
+    decoder: &mut RequestDecoder,
+    input: &'a [u8],
+    args: &mut Vec<Arg<'a>>,
+) -> Result<Option<usize>, String> {
+    const NO_COMMAND: &str = "expected a command";
+    match input.first() {
+        None => return Ok(None),
+        Some(b'#') => return Ok(input.iter().position(|&it| it == b'\n').map(|end| end + 1)),
+        Some(b'*') => {}
+        Some(_) => return Err(NO_COMMAND.to_owned()),
+    }
+    let mut limits = Limits::default();
+    limits.max_bulk_len = u32::MAX as usize;
+    match decoder.decode(input, &limits, args).map_err(|error| error.to_string())? {
+        Decoded::Incomplete { .. } => Ok(None),
+        Decoded::Frame { len, request: Request::Command(_), .. } if !args.is_empty() => {
+            Ok(Some(len))
+        }
+        _ => Err(NO_COMMAND.to_owned()),
+    }
 }
 
 /// Turns RESP commands into passthrough frames.
-struct Commands {
-    decoder: RequestDecoder,
-    /// Where in the file the next command starts.
-    offset: u64,
+struct Frames {
+    /// Held back until the transaction ends.
+    held: Vec<u8>,
+    in_transaction: bool,
     /// Where the last command or transaction that was handed on ends.
     applied: u64,
-    in_transaction: bool,
-    /// Held back until the transaction ends.
-    frames: Vec<u8>,
 }
 
-impl Commands {
-    fn read(&mut self, input: &mut impl BufRead, runs: &mut Runs) -> Result<(), String> {
-        let mut buffer = Vec::new();
-        loop {
-            let read = input.take(RUN_LEN as u64).read_to_end(&mut buffer);
-            if read.map_err(|error| error.to_string())? == 0 {
-                return Ok(());
-            }
-            let mut used = 0;
-            while let Some(len) = self
-                .next(&buffer[used..])
-                .map_err(|cause| format!("damage at offset {}: {cause}", self.offset))?
-            {
-                used += len;
-                self.offset += len as u64;
-                if !self.in_transaction {
-                    runs.push(&self.frames);
-                    self.frames.clear();
-                    self.applied = self.offset;
-                }
-            }
-            buffer.drain(..used);
-        }
-    }
-
-    /// Takes the command or annotation that starts `input`, if it is whole, and returns its length.
-    fn next(&mut self, input: &[u8]) -> Result<Option<usize>, String> {
-        const NO_COMMAND: &str = "expected a command";
-        match input.first() {
-            None => return Ok(None),
-            Some(b'#') => return Ok(input.iter().position(|&it| it == b'\n').map(|end| end + 1)),
-            Some(b'*') => {}
-            Some(_) => return Err(NO_COMMAND.to_owned()),
-        }
-        let (mut limits, mut args) = (Limits::default(), Vec::new());
-        limits.max_bulk_len = u32::MAX as usize;
-        let decoded = self.decoder.decode(input, &limits, &mut args);
-        let (len, name) = match (decoded.map_err(|error| error.to_string())?, args.first()) {
-            (Decoded::Incomplete { .. }, _) => return Ok(None),
-            (Decoded::Frame { len, request: Request::Command(_), .. }, Some(name)) => (len, name),
-            _ => return Err(NO_COMMAND.to_owned()),
-        };
-        if name.is("MULTI") || name.is("EXEC") {
-            if name.is("MULTI") == self.in_transaction {
+impl Frames {
+    fn take(&mut self, entry: Entry, runs: &mut Runs) -> Result<ControlFlow<()>, String> {
+        if entry.becomes_frame() {
+            let len = u32::try_from(entry.bytes.len()).or(Err("the command takes 4 GB or more"))?;
+            self.held.extend([PASSTHROUGH, len.to_be_bytes()].as_flattened());
+            self.held.extend_from_slice(entry.bytes);
+        } else if !entry.args.is_empty() {
+            if entry.is("MULTI") == self.in_transaction {
                 return Err("MULTI and EXEC do not pair up".to_owned());
             }
             self.in_transaction = !self.in_transaction;
-        } else {
-            let frame_len = u32::try_from(len).map_err(|_| "the command takes 4 GB or more")?;
-            self.frames.extend([PASSTHROUGH, frame_len.to_be_bytes()].as_flattened());
-            self.frames.extend_from_slice(&input[..len]);
         }
-        Ok(Some(len))
+        if !self.in_transaction {
+            runs.push(&self.held);
+            self.held.clear();
+            self.applied = entry.offset + entry.bytes.len() as u64;
+        }
+        Ok(ControlFlow::Continue(()))
     }
+}
+
+/// Finds the refused command by reading the file again, so that a load keeps no record of offsets.
+fn explain(refused: Refused, source: &Source<impl DiskFile>, start: u64) -> String {
+    let (mut end, mut message) = (first_frame().len() as u64, None);
+    let search = for_each_entry(&mut source.reader(start, None), start, |entry| {
+        if entry.becomes_frame() {
+            end += (PASSTHROUGH.len() + size_of::<u32>() + entry.bytes.len()) as u64;
+            message = (end >= refused.frame_end).then(|| describe(&entry, &refused.error));
+        }
+        Ok(if message.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+    });
+    search.ok().and(message).unwrap_or_else(|| refused.into())
+}
+
+fn describe(entry: &Entry, error: &str) -> String {
+    const SHOWN_LEN: usize = 64;
+    let show =
+        |arg: &Arg| arg.bytes()[..arg.bytes().len().min(SHOWN_LEN)].escape_ascii().to_string();
+    // Later arguments are values, which do not belong in a diagnostic log.
+    let command = Vec::from_iter(entry.args.iter().take(2).map(show)).join(" ");
+    let error = error.split(", with args beginning with").next().unwrap_or(error);
+    let remedy = if entry.is("SELECT") {
+        "Start with as many 'databases' as the old server had"
+    } else {
+        "Have the old server run BGREWRITEAOF with 'aof-use-rdb-preamble yes', stop it, and copy its \
+         files again. If they hold a type that Pinion lacks, add 'rdb-skip-unsupported yes'"
+    };
+    format!("the command at offset {} ({command}) has failed: {error}. {remedy}", entry.offset)
 }

@@ -119,7 +119,7 @@ impl<D: Disk> Directory<D> {
             Choice::Snapshot(source) => drop(replay_snapshot(&source, &mut replay)?),
             Choice::Nothing => {}
         }
-        replay.runs.flush().finish()
+        Ok(replay.runs.flush().finish()?)
     }
 
     fn replay_log(

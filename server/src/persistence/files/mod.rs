@@ -23,6 +23,6 @@ mod tests;
 pub use directory::Directory;
 pub use load::Loaded;
 pub use log::Log;
-pub use reading::Sink;
+pub use reading::{Refused, Sink};
 pub use repair::{check_file, repair_file};
 pub use snapshot::{SnapshotFile, Target};

@@ -71,7 +71,20 @@ pub trait Sink {
     fn check_records(&mut self) -> Result<(), ReadError>;
 
     /// Waits until all runs have been applied, and gives the first error.
-    fn finish(&mut self) -> Result<(), String>;
+    fn finish(&mut self) -> Result<(), Refused>;
+}
+
+/// A frame that has got an error.
+pub struct Refused {
+    /// Where it ends among the frames since the previous [`Sink::finish`], if no records are among them.
+    pub frame_end: u64,
+    pub error: String,
+}
+
+impl From<Refused> for String {
+    fn from(refused: Refused) -> Self {
+        format!("cannot load the data, because replaying it gave: {}", refused.error)
+    }
 }
 
 /// Gathers pieces of whole frames into runs. It never pushes an empty one.

@@ -60,7 +60,7 @@ fn an_imported_file_neither_blocks_nor_gets_busy() {
 fn a_file_that_is_not_applied_to_its_end_stops_start_up() {
     for stray in ["QUIT", "SUBSCRIBE news", "CLIENT REPLY OFF", "SHUTDOWN"] {
         let output = import(&["SET a 1", stray, "SET b 2"]).refusal("--appendonly yes");
-        assert!(output.contains("cannot load the data"), "{stray}: {output}");
+        assert!(output.contains(&format!("offset 27 ({}", &stray[..4])), "{stray}: {output}");
     }
 }
 
@@ -114,7 +114,29 @@ fn the_first_write_that_fails_is_the_one_reported() {
         writes.extend((0..30).map(|key| format!("LPUSH k{key} item")));
         let data = import(&Vec::from_iter(writes.iter().map(String::as_str)));
         let output = data.refusal("--appendonly yes");
-        assert!(output.contains("gave: ERR value is not an integer"), "{first}: {output}");
+        let expected = format!("({first}) has failed: ERR value is not an integer");
+        assert!(output.contains(&expected), "{first}: {output}");
+    }
+}
+
+#[test]
+fn a_command_that_fails_is_named_with_its_file_its_offset_and_a_remedy() {
+    // They fill several runs, of which a flush keeps one whole.
+    let sets = Vec::from_iter((0..700).map(|key| format!("SET k{key} {key:x>1000}")));
+    let sets = Vec::from_iter(sets.iter().map(String::as_str));
+    for (opening, failing, named, remedy) in [
+        (&["PING"][..], "CF.ADD filter secret", "CF.ADD filter", "BGREWRITEAOF"),
+        (&["MULTI", "DEL a", "EXEC"], "LPUSH k5 secret", "LPUSH k5", "BGREWRITEAOF"),
+        (&["FLUSHDB", "SET k5 text"], "LPUSH k5 secret", "LPUSH k5", "BGREWRITEAOF"),
+        (&["DEL a"], "SELECT 16", "SELECT 16", "'databases'"),
+    ] {
+        let before = [&sets, opening].concat();
+        let offset: usize = before.iter().map(|line| encode(Resp2, 0, &words(line)).len()).sum();
+        let output = import(&[&before, &[failing][..], &sets].concat()).refusal("--appendonly yes");
+        let place =
+            format!("appendonly.aof: the command at offset {offset} ({named}) has failed: ");
+        assert!(output.contains(&place) && output.contains(remedy), "{place}: {output}");
+        assert!(!output.contains("secret"), "{output}");
     }
 }
 

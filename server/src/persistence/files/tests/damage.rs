@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use tempfile::TempDir;
 
-use super::{Commands, block, contents, load, logging_in, save, write_two_logs};
+use super::{Commands, Refused, block, contents, load, logging_in, save, write_two_logs};
 use crate::config::Config;
 use crate::persistence::files::format::{BLOCK_HEADER_LEN, BlockHeader, HEADER_LEN, Header};
 use crate::persistence::files::{Directory, Target, check_file, repair_file};
@@ -159,11 +159,12 @@ fn the_disk_changes_only_after_everything_has_been_applied() {
     files.edit("pinion-2.log", |bytes| bytes.push(0));
     let (before, progress) = (contents(&files.logs), Progress::default());
     let directory = Directory::open(&files.config).unwrap();
-    let mut refusing = Commands { refusal: Some("refused".into()), ..Commands::default() };
+    let refusal = Some(Refused { frame_end: 0, error: "refused".into() });
+    let mut refusing = Commands { refusal, ..Commands::default() };
     let refused = directory.load(&files.config, &mut refusing, &Progress::default());
     assert_eq!(
         (refused.err().unwrap().as_str(), contents(&files.logs)),
-        ("refused", before.clone())
+        ("cannot load the data, because replaying it gave: refused", before.clone())
     );
     let mut accepting = Commands::default();
     let log = directory.load(&files.config, &mut accepting, &progress);

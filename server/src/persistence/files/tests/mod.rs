@@ -13,7 +13,7 @@ use pinion_protocol::{Decoded, Limits, RequestDecoder, encode_respb};
 use pinion_store::rdb;
 
 use super::disk::Disk;
-use super::{Directory, Log, Sink, Target};
+use super::{Directory, Log, Refused, Sink, Target};
 use crate::config::Config;
 use crate::shared::disk::Progress;
 
@@ -57,7 +57,7 @@ struct Commands {
     /// Each with spaces between its words.
     applied: Vec<String>,
     damage: Option<rdb::ReadError>,
-    refusal: Option<String>,
+    refusal: Option<Refused>,
 }
 
 impl Sink for Commands {
@@ -82,7 +82,7 @@ impl Sink for Commands {
         self.damage.take().map_or(Ok(()), Err)
     }
 
-    fn finish(&mut self) -> Result<(), String> {
+    fn finish(&mut self) -> Result<(), Refused> {
         self.refusal.take().map_or(Ok(()), Err)
     }
 }
