@@ -3,6 +3,7 @@
 //! A store only records invalidations. The server collects them after each step, and takes them to
 //! their clients. As in Redis, a key is tracked by its name alone, whatever its database.
 
+mod number_set;
 mod prefixes;
 mod readers;
 mod tracker;

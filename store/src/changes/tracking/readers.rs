@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use slab::Slab;
+
 use super::Tracker;
+use super::number_set::NumberSet;
 use crate::base::hash::Key;
 use crate::table::Table;
 
@@ -12,52 +15,47 @@ use crate::table::Table;
 const BYTES_PER_KEY: usize = 1024;
 /// However low the limit is, they may take this many.
 const MIN_BYTES: usize = 1 << 20;
-/// From this many readers on, a key drops those that have gone whenever it has twice as many.
-const MANY_READERS: usize = 16;
 
-enum Readers {
-    One(Arc<Tracker>),
-    Several(Box<Several>),
+/// Gives each reader of a store's keys a small number, so that a key needs one bit for it.
+#[derive(Default)]
+struct Roster {
+    /// Each with the count of its keys. At 0 its number is free again.
+    readers: Slab<(Arc<Tracker>, usize)>,
+    by_client: BTreeMap<u64, u32>,
+    /// The sum of those counts.
+    items: usize,
 }
 
-struct Several {
-    by_client: BTreeMap<u64, Arc<Tracker>>,
-    /// The number at which those that have gone are dropped.
-    next_purge: usize,
-}
-
-impl Readers {
-    fn len(&self) -> usize {
-        match self {
-            Self::One(_) => 1,
-            Self::Several(several) => several.by_client.len(),
-        }
+impl Roster {
+    fn number_of(&mut self, tracker: &Arc<Tracker>) -> u32 {
+        let enrol = || self.readers.insert((tracker.clone(), 0)) as u32;
+        *self.by_client.entry(tracker.home.client).or_insert_with(enrol)
     }
 
-    fn add(&mut self, tracker: &Arc<Tracker>) {
-        match self {
-            Self::One(only) if Arc::ptr_eq(only, tracker) => {}
-            Self::One(only) => {
-                let by_client = [&*only, tracker].map(|it| (it.home.client, it.clone())).into();
-                *self = Self::Several(Box::new(Several { by_client, next_purge: MANY_READERS }));
-            }
-            Self::Several(several) => {
-                several.by_client.entry(tracker.home.client).or_insert_with(|| tracker.clone());
-                if several.by_client.len() >= several.next_purge {
-                    several.by_client.retain(|_, reader| reader.recipient().is_some());
-                    several.next_purge = MANY_READERS.max(2 * several.by_client.len());
-                }
-            }
+    fn tracker(&self, number: u32) -> &Arc<Tracker> {
+        &self.readers[number as usize].0
+    }
+
+    fn add_key(&mut self, number: u32) {
+        self.readers[number as usize].1 += 1;
+        self.items += 1;
+    }
+
+    fn remove_key(&mut self, number: u32) {
+        let keys = &mut self.readers[number as usize].1;
+        (*keys, self.items) = (*keys - 1, self.items - 1);
+        if *keys == 0 {
+            self.by_client.remove(&self.readers.remove(number as usize).0.home.client);
         }
     }
 }
 
 #[derive(Default)]
 pub(super) struct ReadKeys {
-    table: Table<Readers>,
+    table: Table<NumberSet>,
+    roster: Roster,
     /// The most keys.
     pub(super) limit: Option<usize>,
-    items: usize,
     name_bytes: usize,
 }
 
@@ -67,32 +65,41 @@ impl ReadKeys {
     }
 
     pub(super) fn items(&self) -> usize {
-        self.items
+        self.roster.items
     }
 
     pub(super) fn remember(&mut self, key: Key, tracker: &Arc<Tracker>) {
+        let number = self.roster.number_of(tracker);
         let Some(place) = self.table.find(key) else {
-            self.table.insert(key, Readers::One(tracker.clone()));
-            self.items += 1;
+            self.table.insert(key, NumberSet::of(number));
             self.name_bytes += key.bytes.len();
-            return;
+            return self.roster.add_key(number);
         };
         let readers = self.table.value_mut(place);
-        self.items -= readers.len();
-        readers.add(tracker);
-        self.items += readers.len();
+        if readers.insert(number) {
+            self.roster.add_key(number);
+        }
+        // A key that never changes must not collect readers that have gone.
+        if readers.has_doubled() {
+            readers.retain(|number| {
+                let is_there = self.roster.tracker(number).recipient().is_some();
+                if !is_there {
+                    self.roster.remove_key(number);
+                }
+                is_there
+            });
+        }
     }
 
     /// Removes the key, and calls `tell` with each of its readers.
     pub(super) fn forget(&mut self, key: Key, mut tell: impl FnMut(Arc<Tracker>)) {
         let Some(place) = self.table.find(key) else { return };
-        let readers = self.table.remove(place).value;
-        self.items -= readers.len();
         self.name_bytes -= key.bytes.len();
-        match readers {
-            Readers::One(only) => tell(only),
-            Readers::Several(several) => several.by_client.into_values().for_each(tell),
-        }
+        self.table.remove(place).value.retain(|number| {
+            tell(self.roster.tracker(number).clone());
+            self.roster.remove_key(number);
+            false
+        });
     }
 
     /// A key drawn at random, if there are too many.
@@ -131,7 +138,7 @@ mod tests {
             let passing = tracker(client);
             keys.remember(key, &passing);
             passing.set_recipient(None);
-            assert!(keys.items() < MANY_READERS);
+            assert!(keys.items() <= 256);
         }
         let mut told = Vec::new();
         keys.forget(key, |tracker| told.extend(tracker.recipient().map(|it| it.client)));
