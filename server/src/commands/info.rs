@@ -211,6 +211,10 @@ fn stats(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.field("instantaneous_output_kbps", kilobytes(|s| s.output_bytes_per_second.get()));
     out.field("rejected_connections", sum(|s| s.connections_rejected.since_reset()));
     out.field("expired_keys", sum_over_stores(session, keys, |store| store.expired));
+    // Valkey's name for it, and Redis's.
+    for name in ["expired_fields", "expired_subkeys"] {
+        out.field(name, sum_over_stores(session, keys, |store| store.expired_fields));
+    }
     out.field("evicted_keys", sum_over_stores(session, keys, |store| store.evicted));
     out.zeros(&["evicted_clients"]);
     out.field("keyspace_hits", sum_over_stores(session, keys, |store| store.hits));
@@ -308,15 +312,21 @@ fn keyspace(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
             total.keys += size.keys;
             total.keys_with_deadline += size.keys_with_deadline;
             total.sum_of_deadlines += size.sum_of_deadlines;
+            total.timed_hashes += size.timed_hashes;
         }
     }
     let now = (session.unix_micros() / 1000) as u128;
     for (index, total) in totals.iter().enumerate().filter(|(_, total)| total.keys > 0) {
         let (count, expires) = (total.keys, total.keys_with_deadline);
         let ttl = (total.sum_of_deadlines / expires.max(1) as u128).saturating_sub(now);
+        // Redis's name for it, and Valkey's. Without such hashes the line is that of Redis 7.2.
+        let timed = match total.timed_hashes {
+            0 => String::new(),
+            hashes => format!(",subexpiry={hashes},keys_with_volatile_items={hashes}"),
+        };
         out.field(
             format_args!("db{index}"),
-            format_args!("keys={count},expires={expires},avg_ttl={ttl}"),
+            format_args!("keys={count},expires={expires},avg_ttl={ttl}{timed}"),
         );
     }
 }

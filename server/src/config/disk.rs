@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use pinion_store::rdb::Dialect;
+
 use super::kind::{Invalid, Keyword, Kind};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -11,6 +13,9 @@ pub enum Fsync {
     EverySec,
     No,
 }
+
+pub(super) const DIALECT: Keyword<Dialect> =
+    Keyword(&[("redis", Dialect::Redis), ("valkey", Dialect::Valkey)]);
 
 pub(super) const FSYNC: Keyword<Fsync> =
     Keyword(&[("always", Fsync::Always), ("everysec", Fsync::EverySec), ("no", Fsync::No)]);

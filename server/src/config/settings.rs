@@ -5,11 +5,12 @@ use std::path::PathBuf;
 
 use pinion_store::eviction::{Policy, Victims};
 use pinion_store::pubsub::NotifyFlags;
+use pinion_store::rdb::Dialect;
 
 use super::access::{Password, UserLines};
 use super::bind::{Addresses, BindAddress};
 use super::cpus::CpuList;
-use super::disk::{DataPath, FSYNC, Fsync, SaveLines, SavePoints};
+use super::disk::{DIALECT, DataPath, FSYNC, Fsync, SaveLines, SavePoints};
 use super::kind::{
     EventClasses, Integer, Invalid, Keyword, Kind, Octal, OptionalPath, OrAuto, Signed, Size, YesNo,
 };
@@ -393,6 +394,9 @@ settings! {
 
     /// Compress the strings in snapshots with LZF.
     "rdbcompression" = "yes", RunTime, YesNo => rdbcompression: bool;
+
+    /// Whose form snapshots and DUMP use if a hash's fields have deadlines. Neither server loads the other's.
+    "rdb-dialect" = "redis", RunTime, DIALECT => rdb_dialect: Dialect;
 
     /// Leave out the keys of a loaded snapshot whose type is not supported, instead of stopping.
     "rdb-skip-unsupported" = "no", StartUp, YesNo => skip_unsupported_keys: bool;

@@ -19,6 +19,7 @@ impl Config {
     pub(crate) fn apply_to_store(&self, store: &mut Store, is_loading: bool) {
         // The files may have been written under a higher limit.
         store.max_string_len = if is_loading { LONGEST_STRING } else { self.proto_max_bulk_len };
+        store.dialect = self.rdb_dialect;
         store.set_policy(self.maxmemory_policy);
         if !self.appendonly {
             store.record_effects(false);

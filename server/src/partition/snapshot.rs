@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use pinion_store::{SnapshotState, Store, rdb};
+use pinion_store::rdb::{self, Dialect, Version};
+use pinion_store::{SnapshotState, Store};
 
 use super::{Partition, Worker};
 use crate::scripts::Functions;
@@ -56,17 +57,21 @@ impl Partition {
         }
         let (config, now) = (worker.shared.config(), worker.unix_millis(*worker.now));
         let (mut changes, mut keys, mut was_logging) = (0, 0, false);
+        // No other server reads the log, and only Valkey's form holds every deadline of a field.
+        let dialect = if cut == Cut::Base { Dialect::Valkey } else { config.rdb_dialect };
+        let mut has_timed_hashes = false;
         let outlet = (cut != Cut::Loaded).then(|| LongRecords::open(&worker.shared.disk));
         for store in self.loans.keyspace(now).stores_at_hand() {
             changes += store.counters().changes;
             keys += store.sizes().map(|size| size.keys).sum::<usize>();
+            has_timed_hashes |= store.sizes().any(|size| size.timed_hashes > 0);
             was_logging = store.is_recording_effects();
             match &outlet {
                 None => {
                     store.finish_loading(now);
                     config.apply_to_store(store, false);
                 }
-                Some(outlet) => store.begin_snapshot(config.rdbcompression, outlet),
+                Some(outlet) => store.begin_snapshot(config.rdbcompression, dialect, outlet),
             }
             if cut != Cut::Snapshot && !was_logging {
                 store.record_effects(config.appendonly);
@@ -74,8 +79,14 @@ impl Partition {
         }
         let (disk, functions) = (&worker.shared.disk, worker.shared.scripts.functions());
         let libraries = rdb::library_records(functions.sources());
-        let has_streams = !libraries.is_empty() || pinion_store::streams_have_existed();
-        disk.pieces.send(Piece::Cut { changes, keys, has_streams });
+        let version = if has_timed_hashes {
+            Version::with_timed_hashes(dialect)
+        } else if !libraries.is_empty() || pinion_store::streams_have_existed() {
+            Version::STREAMS
+        } else {
+            Version::PLAIN
+        };
+        disk.pieces.send(Piece::Cut { changes, keys, version });
         match cut {
             Cut::Loaded => self.serve_waiters(now, 0, worker.host),
             _ => disk.send_records(libraries),

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use pinion_store::rdb::Writer;
+use pinion_store::rdb::{Version, Writer};
 
 use super::download;
 use super::files::{Directory, SnapshotFile, Target};
@@ -191,16 +191,16 @@ impl Saver {
         result.inspect_err(|error| tracing::warn!("cannot write a snapshot: {error}"))
     }
 
-    fn create(&self, target: Target, has_streams: bool) -> Result<Writer<SnapshotFile>, String> {
+    fn create(&self, target: Target, version: Version) -> Result<Writer<SnapshotFile>, String> {
         let file = self.directory.snapshot(target);
-        file.and_then(|file| Writer::new(file, self.unix_seconds(), has_streams))
+        file.and_then(|file| Writer::new(file, self.unix_seconds(), version))
             .map_err(|error| error.to_string())
     }
 
     fn write_snapshot(&self, mut target: Option<Target>) -> Result<(File, u64), String> {
         let disk = &self.shared.disk;
         // None until the cut, or for a base until the log writer has named its generation.
-        let (mut writer, mut with_streams) = (None, false);
+        let (mut writer, mut version) = (None, Version::PLAIN);
         disk.snapshot_abandoned.store(false, SeqCst);
         self.ask_for(if target.is_none() { Cut::Base } else { Cut::Snapshot });
         // Each shard sends an end, and so does the outlet for long records.
@@ -208,12 +208,12 @@ impl Saver {
         let (mut records, mut long_records) = (Vec::new(), Vec::new());
         while running > 0 || writer.is_none() {
             match self.pieces.recv().map_err(|error| error.to_string())? {
-                Piece::Cut { changes: count, has_streams, .. } => {
-                    (changes, with_streams) = (count, has_streams);
-                    writer = target.take().map(|target| self.create(target, has_streams));
+                Piece::Cut { changes: count, version: needed, .. } => {
+                    (changes, version) = (count, needed);
+                    writer = target.take().map(|target| self.create(target, version));
                 }
                 Piece::Rotated(log) => {
-                    writer = Some(log.and_then(|log| self.create(Target::Base(log), with_streams)))
+                    writer = Some(log.and_then(|log| self.create(Target::Base(log), version)))
                 }
                 Piece::Records(more) => records.push(more),
                 Piece::LongRecord { record, charge } => long_records.push((record, charge)),

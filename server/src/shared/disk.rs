@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
 use pinion_store::rdb::LongRecord;
+use pinion_store::rdb::Version;
 
 use super::effect_queue::EffectQueue;
 pub(crate) use super::effect_queue::{Batch, Place};
@@ -55,11 +56,11 @@ pub(crate) enum ToLogWriter {
 
 /// What reaches the saver during a snapshot.
 pub(crate) enum Piece {
-    /// With the counts of changes and keys, and whether there may be streams or functions.
+    /// With the counts of changes and keys, and the oldest version that holds the data.
     Cut {
         changes: u64,
         keys: usize,
-        has_streams: bool,
+        version: Version,
     },
     /// The log writer has begun the log with this generation.
     Rotated(Result<u64, String>),

@@ -4,10 +4,10 @@ use std::fs;
 
 use pinion_store::rdb::{self, ReadOptions};
 
-use crate::peers::{DEBIAN_REDIS, Peer, REDIS, VALKEY};
+use crate::peers::{DEBIAN_REDIS, Peer, REDIS, REDIS_8_6, REDIS_8_8, VALKEY};
 use crate::support::*;
 
-const PROGRAMS: [&str; 3] = [VALKEY, REDIS, DEBIAN_REDIS];
+const PROGRAMS: [&str; 5] = [VALKEY, REDIS, DEBIAN_REDIS, REDIS_8_6, REDIS_8_8];
 /// A command that fills a key, the arguments for one element, and a command that reads it all.
 const TYPES: [(&str, &str, &str); 5] = [
     ("SET", "", "GET KEY"),
@@ -152,12 +152,14 @@ fn payload(body: &[u8]) -> Vec<u8> {
 fn their_snapshots_are_read_past_what_is_unsupported() {
     let server = Server::start(3, "");
     // These policies add an idle time or a frequency to each key.
-    for (program, policy) in PROGRAMS.into_iter().zip(["allkeys-lru", "allkeys-lfu", "allkeys-lru"])
-    {
+    for (program, policy) in PROGRAMS.into_iter().zip(["allkeys-lru", "allkeys-lfu"].repeat(3)) {
         let peer = Peer::start_with(program, &["--maxmemory-policy", policy]);
         let (mut ours, mut theirs) = (server.client_in(Respb), peer.client_in(Resp3));
         let keys = fill(&mut theirs);
-        let unsupported = if program == DEBIAN_REDIS { 0 } else { add_timed_fields(&mut theirs) };
+        let unsupported = u64::from(program == REDIS_8_8);
+        if program == REDIS_8_8 {
+            theirs.check("ARSET array 0 short 12 1.5 'a longer string'", "4");
+        }
         theirs.check("SAVE", "OK");
         let file = fs::read(peer.socket().with_file_name("dump.rdb")).unwrap();
 
@@ -165,7 +167,7 @@ fn their_snapshots_are_read_past_what_is_unsupported() {
             ReadOptions { databases: 1, skip_unsupported: false, drop_expired_before: None };
         match rdb::read(&mut &file[..], &options, &mut |_| {}) {
             Ok(_) => assert_eq!(unsupported, 0),
-            Err(error) => assert!(error.to_string().contains("field expiry"), "{error}"),
+            Err(error) => assert!(error.to_string().contains("is an array"), "{error}"),
         }
         options.skip_unsupported = true;
         ours.check("FLUSHALL", "OK");
@@ -178,13 +180,4 @@ fn their_snapshots_are_read_past_what_is_unsupported() {
             assert!(same, "{key} from {program}");
         }
     }
-}
-
-/// Returns how many keys it has added.
-fn add_timed_fields(client: &mut Client) -> u64 {
-    for (key, text) in [("small", "v".into()), ("large", "v".repeat(100))] {
-        client.check(&format!("HSET {key} timed {text} lasting v"), "2");
-        client.check(&format!("HEXPIRE {key} 1000 FIELDS 1 timed"), "[1]");
-    }
-    2
 }

@@ -9,7 +9,8 @@ use crate::support::*;
 
 pub const VALKEY: &str = "valkey-server";
 pub const REDIS: &str = "redis-server";
-pub const NEWEST_REDIS: &str = "redis-server-8.8";
+pub const REDIS_8_6: &str = "redis-server-8.6";
+pub const REDIS_8_8: &str = "redis-server-8.8";
 /// Redis 7.0 in Debian 12. `.ci/install-debian` links it.
 pub const DEBIAN_REDIS: &str = "debian-redis-server";
 const PEERS: [&str; 2] = [VALKEY, REDIS];

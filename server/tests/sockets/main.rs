@@ -14,6 +14,7 @@ mod config_check;
 mod debug;
 mod encodings;
 mod eviction;
+mod field_expiry;
 mod file_systems;
 mod framing;
 mod histories;

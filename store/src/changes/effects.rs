@@ -1,7 +1,8 @@
 //! What writes have done, as RESPB frames that do the same when they are replayed with expiry off.
 //!
 //! Most commands are their own effect. Those that depend on the time, on chance or on a table's order
-//! are logged as what they left behind. A key that expires or is evicted is logged as a `DEL`.
+//! are logged as what they left behind. A key that expires or is evicted is logged as a `DEL`, and
+//! a field that expires as an `HDEL`.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -14,13 +15,23 @@ use crate::rdb::{self, encode_set};
 use crate::spec::{Action, Args, DataCommand, Flags};
 use crate::types::value::Text;
 
+/// One `HDEL` names at most this many expired fields.
+const FIELDS_PER_REMOVAL: usize = 1024;
+
+/// What has expired or been evicted.
+pub(crate) struct Removal {
+    pub(crate) database: usize,
+    pub(crate) key: Box<[u8]>,
+    /// None if the whole key has gone.
+    pub(crate) fields: Option<Vec<Box<[u8]>>>,
+}
+
 #[derive(Default)]
 pub(crate) struct Effects {
     pub(crate) recording: bool,
     /// Whether a key has changed since the last command was logged.
     pub(crate) changed: bool,
-    /// Keys that have expired or been evicted, each with its database.
-    pub(crate) removed: Vec<(usize, Box<[u8]>)>,
+    pub(crate) removed: Vec<Removal>,
     /// What the running `SPOP` has taken.
     pub(crate) popped: Vec<Vec<u8>>,
     frames: Vec<u8>,
@@ -41,8 +52,17 @@ impl Effects {
         &mut self.frames
     }
 
-    fn write_removals(&mut self, removed: Vec<(usize, Box<[u8]>)>) {
-        removed.iter().for_each(|(database, key)| self.write(*database, &[b"DEL", &key[..]]));
+    fn write_removals(&mut self, removed: Vec<Removal>) {
+        for Removal { database, key, fields } in removed {
+            let Some(fields) = fields else {
+                self.write(database, &[b"DEL", &key[..]]);
+                continue;
+            };
+            for names in fields.chunks(FIELDS_PER_REMOVAL) {
+                let words = [b"HDEL", &key[..]].into_iter().chain(names.iter().map(|it| &it[..]));
+                self.write(database, &Vec::from_iter(words));
+            }
+        }
     }
 }
 
@@ -153,7 +173,7 @@ impl Keyspace<'_> {
         }
     }
 
-    /// Logs a `DEL` for each key of these shards that has expired or been evicted. Returns whether
+    /// Logs the removal of what has expired or been evicted on these shards. Returns whether
     /// the running command has itself changed a key there.
     fn log_removals(&mut self, shards: Range<usize>) -> bool {
         let mut changed = false;

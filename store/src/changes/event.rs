@@ -11,6 +11,8 @@ pub(crate) enum Class {
     Stream,
     Module,
     Expired,
+    /// Fields of a hash have reached their deadlines.
+    ExpiredFields,
     Evicted,
     New,
     Miss,
@@ -30,11 +32,12 @@ impl Event {
     pub(crate) const NEW: Self = Self { class: Class::New, name: "new" };
     pub(crate) const MISS: Self = Self { class: Class::Miss, name: "keymiss" };
     pub(crate) const EXPIRED: Self = Self { class: Class::Expired, name: "expired" };
+    pub(crate) const FIELDS_EXPIRED: Self = Self { class: Class::ExpiredFields, name: "hexpired" };
     pub(crate) const EVICTED: Self = Self { class: Class::Evicted, name: "evicted" };
 
     /// Whether it happens by itself, though a command's lookup may be the occasion.
     pub(crate) fn is_spontaneous(self) -> bool {
-        matches!(self.class, Class::Expired | Class::Evicted) || self.name == "hexpired"
+        matches!(self.class, Class::Expired | Class::ExpiredFields | Class::Evicted)
     }
 
     pub(crate) const fn generic(name: &'static str) -> Self {

@@ -1,6 +1,7 @@
 //! The one place that learns of every change to a shard's keys.
 
 use crate::base::hash::Key;
+use crate::changes::effects::Removal;
 use crate::changes::event::{Class, Event};
 use crate::changes::observers::Observers;
 use crate::changes::pubsub::Notifications;
@@ -17,6 +18,7 @@ pub struct Counters {
     pub hits: u64,
     pub misses: u64,
     pub expired: u64,
+    pub expired_fields: u64,
     pub evicted: u64,
     pub changes: u64,
 }
@@ -64,7 +66,7 @@ impl Journal {
         if self.effects.recording
             && [Event::EXPIRED, Event::EVICTED].iter().any(|e| e.class == event.class)
         {
-            self.effects.removed.push((database, key.bytes.into()));
+            self.effects.removed.push(Removal { database, key: key.bytes.into(), fields: None });
         } else {
             self.effects.changed = true;
         }
@@ -73,6 +75,29 @@ impl Journal {
             self.tracking.changed(key, event, self.order);
         }
         self.mention(database, key, event);
+    }
+
+    /// Records that `count` fields of a hash have expired. Their `names` are for the log.
+    pub(crate) fn fields_expired(
+        &mut self,
+        database: usize,
+        key: Key,
+        count: u64,
+        names: Vec<Box<[u8]>>,
+        were_last: bool,
+    ) {
+        // This is no change by the running command, which may not even be a write.
+        let command_has_changed = self.effects.changed;
+        self.counters.expired_fields += count;
+        self.changed(database, key, Event::FIELDS_EXPIRED);
+        if were_last {
+            self.changed(database, key, Event::DEL);
+        }
+        self.effects.changed = command_has_changed;
+        if self.effects.recording {
+            let fields = (!were_last).then_some(names);
+            self.effects.removed.push(Removal { database, key: key.bytes.into(), fields });
+        }
     }
 
     /// Tells subscribers of an event without counting it as a change, as for a miss.

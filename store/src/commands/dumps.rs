@@ -33,7 +33,8 @@ pub(super) const COMMANDS: &[DataCommand] = &[
 ];
 
 fn dump(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    reply.bulk_or_null(keys.read(args.key(1)).map(rdb::dump).as_deref());
+    let dialect = keys.own_store().dialect;
+    reply.bulk_or_null(keys.read(args.key(1)).map(|value| rdb::dump_in(dialect, value)).as_deref());
     Ok(())
 }
 
@@ -87,8 +88,7 @@ fn restore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     };
     let value = Payload::verify(args.bytes(3))
         .ok_or(Error::new("ERR DUMP payload version or checksum are wrong"))?
-        .value(&tuning)
-        .ok_or(Error::new("ERR Bad data format"))?;
+        .value(&tuning)?;
     if deadline.is_some_and(|deadline| deadline <= now) {
         slot.delete(Event::DEL);
     } else {

@@ -75,9 +75,16 @@ impl Time {
     }
 
     #[inline(always)]
-    fn deadline(self, amount: i64, now: i64) -> Option<i64> {
+    pub(super) fn deadline(self, amount: i64, now: i64) -> Option<i64> {
         let (origin, unit) = self.origin_and_unit(now);
         amount.checked_mul(unit)?.checked_add(origin)
+    }
+
+    /// The opposite of [`Time::deadline`], to the nearest unit.
+    pub(super) fn amount(self, deadline: i64, now: i64) -> i64 {
+        let (origin, unit) = self.origin_and_unit(now);
+        let millis = (deadline - origin).max(0);
+        millis / unit + i64::from(millis % unit * 2 >= unit)
     }
 
     /// In Unix milliseconds, for the commands that refuse an amount below 1.
@@ -89,7 +96,7 @@ impl Time {
 }
 
 #[cold]
-fn invalid_time(command: &str) -> Error {
+pub(super) fn invalid_time(command: &str) -> Error {
     format!("ERR invalid expire time in '{command}' command").into()
 }
 
@@ -104,7 +111,7 @@ pub(super) fn expire_at(slot: &mut Slot, deadline: i64, now: i64) {
 
 /// The options `NX`, `XX`, `GT` and `LT`.
 #[derive(Default)]
-struct Conditions {
+pub(super) struct Conditions {
     untimed: bool,
     timed: bool,
     later: bool,
@@ -112,7 +119,7 @@ struct Conditions {
 }
 
 impl Conditions {
-    fn parse(options: &[Arg]) -> Result<Self> {
+    pub(super) fn parse(options: &[Arg]) -> Result<Self> {
         let mut all = Self::default();
         for option in options {
             match option {
@@ -133,7 +140,7 @@ impl Conditions {
     }
 
     /// Having no deadline is later than any.
-    fn allow(&self, old: Option<i64>, new: i64) -> bool {
+    pub(super) fn allow(&self, old: Option<i64>, new: i64) -> bool {
         match old {
             None => !self.timed && !self.later,
             Some(old) => !self.untimed && (!self.later || new > old) && (!self.sooner || new < old),
@@ -157,10 +164,10 @@ fn expire(time: Time, name: &str, keys: &mut Keyspace, args: Args, reply: &mut R
 }
 
 fn ttl(time: Time, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let (origin, unit) = time.origin_and_unit(keys.lifetime_start());
+    let now = keys.lifetime_start();
     let slot = keys.slot(args.key(1)).counted();
-    reply.integer(match slot.deadline().map(|deadline| (deadline - origin).max(0)) {
-        Some(millis) => millis / unit + i64::from(millis % unit * 2 >= unit),
+    reply.integer(match slot.deadline() {
+        Some(deadline) => time.amount(deadline, now),
         None if slot.value().is_some() => -1,
         None => -2,
     });

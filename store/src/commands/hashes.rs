@@ -1,20 +1,20 @@
 //! The fields of hashes.
 
-use pinion_protocol::Reply;
 use pinion_protocol::number::parse_i64;
+use pinion_protocol::{Arg, Reply};
 
 use super::change_each;
 use super::collection_scan::scan_collection;
 use super::picks::Picks;
 use crate::base::long_double::LongDouble;
 use crate::changes::event::Event;
-use crate::keyspace::Keyspace;
+use crate::keyspace::{Keyspace, Slot, Sweep};
 use crate::spec::Action::Whole;
 use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, Handler, Result};
 use crate::types::hash::{self, Hash};
 use crate::types::value::{Kind, Text, Value};
 
-const HSET: Event = Event::hash("hset");
+pub(super) const HSET: Event = Event::hash("hset");
 const PAIRS: &str = "key field value [field value ...]";
 const FIELDS: &str = "key field [field ...]";
 
@@ -55,7 +55,7 @@ pub(super) const COMMANDS: &[DataCommand] = &[
     ),
 ];
 
-const fn declare(
+pub(super) const fn declare(
     name: &'static str,
     arity: i32,
     flags: Flags,
@@ -65,9 +65,34 @@ const fn declare(
     Command::new(Group::Hash, name, arity, flags, Whole(handler)).key(1, access)
 }
 
+/// The key, once those of the named fields that have expired are gone. Every `stride`th of `names`
+/// is a field.
 #[inline(always)]
-fn read<'a>(keys: &'a mut Keyspace, args: Args<'a>) -> Result<Hash<'a>> {
-    keys.read_kind(args.key(1), Kind::Hash).map(Hash::or_empty)
+pub(super) fn open<'a>(
+    keys: &'a mut Keyspace,
+    args: Args<'a>,
+    names: &[Arg],
+    stride: usize,
+) -> Slot<'a> {
+    keys.slot(args.key(1)).swept(Sweep::Named(names, stride))
+}
+
+/// The hash in a slot, or None if the key is missing.
+#[inline(always)]
+pub(super) fn hash_in<'a>(value: Option<&'a Value>) -> Result<Option<Hash<'a>>> {
+    value.map(|value| value.of_kind(Kind::Hash).map(Hash::of)).transpose()
+}
+
+#[inline(always)]
+pub(super) fn read<'a>(keys: &'a mut Keyspace, args: Args<'a>, sweep: Sweep) -> Result<Hash<'a>> {
+    let value = keys.slot(args.key(1)).swept(sweep).counted().into_value();
+    value.map(|value| value.of_kind(Kind::Hash)).transpose().map(Hash::or_empty)
+}
+
+/// For a command whose arguments after the key are all fields.
+#[inline(always)]
+fn read_named<'a>(keys: &'a mut Keyspace, args: Args<'a>) -> Result<Hash<'a>> {
+    read(keys, args, Sweep::Named(args.rest(2), 1))
 }
 
 /// Returns how many of the fields are new.
@@ -75,7 +100,7 @@ fn read<'a>(keys: &'a mut Keyspace, args: Args<'a>) -> Result<Hash<'a>> {
 fn write_pairs(command: &str, keys: &mut Keyspace, args: Args) -> Result<i64> {
     let (pairs, []) = args.rest(2).as_chunks() else { return Err(Error::wrong_arity(command)) };
     let limits = keys.tuning().hash;
-    keys.slot(args.key(1)).edit_or_create(Kind::Hash, |value| {
+    open(keys, args, args.rest(2), 2).edit_or_create(Kind::Hash, |value| {
         let new = pairs
             .iter()
             .filter(|[field, text]| hash::insert(value, field.bytes(), text.bytes(), limits));
@@ -94,7 +119,7 @@ fn hmset(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 fn hsetnx(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (field, text) = (args.bytes(2), args.bytes(3));
     let limits = keys.tuning().hash;
-    let written = keys.slot(args.key(1)).edit_or_create(Kind::Hash, |value| {
+    let written = open(keys, args, &args[2..3], 1).edit_or_create(Kind::Hash, |value| {
         let written =
             Hash::of(value).get(field).is_none() && hash::insert(value, field, text, limits);
         Ok((written, written.then_some(HSET)))
@@ -110,10 +135,10 @@ fn hincrby(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let add = |value: &mut Value| {
         let old = Hash::of(value).get(field).map_or(Some(0), |text| parse_i64(&text));
         let sum = old.ok_or(NO_INTEGER)?.checked_add(amount).ok_or(Error::OVERFLOW)?;
-        hash::insert(value, field, &Text::digits(sum), limits);
+        hash::update(value, field, &Text::digits(sum), limits);
         Ok((sum, Some(Event::hash("hincrby"))))
     };
-    reply.integer(keys.slot(args.key(1)).edit_or_create(Kind::Hash, add)?);
+    reply.integer(open(keys, args, &args[2..3], 1).edit_or_create(Kind::Hash, add)?);
     Ok(())
 }
 
@@ -124,13 +149,13 @@ fn hincrbyfloat(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         return Err(Error::new("ERR value is NaN or Infinity"));
     }
     let limits = keys.tuning().hash;
-    let sum = keys.slot(args.key(1)).edit_or_create(Kind::Hash, |value| {
+    let sum = open(keys, args, &args[2..3], 1).edit_or_create(Kind::Hash, |value| {
         let old = match Hash::of(value).get(field) {
             Some(text) => LongDouble::parse(&text).ok_or(NO_FLOAT)?,
             None => LongDouble::ZERO,
         };
         let sum = old.printed_sum(amount).ok_or(Error::NOT_FINITE)?;
-        hash::insert(value, field, sum.as_bytes(), limits);
+        hash::update(value, field, sum.as_bytes(), limits);
         Ok((sum, Some(Event::hash("hincrbyfloat"))))
     })?;
     reply.bulk(sum.as_bytes());
@@ -139,37 +164,38 @@ fn hincrbyfloat(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 
 fn hdel(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let remove = change_each(args.rest(2), hash::remove, Event::hash("hdel"));
-    reply.integer(keys.slot(args.key(1)).edit(Kind::Hash, remove)?.unwrap_or(0));
+    reply.integer(open(keys, args, args.rest(2), 1).edit(Kind::Hash, remove)?.unwrap_or(0));
     Ok(())
 }
 
 fn hget(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    read(keys, args).map(|hash| reply.bulk_or_null(hash.get(args.bytes(2)).as_deref()))
+    read_named(keys, args).map(|hash| reply.bulk_or_null(hash.get(args.bytes(2)).as_deref()))
 }
 
 fn hmget(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let (hash, fields) = (read(keys, args)?, args.rest(2));
+    let (hash, fields) = (read_named(keys, args)?, args.rest(2));
     reply.array(fields.len());
     fields.iter().for_each(|field| reply.bulk_or_null(hash.get(field.bytes()).as_deref()));
     Ok(())
 }
 
 fn hexists(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    read(keys, args).map(|hash| reply.integer(hash.get(args.bytes(2)).is_some().into()))
+    read_named(keys, args).map(|hash| reply.integer(hash.get(args.bytes(2)).is_some().into()))
 }
 
 fn hstrlen(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let text = read(keys, args)?.get(args.bytes(2));
+    let text = read_named(keys, args)?.get(args.bytes(2));
     reply.integer(text.map_or(0, |text| text.len() as i64));
     Ok(())
 }
 
+/// While many fields of a large hash expire at once, it counts those that are yet to be removed.
 fn hlen(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    read(keys, args).map(|hash| reply.integer(hash.len() as i64))
+    read(keys, args, Sweep::Step).map(|hash| reply.integer(hash.len() as i64))
 }
 
 fn hgetall(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let hash = read(keys, args)?;
+    let hash = read(keys, args, Sweep::All)?;
     reply.map(hash.len());
     for (field, text) in hash.iter() {
         reply.bulk(&field);
@@ -179,11 +205,11 @@ fn hgetall(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn hkeys(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    read(keys, args).map(|hash| list(hash, |(field, _)| field, reply))
+    read(keys, args, Sweep::All).map(|hash| list(hash, |(field, _)| field, reply))
 }
 
 fn hvals(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    read(keys, args).map(|hash| list(hash, |(_, text)| text, reply))
+    read(keys, args, Sweep::All).map(|hash| list(hash, |(_, text)| text, reply))
 }
 
 fn list<'a>(hash: Hash<'a>, part: impl Fn((Text<'a>, Text<'a>)) -> Text<'a>, reply: &mut Reply) {
@@ -193,10 +219,11 @@ fn list<'a>(hash: Hash<'a>, part: impl Fn((Text<'a>, Text<'a>)) -> Text<'a>, rep
 
 fn hrandfield(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let picks = Picks::parse(keys, args, Some("withvalues"))?;
-    picks.reply(keys.read_kind(args.key(1), Kind::Hash)?.map(Hash::of), reply)
+    picks.reply(Some(read(keys, args, Sweep::All)?).filter(|hash| hash.len() > 0), reply)
 }
 
 fn hscan(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    let now = keys.now;
     scan_collection(
         keys,
         args,
@@ -204,7 +231,11 @@ fn hscan(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         Kind::Hash,
         Some("novalues"),
         |value, cursor, count, page| {
-            Hash::of(value).walk(cursor, count, |(field, text)| page.offer(&field, Some(&text)))
+            Hash::of(value).walk(cursor, count, |(name, field)| {
+                if !field.has_expired(now) {
+                    page.offer(&name, Some(&field.text));
+                }
+            })
         },
     )
 }

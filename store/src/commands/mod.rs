@@ -12,6 +12,7 @@ mod expiry;
 mod geo;
 #[cfg(test)]
 pub(crate) mod harness;
+mod hash_expiry;
 mod hashes;
 mod hyperloglogs;
 mod json;
@@ -52,6 +53,7 @@ const FAMILIES: &[&[DataCommand]] = &[
     lists::ends::COMMANDS,
     lists::positions::COMMANDS,
     hashes::COMMANDS,
+    hash_expiry::COMMANDS,
     sets::COMMANDS,
     set_algebra::COMMANDS,
     sorted_sets::members::COMMANDS,

@@ -91,10 +91,13 @@ impl<'a> Pattern<'a> {
         Key::new(name)
     }
 
-    /// A value of the wrong type counts as missing.
-    fn select(self, value: Option<&Value>) -> Option<Text<'_>> {
+    /// A value of the wrong type, or a field that has expired, counts as missing.
+    fn select(self, value: Option<&Value>, now: i64) -> Option<Text<'_>> {
         match self.field {
-            Some(field) => Hash::of(value?.of_kind(Kind::Hash).ok()?).get(field),
+            Some(name) => {
+                let field = Hash::of(value?.of_kind(Kind::Hash).ok()?).field(name)?;
+                (!field.has_expired(now)).then_some(field.text)
+            }
             None => value?.text().ok(),
         }
     }
@@ -211,7 +214,7 @@ impl<'a> Request<'a> {
                 for element in &all {
                     keys.read(by.key(element, name));
                 }
-                let weigh = |element: &&[u8]| by.select(keys.peek(by.key(element, name)));
+                let weigh = |element: &&[u8]| by.select(keys.peek(by.key(element, name)), keys.now);
                 let weights: Vec<_> = all.iter().map(weigh).collect();
                 let weight = |index: usize| weights[index].as_deref();
                 Ok(self.order(&all, |first, second| weight(first).cmp(&weight(second))))
@@ -219,7 +222,8 @@ impl<'a> Request<'a> {
             by => {
                 let weigh = |element: &&[u8]| match by {
                     Some(by) => {
-                        let weight = by.select(keys.read(by.key(element, name)));
+                        let now = keys.now;
+                        let weight = by.select(keys.read(by.key(element, name)), now);
                         weight.map_or(0.0, |text| score(&text))
                     }
                     None => score(element),
@@ -268,7 +272,8 @@ impl<'a> Request<'a> {
             columns.iter().all(|column| match *column {
                 Column::Element => take(Some(element)),
                 Column::Lookup(get) => {
-                    take(get.select(keys.read(get.key(element, name))).as_deref())
+                    let now = keys.now;
+                    take(get.select(keys.read(get.key(element, name)), now).as_deref())
                 }
                 Column::Missing => take(None),
             })

@@ -8,6 +8,7 @@ pub(crate) mod database;
 mod defrag;
 mod digest;
 pub mod eviction;
+mod field_expiry;
 pub mod lookahead;
 mod slot;
 mod snapshot;
@@ -15,6 +16,7 @@ mod store;
 mod view;
 
 pub use defrag::Defrag;
+pub(crate) use field_expiry::Sweep;
 pub(crate) use slot::Slot;
 pub use snapshot::SnapshotState;
 pub use store::{DatabaseSize, Store};

@@ -7,7 +7,9 @@ use crate::changes::event::Event;
 use crate::changes::journal::Journal;
 use crate::keyspace::Store;
 use crate::keyspace::database::{Database, has_expired};
+use crate::keyspace::field_expiry::{DueHash, Sweep};
 use crate::table::{Entry, Place};
+use crate::types::hash;
 use crate::types::litter::Litter;
 use crate::types::shared_string::{SharedBuffer, SharedString};
 use crate::types::value::{Kind, Object, Value};
@@ -56,6 +58,20 @@ impl<'a> Slot<'a> {
     #[inline(always)]
     pub(crate) fn sharing(self, long_frames: &'a [SharedBuffer]) -> Self {
         Self { long_frames, ..self }
+    }
+
+    /// Removes expired fields if the key is a hash, and the key with its last field.
+    #[inline(always)]
+    pub(crate) fn swept(mut self, sweep: Sweep) -> Self {
+        if let Some(place) = self.place
+            && hash::is_due(&self.database.table.entry(place).value, self.now)
+        {
+            let Self { index, key, now, .. } = self;
+            let (database, journal) = (&mut *self.database, &mut *self.journal);
+            let is_left = DueHash { database, journal, index, key, place, now }.sweep(sweep);
+            self.place = is_left.then_some(place);
+        }
+        self
     }
 
     /// Counts the lookup as a hit or a miss.
@@ -147,13 +163,16 @@ impl<'a> Slot<'a> {
             self.database.adopt_save(self.key);
             self.journal.has_unfinished_saves = true;
         }
+        let earliest_field = hash::earliest_deadline(&value);
         match self.place {
             Some(place) => {
-                self.journal
-                    .discard(std::mem::replace(self.database.table.value_mut(place), value));
+                let old = std::mem::replace(self.database.table.value_mut(place), value);
+                self.database.timed_hashes.forget(&old);
+                self.journal.discard(old);
             }
             None => self.insert(value),
         }
+        self.database.rebook_fields(self.key.hash, None, earliest_field);
         self.announce(event);
     }
 
@@ -202,8 +221,12 @@ impl<'a> Slot<'a> {
         self.database.preserve(self.key.hash);
         let value = self.database.table.value_mut(place);
         value.of_kind(kind)?;
+        let earliest_field =
+            |value: &Value| (kind == Kind::Hash).then(|| hash::earliest_deadline(value)).flatten();
+        let old = earliest_field(value);
         let (result, event) = change(value)?;
-        let emptied = value.is_empty_collection();
+        let (new, emptied) = (earliest_field(value), value.is_empty_collection());
+        self.database.rebook_fields(self.key.hash, old, new);
         if let Some(event) = event {
             self.announce(event);
         }
@@ -300,7 +323,13 @@ impl<'a> Slot<'a> {
 }
 
 #[cold]
-fn expire(database: &mut Database, journal: &mut Journal, index: usize, key: Key, place: Place) {
+pub(super) fn expire(
+    database: &mut Database,
+    journal: &mut Journal,
+    index: usize,
+    key: Key,
+    place: Place,
+) {
     journal.discard(database.remove(place));
     journal.changed(index, key, Event::EXPIRED);
 }

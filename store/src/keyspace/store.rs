@@ -4,9 +4,10 @@ use crate::base::hash::Key;
 use crate::changes::event::Event;
 use crate::changes::journal::{Counters, Garbage, Journal};
 use crate::changes::pubsub::{NotifyFlags, PubSub};
-use crate::keyspace::Slot;
 use crate::keyspace::database::Database;
 use crate::keyspace::eviction::{Policy, Warming};
+use crate::keyspace::{Slot, Sweep, field_expiry};
+use crate::rdb::Dialect;
 use crate::types::tuning::Tuning;
 
 /// A flushed database with fewer keys is freed on the spot.
@@ -25,6 +26,8 @@ pub struct Store {
     /// The longest string that a command may build.
     pub max_string_len: usize,
     pub tuning: Tuning,
+    /// The form in which `DUMP` gives a hash with deadlines.
+    pub dialect: Dialect,
     /// The real time in Unix milliseconds, if commands are running well after their round's time;
     /// otherwise 0. See [`crate::Keyspace::lifetime_start`].
     pub late_clock: i64,
@@ -46,6 +49,8 @@ pub struct DatabaseSize {
     pub keys_with_deadline: usize,
     /// In Unix milliseconds.
     pub sum_of_deadlines: u128,
+    /// The hashes in which some field has a deadline.
+    pub timed_hashes: usize,
 }
 
 impl Store {
@@ -60,6 +65,7 @@ impl Store {
             warming: Warming::default(),
             max_string_len: 512 << 20,
             tuning: Tuning::DEFAULT,
+            dialect: Dialect::default(),
             late_clock: 0,
             upkeep: databases,
             suspended: Suspended::default(),
@@ -75,6 +81,7 @@ impl Store {
             keys: database.table.len(),
             keys_with_deadline: database.keys_with_deadline(),
             sum_of_deadlines: database.sum_of_deadlines(),
+            timed_hashes: database.timed_hashes.count(),
         })
     }
 
@@ -134,7 +141,7 @@ impl Store {
         self.databases.iter().filter_map(|database| database.next_work(now)).min()
     }
 
-    /// Plans a tenth of a second's background work: expiring keys and finishing resizes.
+    /// Plans a tenth of a second's background work: expiring keys and fields, and finishing resizes.
     pub fn begin_tick(&mut self, now: i64) {
         self.databases.iter_mut().for_each(|database| database.begin_tick(now));
         if self.upkeep == self.databases.len() {
@@ -157,7 +164,7 @@ impl Store {
                 self.journal.changed(self.upkeep, Key::new(entry.key.bytes()), Event::EXPIRED);
                 self.journal.discard(entry.value);
             });
-            if more {
+            if more | field_expiry::step(database, &mut self.journal, self.upkeep, now) {
                 return true;
             }
             self.upkeep += 1;
@@ -185,7 +192,7 @@ impl Store {
         // A key that has expired must not arrive, or its removal would break a watch later.
         for (from, to) in [(first, second), (second, first)] {
             for key in self.journal.observers.keys(to) {
-                Slot::open(self, from, Key::new(&key), now);
+                Slot::open(self, from, Key::new(&key), now).swept(Sweep::Step);
             }
         }
         self.databases.swap(first, second);

@@ -23,7 +23,10 @@ pub(super) enum Fault {
     Truncated,
     #[error("{0}")]
     Invalid(&'static str),
-    #[error("RDB version {0} is not one that Pinion reads (6 to 12, and Valkey's 80)")]
+    #[error(
+        "RDB version {0} is not one that Pinion reads: those of Redis 2.6 to 8.8 (6 to 14) and \
+         of Valkey up to 9.2 (11, 80 and 81)"
+    )]
     Version(u16),
     #[error("unknown record type {0}")]
     UnknownType(u8),

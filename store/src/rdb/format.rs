@@ -4,14 +4,6 @@ use crc_fast::CrcAlgorithm;
 
 pub(super) const CHECKSUM: CrcAlgorithm = CrcAlgorithm::Crc64Redis;
 
-pub(super) const WRITTEN_VERSION: u16 = 9;
-/// The first with functions, and with all the counters of a stream.
-pub(super) const VERSION_WITH_STREAMS: u16 = 10;
-pub(super) const OLDEST_VERSION: u16 = 6;
-pub(super) const NEWEST_REDIS_VERSION: u16 = 12;
-/// It parts from Redis's after version 11, and gives the later numbers other meanings.
-pub(super) const VALKEY_VERSION: u16 = 80;
-
 /// The first byte of a length that takes more than 14 bits, or of a specially encoded string.
 pub(super) mod prefix {
     pub const LENGTH_32: u8 = 0x80;
@@ -45,15 +37,21 @@ pub(super) mod types {
     pub const SET_LISTPACK: u8 = 20;
     pub const STREAM_3: u8 = 21;
     pub const VALKEY_TIMED_HASH: u8 = 22;
+    pub const VALKEY_PATH_HASH: u8 = 23;
     pub const REDIS_EARLY_TIMED_HASH: u8 = 22;
     pub const REDIS_EARLY_TIMED_HASH_LISTPACK: u8 = 23;
     pub const REDIS_TIMED_HASH: u8 = 24;
     pub const REDIS_TIMED_HASH_LISTPACK: u8 = 25;
+    pub const REDIS_STREAM_4: u8 = 26;
+    pub const REDIS_STREAM_5: u8 = 27;
+    pub const REDIS_ARRAY: u8 = 28;
 }
 
 /// The first byte of any other record.
 pub(super) mod opcode {
+    pub const VALKEY_COMMAND: u8 = 242;
     pub const VALKEY_SLOT_IMPORT: u8 = 243;
+    pub const REDIS_KEY_METADATA: u8 = 243;
     pub const SLOT_INFO: u8 = 244;
     pub const FUNCTION: u8 = 245;
     pub const EARLY_FUNCTION: u8 = 246;

@@ -8,6 +8,7 @@ use super::error::{Result, require};
 use super::payload::seal;
 use super::run::Run;
 use super::set_frame::encode_set;
+use super::version::Version;
 use crate::types::value::{Kind, Text};
 
 pub(super) const RUN_LEN: usize = 256 << 10;
@@ -16,6 +17,8 @@ const MAX_ARGUMENT_BYTES: usize = u32::MAX as usize - (1 << 20);
 /// A larger collection is added in batches, as no limit on one request should limit its size.
 const MAX_PAYLOAD: usize = 512 << 10;
 const BATCH_ARGUMENTS: usize = 1024;
+/// Each field with a deadline takes a request of its own, which must not repeat a longer key.
+const MAX_REPEATED_KEY: usize = 512;
 
 pub(super) struct Frames<'a> {
     emit: &'a mut dyn FnMut(Run),
@@ -76,7 +79,9 @@ impl<'a> Frames<'a> {
         stored: Stored,
         deadline: Option<i64>,
     ) -> Result {
-        if stored.bytes.len() <= MAX_PAYLOAD {
+        if stored.bytes.len() <= MAX_PAYLOAD
+            || stored.encoding.has_deadlines() && key.len() > MAX_REPEATED_KEY
+        {
             return self.restore(key, (stored.type_byte, stored.version), stored.bytes, deadline);
         }
         self.push(&[b"DEL", key])?;
@@ -87,7 +92,7 @@ impl<'a> Frames<'a> {
     pub(super) fn restore(
         &mut self,
         key: &[u8],
-        (type_byte, version): (u8, u16),
+        (type_byte, version): (u8, Version),
         bytes: &[u8],
         deadline: Option<i64>,
     ) -> Result {
@@ -116,7 +121,19 @@ impl<'a> Frames<'a> {
         encoding.walk(&mut bytes, &mut Buffers::default(), |name, detail| {
             match detail {
                 Detail::Nothing => batch.add(&[name]),
-                Detail::Text(text) => batch.add(&[name, text]),
+                Detail::Field(text, None) => batch.add(&[name, text]),
+                Detail::Field(text, Some(at)) => {
+                    self.push(&[
+                        b"HSETEX",
+                        key,
+                        b"PXAT",
+                        &Text::digits(at),
+                        b"FIELDS",
+                        b"1",
+                        name,
+                        text,
+                    ])?;
+                }
                 Detail::Score(score) => {
                     batch.add(&[DoubleBuffer::new().format(score).as_bytes(), name]);
                 }
@@ -141,7 +158,7 @@ impl<'a> Frames<'a> {
 
 /// A valid collection, as a file has it.
 pub(super) struct Stored<'a> {
-    pub(super) version: u16,
+    pub(super) version: Version,
     pub(super) type_byte: u8,
     pub(super) encoding: Encoding,
     pub(super) bytes: &'a [u8],

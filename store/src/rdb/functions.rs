@@ -1,8 +1,9 @@
 //! The source code of function libraries, in a file and as `FUNCTION DUMP` gives it.
 
-use super::format::{VERSION_WITH_STREAMS, opcode};
+use super::format::opcode;
 use super::payload::{Payload, seal};
 use super::source::Source;
+use super::version::Version;
 use super::write::Encoder;
 use crate::base::error::{Error, Result};
 
@@ -17,12 +18,12 @@ pub fn library_records<'a>(libraries: impl Iterator<Item = &'a [u8]>) -> Vec<u8>
 
 pub fn dump_libraries<'a>(libraries: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut out = library_records(libraries);
-    seal(&mut out, VERSION_WITH_STREAMS);
+    seal(&mut out, Version::STREAMS);
     out
 }
 
 pub fn restore_libraries(payload: &[u8]) -> Result<Vec<Vec<u8>>> {
-    let Payload(mut rest) = Payload::verify(payload)
+    let Payload { body: mut rest, .. } = Payload::verify(payload)
         .ok_or(Error::new("ERR DUMP payload version or checksum are wrong"))?;
     let (mut libraries, mut spare) = (Vec::new(), Vec::new());
     while let Some(&first) = rest.split_off_first() {

@@ -6,9 +6,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::hash::HashLayout;
 use super::listpack::Listpack;
 use super::lzf::{Compressor, MAX_COMPRESSED};
 use super::module::ModuleWriter;
+use super::version::Dialect;
 use super::write::Encoder;
 use super::{bloom, json, stream};
 use crate::memory::Leaving;
@@ -80,7 +82,13 @@ pub(crate) fn cost_at_once(value: &Value) -> Option<usize> {
 
 /// Begins the record of a value for which [`cost_at_once`] is None. `head` is all that comes before
 /// the value. A string is delivered at once, without a copy, and any other is left being saved.
-pub(crate) fn begin(head: Vec<u8>, value: &mut Value, compresses: bool, outlet: Arc<dyn Outlet>) {
+pub(crate) fn begin(
+    head: Vec<u8>,
+    value: &mut Value,
+    compresses: bool,
+    dialect: Dialect,
+    outlet: Arc<dyn Outlet>,
+) {
     let mut draft = Box::new(Draft {
         record: LongRecord::default(),
         out: head,
@@ -89,6 +97,7 @@ pub(crate) fn begin(head: Vec<u8>, value: &mut Value, compresses: bool, outlet: 
         compresses,
         compressor: None,
         listpack: Listpack::default(),
+        hash_layout: HashLayout::of(value, dialect),
         outlet: Some(outlet),
     });
     let object = value.0.boxed_mut().expect("a long value is an object");
@@ -110,6 +119,7 @@ struct Draft {
     compresses: bool,
     compressor: Option<Compressor>,
     listpack: Listpack,
+    hash_layout: HashLayout,
     /// None once the record has been delivered.
     outlet: Option<Arc<dyn Outlet>>,
 }
@@ -143,6 +153,10 @@ impl Draft {
                 });
                 self.seal();
                 self.is_text = true;
+            }
+            Object::Hash(_) => {
+                let layout = self.hash_layout;
+                layout.begin(object.element_count(), &mut self.encoder(0));
             }
             _ => self.encoder(0).length(object.element_count() as u64),
         }
@@ -191,8 +205,9 @@ impl Record for Draft {
         self.encoder(member.len()).string(member);
     }
 
-    fn field(&mut self, name: &[u8], text: &[u8]) {
-        self.encoder(text.len()).field(name, text);
+    fn field(&mut self, name: &[u8], text: &[u8], deadline: Option<i64>) {
+        let layout = self.hash_layout;
+        layout.write_field(name, text, deadline, &mut self.encoder(text.len()));
     }
 
     fn scored(&mut self, member: &[u8], score: f64) {

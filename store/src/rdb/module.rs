@@ -64,8 +64,7 @@ pub(super) struct ModuleReader<'a, S> {
 impl<'a, S: Source> ModuleReader<'a, S> {
     pub(super) fn open(source: &'a mut S, spare: &'a mut Vec<u8>) -> Result<Self> {
         let id = source.length()?;
-        let letter = |index: u32| char::from(LETTERS[(id >> (58 - 6 * index) & 63) as usize]);
-        Ok(Self { source, spare, name: (0..9).map(letter).collect(), version: id as u16 & 1023 })
+        Ok(Self { source, spare, name: name(id >> 10, 9), version: id as u16 & 1023 })
     }
 
     fn expect(&mut self, kind: u64) -> Result {
@@ -93,15 +92,27 @@ impl<'a, S: Source> ModuleReader<'a, S> {
 
     /// Reads past all the items. Returns the name of the type.
     pub(super) fn skip(self) -> Result<String> {
-        loop {
-            match self.source.length()? {
-                END => return Ok(self.name),
-                SIGNED | UNSIGNED => self.source.skip_lengths(1)?,
-                FLOAT => _ = self.source.bytes(4)?,
-                DOUBLE => _ = self.source.bytes(8)?,
-                STRING => self.source.skip_strings(1, self.spare)?,
-                _ => return Err(Fault::Invalid("a module's data holds an unknown kind of item")),
-            }
+        skip_items(self.source, self.spare).map(|()| self.name)
+    }
+}
+
+/// The name that the low bits spell, in six bits a letter.
+pub(super) fn name(bits: u64, letters: u32) -> String {
+    (0..letters)
+        .rev()
+        .map(|place| char::from(LETTERS[(bits >> (6 * place) & 63) as usize]))
+        .collect()
+}
+
+pub(super) fn skip_items(source: &mut impl Source, spare: &mut Vec<u8>) -> Result {
+    loop {
+        match source.length()? {
+            END => return Ok(()),
+            SIGNED | UNSIGNED => source.skip_lengths(1)?,
+            FLOAT => _ = source.bytes(4)?,
+            DOUBLE => _ = source.bytes(8)?,
+            STRING => source.skip_strings(1, spare)?,
+            _ => return Err(Fault::Invalid("a module's data holds an unknown kind of item")),
         }
     }
 }

@@ -4,6 +4,7 @@ use super::error::Result;
 use super::format::types;
 use super::module::{ModuleReader, ModuleWriter};
 use super::source::Source;
+use super::version::Version;
 use super::write::Encoder;
 use super::{bloom, json, stream};
 use crate::types::tuning::Tuning;
@@ -15,8 +16,13 @@ pub(super) enum Found {
     Foreign(String),
 }
 
-pub(super) fn has_type(type_byte: u8) -> bool {
-    matches!(type_byte, types::STREAM_1 | types::STREAM_2 | types::STREAM_3 | types::MODULE)
+pub(super) fn has_type(type_byte: u8, version: Version) -> bool {
+    match type_byte {
+        types::STREAM_1 | types::STREAM_2 | types::STREAM_3 | types::MODULE => true,
+        types::REDIS_STREAM_4 => version.is_from(Version::REDIS_8_6),
+        types::REDIS_STREAM_5 => version.is_from(Version::REDIS_8_8),
+        _ => false,
+    }
 }
 
 pub(super) fn read(

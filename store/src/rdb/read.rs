@@ -4,15 +4,18 @@ use std::io::BufRead;
 
 use rapidhash::v3::rapidhash_v3;
 
+use super::contents::Contents;
 use super::decode::{Buffers, Encoding};
 use super::error::{Fault, ReadError, Result, quoted, require};
-use super::format::{NEWEST_REDIS_VERSION, OLDEST_VERSION, VALKEY_VERSION, opcode, types};
+use super::foreign::{self, Foreign};
+use super::format::opcode;
 use super::frames::{Frames, RUN_LEN, Stored};
 use super::module::ModuleReader;
 use super::objects::{self, Found};
 use super::run::Run;
+use super::skim;
 use super::source::{Excerpt, FileSource, Source, Stream};
-use super::{foreign, skim};
+use super::version::Version;
 use crate::types::tuning::Tuning;
 use crate::types::value::Kind;
 
@@ -67,7 +70,7 @@ pub fn split(
 /// Replaces the run's records by their frames.
 pub(super) fn convert(
     run: &Run,
-    version: u16,
+    version: Version,
     options: &ReadOptions,
 ) -> std::result::Result<Vec<u8>, ReadError> {
     let never = &mut |_| unreachable!("no run is that long");
@@ -91,7 +94,7 @@ struct Reader<'a, S> {
     options: &'a ReadOptions,
     frames: Frames<'a>,
     summary: Summary,
-    version: u16,
+    version: Version,
     record_start: u64,
     /// That of the next key.
     deadline: Option<i64>,
@@ -115,7 +118,7 @@ impl<R: BufRead> Reader<'_, Stream<R>> {
     }
 
     fn file(&mut self, skims: bool) -> Result {
-        self.version = version_of(&self.stream.array()?)?;
+        self.version = Version::of_header(&self.stream.array()?)?;
         self.frames.select(0)?;
         loop {
             while skims && self.deadline.is_none() && self.pass_keys()? {}
@@ -131,7 +134,7 @@ impl<R: BufRead> Reader<'_, Stream<R>> {
         self.record_start = self.stream.offset();
         let (room, run) = (self.frames.room(), &mut self.frames.run);
         let len = self.stream.pass(|ready| {
-            let (len, growth) = skim::keys(ready, room);
+            let (len, growth) = skim::keys(ready, room, self.version);
             if len > 0 {
                 run.records.push((run.bytes.len()..run.bytes.len() + len, self.record_start));
                 run.bytes.reserve(room.max(len));
@@ -154,13 +157,13 @@ impl<R: BufRead> Reader<'_, Stream<R>> {
 
 impl<'a, S: FileSource> Reader<'a, S> {
     fn new(stream: S, options: &'a ReadOptions, frames: Frames<'a>) -> Self {
-        let (summary, version, record_start, deadline, key, buffers, hashes) = Default::default();
+        let (summary, record_start, deadline, key, buffers, hashes) = Default::default();
         Self {
             stream,
             options,
             frames,
             summary,
-            version,
+            version: Version::PLAIN,
             record_start,
             deadline,
             key,
@@ -184,10 +187,22 @@ impl<'a, S: FileSource> Reader<'a, S> {
             opcode::IDLE => stream.skip_lengths(1)?,
             opcode::FREQUENCY => _ = stream.byte()?,
             opcode::SLOT_INFO => stream.skip_lengths(3)?,
-            opcode::VALKEY_SLOT_IMPORT if self.version == VALKEY_VERSION => {
+            opcode::VALKEY_SLOT_IMPORT if self.version.is_valkey() => {
                 stream.skip_strings(1, spare)?;
                 (0..stream.length()?).try_for_each(|_| stream.skip_lengths(2))?;
                 self.unsupported("the file holds an unfinished import of slots".into())?;
+            }
+            opcode::VALKEY_COMMAND if self.version.is_from(Version::VALKEY_9_2) => {
+                return Err(Fault::Invalid(
+                    "a replica received this file with commands in it; run SAVE there for a plain one",
+                ));
+            }
+            opcode::REDIS_KEY_METADATA if self.version.is_from(Version::REDIS_8_6) => {
+                if let Some(class) = foreign::skip_key_metadata(stream, spare)? {
+                    self.unsupported(format!(
+                        "a key has a module's metadata of the class {class}"
+                    ))?;
+                }
             }
             opcode::FUNCTION => {
                 self.frames.push(&[b"FUNCTION", b"LOAD", b"REPLACE", stream.string(spare)?])?;
@@ -225,22 +240,20 @@ impl<'a, S: FileSource> Reader<'a, S> {
 
     #[inline]
     fn entry(&mut self, type_byte: u8, deadline: Option<i64>) -> Result {
-        let encoding = Encoding::of(type_byte);
-        let is_ours =
-            type_byte == types::STRING || encoding.is_some() || objects::has_type(type_byte);
-        if !is_ours && !foreign::is_known(type_byte, self.version) {
-            return Err(Fault::UnknownType(type_byte));
-        }
+        let contents =
+            Contents::of(type_byte, self.version).ok_or(Fault::UnknownType(type_byte))?;
         self.stream.string_into(&mut self.key, &mut self.buffers.spare)?;
         let limit = self.options.drop_expired_before;
         let wanted = deadline.zip(limit).is_none_or(|(deadline, limit)| deadline >= limit);
         // Commands take no earlier time.
         let deadline = deadline.map(|deadline| deadline.max(1));
-        let outcome = match encoding {
-            Some(encoding) => self.collection(type_byte, encoding, deadline, wanted),
-            None if objects::has_type(type_byte) => self.object(type_byte, deadline, wanted),
-            None if is_ours => self.string(deadline, wanted),
-            None => self.foreign_value(type_byte, wanted),
+        let outcome = match contents {
+            Contents::String => self.string(deadline, wanted),
+            Contents::Collection(encoding) => {
+                self.collection(type_byte, encoding, deadline, wanted)
+            }
+            Contents::Object => self.object(type_byte, deadline, wanted),
+            Contents::Foreign(foreign) => self.foreign_value(foreign, wanted),
         };
         outcome.map_err(|fault| match fault {
             Fault::Unsupported(_) => fault,
@@ -304,24 +317,11 @@ impl<'a, S: FileSource> Reader<'a, S> {
     }
 
     #[cold]
-    fn foreign_value(&mut self, type_byte: u8, wanted: bool) -> Result {
-        let spare = &mut self.buffers.spare;
-        let what = foreign::skip_value(&mut self.stream, type_byte, self.version, spare)?;
+    fn foreign_value(&mut self, foreign: Foreign, wanted: bool) -> Result {
+        foreign.skip(&mut self.stream, &mut self.buffers.spare)?;
         if wanted {
-            self.unsupported(format!("the key {} is {what}", quoted(&self.key)))?;
+            self.unsupported(format!("the key {} is {}", quoted(&self.key), foreign.name()))?;
         }
         Ok(())
-    }
-}
-
-fn version_of(header: &[u8; 9]) -> Result<u16> {
-    let (digits, known) = match header.strip_prefix(b"VALKEY") {
-        Some(digits) => (Some(digits), VALKEY_VERSION..=VALKEY_VERSION),
-        None => (header.strip_prefix(b"REDIS"), OLDEST_VERSION..=NEWEST_REDIS_VERSION),
-    };
-    match digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok()) {
-        Some(version) if known.contains(&version) => Ok(version),
-        Some(version) => Err(Fault::Version(version)),
-        None => Err(Fault::Invalid("this is not an RDB file")),
     }
 }

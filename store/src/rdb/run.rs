@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::error::ReadError;
 use super::read::{self, ReadOptions};
+use super::version::Version;
 
 /// Whole RESPB frames, and between them records of an RDB file that have yet to be checked.
 #[derive(Default)]
@@ -12,7 +13,7 @@ pub struct Run {
     /// Where the records are in `bytes`, each stretch with its offset in the file.
     pub(super) records: Vec<(Range<usize>, u64)>,
     /// The file's version and how it is read, if there are records.
-    pub(super) file: Option<(u16, ReadOptions)>,
+    pub(super) file: Option<(Version, ReadOptions)>,
     /// About how much longer their frames are than the records.
     pub(super) growth: usize,
 }

@@ -5,6 +5,7 @@ use super::error::{Fault, Result};
 use super::format::{opcode, prefix, types};
 use super::module::ModuleReader;
 use super::source::{Source, split_off};
+use super::version::Version;
 use super::{bloom, json};
 
 /// What a key's frame takes beyond its record, at most.
@@ -15,9 +16,9 @@ const MAX_EXPANSION: u64 = 88;
 /// Passes over whole keys at the start of `bytes` until their frames would take `room` bytes. It
 /// stops before any other record, and before one that is cut short or whose end only reading can
 /// find. Returns their length, and about how much longer their frames are.
-pub(super) fn keys(bytes: &[u8], room: usize) -> (usize, usize) {
+pub(super) fn keys(bytes: &[u8], room: usize, version: Version) -> (usize, usize) {
     let (mut skim, mut passed) = (Skim { rest: bytes, growth: 0 }, (0, 0));
-    while passed.0 + passed.1 < room && skim.key().is_ok_and(|is_passed| is_passed) {
+    while passed.0 + passed.1 < room && skim.key(version).is_ok_and(|is_passed| is_passed) {
         skim.growth += FRAME_OVERHEAD;
         passed = (bytes.len() - skim.rest.len(), skim.growth);
     }
@@ -33,7 +34,7 @@ struct Skim<'a> {
 impl Skim<'_> {
     /// Passes over a key, with its deadline and hints. Returns whether it could.
     #[inline]
-    fn key(&mut self) -> Result<bool> {
+    fn key(&mut self, version: Version) -> Result<bool> {
         let spare = &mut Vec::new();
         loop {
             match self.byte()? {
@@ -47,7 +48,7 @@ impl Skim<'_> {
                     return Ok(name == json::NAME || name == bloom::NAME);
                 }
                 other => {
-                    let encoding = Encoding::of(other).ok_or(Fault::UnknownType(other))?;
+                    let encoding = Encoding::of(other, version).ok_or(Fault::UnknownType(other))?;
                     self.skip_strings(1, spare)?;
                     return encoding.skip(self, spare).map(|()| true);
                 }

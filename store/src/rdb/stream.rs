@@ -139,7 +139,24 @@ pub(super) fn read(
         read_consumers(source, type_byte, spare, &mut group)?;
         require(stream.add_group(&name, group), "a stream has two groups of one name")?;
     }
+    if type_byte >= types::REDIS_STREAM_4 {
+        skip_producers(source, spare)?;
+    }
     Ok(stream)
+}
+
+/// Reads past what Redis keeps for `XADD IDMP`, which Pinion lacks: two limits, each producer's recent
+/// messages with the IDs of their entries, and two counters.
+fn skip_producers(source: &mut impl Source, spare: &mut Vec<u8>) -> Result {
+    source.skip_lengths(2)?;
+    for _ in 0..source.length()? {
+        source.skip_strings(1, spare)?;
+        for _ in 0..source.length()? {
+            source.skip_strings(1, spare)?;
+            read_id(source)?;
+        }
+    }
+    source.skip_lengths(2)
 }
 
 fn read_id(source: &mut impl Source) -> Result<Id> {
@@ -217,7 +234,7 @@ fn read_consumers(
         let (name, is_new) = group.enrol(source.string(spare)?, 0);
         require(is_new, "a stream's group has two consumers of one name")?;
         let seen = source.signed(8)?;
-        let active = if type_byte == types::STREAM_3 { source.signed(8)? } else { seen };
+        let active = if type_byte >= types::STREAM_3 { source.signed(8)? } else { seen };
         if let Some(consumer) = group.consumer_mut(&name) {
             (consumer.seen, consumer.active) = (seen, (active != -1).then_some(active));
         }
@@ -226,6 +243,14 @@ fn read_consumers(
             let (time, count) = unowned.remove(&id).ok_or(Fault::Invalid(BAD_PENDING))?;
             group.deliver(id, &name, time, count);
         }
+    }
+    // Entries that `XNACK` has released have no owner, which Redis shows as a consumer without a name.
+    // Here they get such a consumer, and stay pending for others to claim.
+    for _ in 0..if type_byte >= types::REDIS_STREAM_5 { source.length()? } else { 0 } {
+        let id = Id::from_bytes(source.array()?);
+        let (time, count) = unowned.remove(&id).ok_or(Fault::Invalid(BAD_PENDING))?;
+        let (nameless, _) = group.enrol(b"", 0);
+        group.deliver(id, &nameless, time, count);
     }
     require(unowned.is_empty(), BAD_PENDING)
 }

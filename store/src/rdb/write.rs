@@ -4,9 +4,11 @@ use std::io::{self, Write};
 
 use crc_fast::Digest;
 
-use super::format::{CHECKSUM, VERSION_WITH_STREAMS, WRITTEN_VERSION, opcode, prefix, types};
+use super::format::{CHECKSUM, opcode, prefix, types};
+use super::hash::HashLayout;
 use super::lzf::Compressor;
 use super::objects;
+use super::version::{Dialect, Version};
 use crate::types::hash::Hash;
 use crate::types::list::{End, List};
 use crate::types::set::Set;
@@ -20,11 +22,9 @@ pub struct Writer<W: Write> {
 }
 
 impl<W: Write> Writer<W> {
-    /// Writes the header, which gives `unix_seconds` as the time of the snapshot. `has_streams` is
-    /// for a file that may hold streams or functions.
-    pub fn new(output: W, unix_seconds: i64, has_streams: bool) -> io::Result<Self> {
-        let version = if has_streams { VERSION_WITH_STREAMS } else { WRITTEN_VERSION };
-        let mut header = format!("REDIS{version:04}").into_bytes();
+    /// Writes the header, which gives `unix_seconds` as the time of the snapshot.
+    pub fn new(output: W, unix_seconds: i64, version: Version) -> io::Result<Self> {
+        let mut header = version.header().into_bytes();
         let (version, time) = (env!("CARGO_PKG_VERSION").as_bytes(), Text::digits(unix_seconds));
         for (name, text) in [("pinion-ver", version), ("ctime", &time)] {
             header.push(opcode::AUX);
@@ -65,23 +65,35 @@ impl Encoder<'_> {
 
     /// `deadline` is in Unix milliseconds.
     #[inline]
-    pub(crate) fn entry(&mut self, key: &[u8], value: &Value, deadline: Option<i64>) {
-        self.head(key, value, deadline);
-        self.value(value);
+    pub(crate) fn entry(
+        &mut self,
+        key: &[u8],
+        value: &Value,
+        deadline: Option<i64>,
+        dialect: Dialect,
+    ) {
+        self.head(key, value, deadline, dialect);
+        self.value(value, dialect);
     }
 
     /// Writes all of an entry but its value.
     #[inline]
-    pub(crate) fn head(&mut self, key: &[u8], value: &Value, deadline: Option<i64>) {
+    pub(crate) fn head(
+        &mut self,
+        key: &[u8],
+        value: &Value,
+        deadline: Option<i64>,
+        dialect: Dialect,
+    ) {
         if let Some(deadline) = deadline {
             self.out.push(opcode::DEADLINE_MILLIS);
             self.out.extend_from_slice(&deadline.to_le_bytes());
         }
-        self.out.push(type_of(value));
+        self.out.push(type_of(value, dialect));
         self.plain_string(key);
     }
 
-    pub(super) fn value(&mut self, value: &Value) {
+    pub(super) fn value(&mut self, value: &Value, dialect: Dialect) {
         match value.kind() {
             Kind::String => self.string(&value.text().expect("the value is a string")),
             Kind::Stream | Kind::Json | Kind::Bloom => objects::write(value, self),
@@ -96,9 +108,11 @@ impl Encoder<'_> {
                 set.iter().for_each(|member| self.string(&member));
             }
             Kind::Hash => {
-                let hash = Hash::of(value);
-                self.length(hash.len() as u64);
-                hash.iter().for_each(|(name, text)| self.field(&name, &text));
+                let (hash, layout) = (Hash::of(value), HashLayout::of(value, dialect));
+                layout.begin(hash.len(), self);
+                for (name, field) in hash.fields() {
+                    layout.write_field(&name, &field.text, field.deadline, self);
+                }
             }
             Kind::SortedSet => {
                 let set = SortedSet::of(value);
@@ -106,12 +120,6 @@ impl Encoder<'_> {
                 set.iter().for_each(|(member, score)| self.scored(member, score));
             }
         }
-    }
-
-    #[inline]
-    pub(super) fn field(&mut self, name: &[u8], text: &[u8]) {
-        self.plain_string(name);
-        self.string(text);
     }
 
     #[inline]
@@ -147,12 +155,12 @@ impl Encoder<'_> {
 }
 
 #[inline]
-pub(super) fn type_of(value: &Value) -> u8 {
+pub(super) fn type_of(value: &Value, dialect: Dialect) -> u8 {
     match value.kind() {
         Kind::String => types::STRING,
         Kind::List => types::LIST,
         Kind::Set => types::SET,
-        Kind::Hash => types::HASH,
+        Kind::Hash => HashLayout::of(value, dialect).type_byte(),
         Kind::SortedSet => types::SORTED_SET,
         Kind::Stream => types::STREAM_2,
         Kind::Json | Kind::Bloom => types::MODULE,

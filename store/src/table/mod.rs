@@ -6,6 +6,7 @@
 //! the new one if the sweep has passed its position. The sweep pauses while another thread faults
 //! in the pages ahead of it, for as long as the old array has room.
 
+mod agenda;
 pub(crate) mod compact;
 mod group;
 mod pass;
@@ -17,6 +18,7 @@ mod walk;
 
 use std::ops::Range;
 
+pub(crate) use agenda::Agenda;
 use compact::CompactKey;
 pub(crate) use pass::Pass;
 use slots::{Runways, Slots};

@@ -19,6 +19,7 @@ use pinion_protocol::number::parse_i64;
 use super::integer;
 use super::tuning::{MAX_PACKED_ELEMENTS, MAX_ROW_STRING, RowLimits};
 use crate::base::hash::KeyHash;
+use crate::table::compact::Cell;
 use crate::types::value::{Text, Value};
 
 const COUNT_BYTES: usize = size_of::<u16>();
@@ -101,6 +102,12 @@ fn decode<'a>(header: u8, contents: &mut &'a [u8]) -> Text<'a> {
     }
 }
 
+/// The string at the front of `contents`, if it is an integer.
+#[inline(always)]
+fn decode_integer(header: u8, contents: &[u8]) -> Option<i64> {
+    (INTEGER..PADDED).contains(&header).then(|| integer::read(&contents[..size(header).into()]))
+}
+
 /// Where a row lies, until the next edit.
 #[derive(Clone, Copy)]
 pub(super) struct Row {
@@ -108,14 +115,15 @@ pub(super) struct Row {
     offset: usize,
 }
 
+/// The contents start with `HEAD` bytes that belong to no row. A block with a head is never empty.
 #[derive(Clone, Copy)]
-pub(super) struct Packed<'a, const WIDTH: usize> {
+pub(super) struct Packed<'a, const WIDTH: usize, const HEAD: usize = 0> {
     contents: &'a [u8],
     headers: &'a [u8],
     tags: &'a [u8],
 }
 
-impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
+impl<'a, const WIDTH: usize, const HEAD: usize> Packed<'a, WIDTH, HEAD> {
     #[inline(always)]
     pub(super) fn new(block: &'a [u8]) -> Self {
         let (rest, count) = block.split_last_chunk().unwrap_or((&[], &[0; COUNT_BYTES]));
@@ -133,7 +141,7 @@ impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
     pub(super) fn row(self, index: usize) -> Row {
         let (before, after) = self.headers.split_at(index * WIDTH);
         let offset = if before.len() <= after.len() {
-            total_size(before)
+            HEAD + total_size(before)
         } else {
             self.contents.len() - total_size(after)
         };
@@ -172,8 +180,15 @@ impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
         decode(self.headers[header], &mut &self.contents[offset..])
     }
 
+    /// The string, if it is an integer.
+    #[inline]
+    pub(super) fn integer(self, row: Row, column: usize) -> Option<i64> {
+        let (header, offset) = self.locate(row, column);
+        decode_integer(self.headers[header], &self.contents[offset..])
+    }
+
     pub(super) fn iter(self) -> impl Iterator<Item = [Text<'a>; WIDTH]> {
-        let (mut contents, (rows, _)) = (self.contents, self.headers.as_chunks::<WIDTH>());
+        let (mut contents, (rows, _)) = (&self.contents[HEAD..], self.headers.as_chunks::<WIDTH>());
         rows.iter().map(move |headers| headers.map(|header| decode(header, &mut contents)))
     }
 
@@ -191,7 +206,7 @@ impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
         }
         let added: usize = strings.iter().map(|string| string.size()).sum();
         let block = value.0.bytes_mut();
-        let (old_len, old) = (block.len(), Packed::<WIDTH>::new(block));
+        let (old_len, old) = (block.len(), Packed::<WIDTH, HEAD>::new(block));
         let (rows, mut offset) = (old.len(), old.contents.len());
         let (old_tags, headers) = (offset + rows * WIDTH, offset + added);
         let tags = headers + (rows + 1) * WIDTH;
@@ -213,19 +228,20 @@ impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
         Ok(())
     }
 
-    /// Replaces a row's last string, which is not its name.
+    /// Replaces one of a row's strings, which is not its name.
     #[inline]
     pub(super) fn replace(
         value: &mut Value,
         row: Row,
+        column: usize,
         text: &[u8],
         limits: RowLimits,
     ) -> Result<(), Full> {
-        const { assert!(WIDTH > 1) };
+        debug_assert!((1..WIDTH).contains(&column));
         let string = Encoded::within(text, limits)?;
         let block = value.0.bytes_mut();
-        let old = Packed::<WIDTH>::new(block);
-        let (header, offset) = old.locate(row, WIDTH - 1);
+        let old = Packed::<WIDTH, HEAD>::new(block);
+        let (header, offset) = old.locate(row, column);
         let (old_size, contents) = (usize::from(size(old.headers[header])), old.contents.len());
         let len = block.len() - old_size + string.size();
         if old.len() > limits.rows.into() || len > limits.bytes as usize {
@@ -242,7 +258,7 @@ impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
 
     pub(super) fn remove(value: &mut Value, row: Row) {
         let block = value.0.bytes_mut();
-        let (old_len, old) = (block.len(), Packed::<WIDTH>::new(block));
+        let (old_len, old) = (block.len(), Packed::<WIDTH, HEAD>::new(block));
         let (rows, (_, row_end)) = (old.len() - 1, old.locate(row, WIDTH));
         let header = old.contents.len() + row.index * WIDTH;
         let tag = old.contents.len() + old.headers.len() + row.index;
@@ -251,10 +267,71 @@ impl<'a, const WIDTH: usize> Packed<'a, WIDTH> {
             block.copy_within(kept.clone(), len);
             len += kept.len();
         }
-        if rows > 0 {
+        if rows > 0 || HEAD > 0 {
             block[len..][..COUNT_BYTES].copy_from_slice(&(rows as u16).to_le_bytes());
             len += COUNT_BYTES;
         }
         value.0.splice(len..old_len, 0);
+    }
+
+    /// Removes, in one pass, the rows whose last string is an integer that `condemn` picks. It shows
+    /// `removed` their names.
+    pub(super) fn remove_by_integer(
+        value: &mut Value,
+        mut condemn: impl FnMut(i64) -> bool,
+        mut removed: impl FnMut(&[u8]),
+    ) {
+        const { assert!(HEAD > 0, "the count stays even if it is 0") };
+        let block = value.0.bytes_mut();
+        let (old_len, old) = (block.len(), Packed::<WIDTH, HEAD>::new(block));
+        let (old_rows, headers, tags) =
+            (old.len(), old.contents.len(), old.contents.len() + old.headers.len());
+        let (mut rows, mut len, mut start) = (0, HEAD, HEAD);
+        for index in 0..old_rows {
+            let first = headers + index * WIDTH;
+            let own: [u8; WIDTH] = std::array::from_fn(|column| block[first + column]);
+            let (last, end) = (start + total_size(&own[..WIDTH - 1]), start + total_size(&own));
+            if decode_integer(own[WIDTH - 1], &block[last..]).is_some_and(&mut condemn) {
+                removed(&decode(own[0], &mut &block[start..]));
+            } else {
+                if rows < index {
+                    block.copy_within(start..end, len);
+                    block[headers + rows * WIDTH..][..WIDTH].copy_from_slice(&own);
+                    block[tags + rows] = block[tags + index];
+                }
+                (rows, len) = (rows + 1, len + end - start);
+            }
+            start = end;
+        }
+        for kept in [headers..headers + rows * WIDTH, tags..tags + rows] {
+            block.copy_within(kept.clone(), len);
+            len += kept.len();
+        }
+        block[len..][..COUNT_BYTES].copy_from_slice(&(rows as u16).to_le_bytes());
+        value.0.splice(len + COUNT_BYTES..old_len, 0);
+    }
+
+    /// Gives the rows another width and a head of zeros, in a block of this `kind`. The strings that
+    /// are added or dropped are empty.
+    pub(super) fn reshape<const NEW_WIDTH: usize, const NEW_HEAD: usize>(
+        value: &mut Value,
+        kind: u8,
+    ) {
+        let mut cell = Cell::bytes(kind, &[], value.0.deadline());
+        let old = Packed::<WIDTH, HEAD>::new(value.0.bytes_mut());
+        let (rows, strings) = (old.len(), &old.contents[HEAD..]);
+        if rows > 0 || NEW_HEAD > 0 {
+            let len = NEW_HEAD + strings.len() + rows * (NEW_WIDTH + 1) + COUNT_BYTES;
+            let (contents, rest) = cell.splice(0..0, len)[NEW_HEAD..].split_at_mut(strings.len());
+            let (headers, rest) = rest.split_at_mut(rows * NEW_WIDTH);
+            contents.copy_from_slice(strings);
+            let kept = WIDTH.min(NEW_WIDTH);
+            for (new, old) in headers.chunks_mut(NEW_WIDTH).zip(old.headers.chunks(WIDTH)) {
+                new[..kept].copy_from_slice(&old[..kept]);
+            }
+            rest[..rows].copy_from_slice(old.tags);
+            rest[rows..].copy_from_slice(&(rows as u16).to_le_bytes());
+        }
+        value.0 = cell;
     }
 }

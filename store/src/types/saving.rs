@@ -21,7 +21,7 @@ pub(crate) trait Record: Send + Sync {
     /// Takes an element of a list or a set.
     fn member(&mut self, member: &[u8]);
 
-    fn field(&mut self, name: &[u8], text: &[u8]);
+    fn field(&mut self, name: &[u8], text: &[u8], deadline: Option<i64>);
 
     fn scored(&mut self, member: &[u8], score: f64);
 

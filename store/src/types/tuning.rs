@@ -49,6 +49,8 @@ pub struct RowLimits {
 }
 
 impl RowLimits {
+    pub(super) const WIDEST: Self = Self::new(usize::MAX, usize::MAX);
+
     pub const fn new(rows: usize, string_len: usize) -> Self {
         Self {
             rows: at_most(rows, MAX_PACKED_ELEMENTS) as u16,

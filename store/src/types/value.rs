@@ -25,6 +25,8 @@ const COSTLY_BYTES: usize = 4 << 20;
 /// Freeing a collection of more elements than this is left to another thread.
 const COSTLY_ELEMENTS: usize = 1024;
 const STRING: u8 = Kind::String as u8;
+/// The kind of block of a small hash in which some field has a deadline.
+pub(super) const TIMED_HASH: u8 = Kind::ALL.len() as u8 - 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -39,8 +41,9 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// The kinds that can be packed into one block, indexed by discriminant.
-    const ALL: [Self; 5] = [Self::String, Self::List, Self::Set, Self::Hash, Self::SortedSet];
+    /// The kinds that can be packed into one block, indexed by discriminant, and [`TIMED_HASH`].
+    const ALL: [Self; 6] =
+        [Self::String, Self::List, Self::Set, Self::Hash, Self::SortedSet, Self::Hash];
     /// Each kind's name, indexed by discriminant.
     pub(crate) const NAMES: [&str; 8] =
         ["string", "list", "set", "hash", "zset", "stream", "ReJSON-RL", "MBbloom--"];
@@ -164,6 +167,11 @@ impl Value {
         }
     }
 
+    #[inline(always)]
+    pub(super) fn is_timed_rows(&self) -> bool {
+        matches!(self.0.view(), View::Bytes(TIMED_HASH, _))
+    }
+
     /// This value if it is of that kind, or else the wrong-type error.
     #[inline(always)]
     pub(crate) fn of_kind(&self, kind: Kind) -> Result<&Self> {
@@ -201,11 +209,15 @@ impl Value {
         self.as_object().and_then(Object::collection).is_some_and(|large| large.is_being_saved())
     }
 
-    /// A large form never is, since a snapshot may be about to begin its save.
+    /// A large form never is, since a snapshot may be about to begin its save. Nor is a hash with
+    /// deadlines, which its database counts.
     #[inline]
     pub(crate) fn is_cheap_to_overwrite(&self) -> bool {
-        self.as_object()
-            .is_none_or(|it| matches!(it, Object::String(_)) && !self.is_costly_to_drop())
+        match self.0.view() {
+            View::Bytes(kind, _) => kind != TIMED_HASH,
+            View::Integer(_) => true,
+            View::Boxed(object) => matches!(object, Object::String(_)) && !self.is_costly_to_drop(),
+        }
     }
 
     #[inline]

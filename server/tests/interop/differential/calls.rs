@@ -93,6 +93,10 @@ impl Calls {
                     let has_pairs = command.name == "msetex" || count.name == "num-vertices";
                     (run_length(&words[at + 1..]) >> u8::from(has_pairs)).to_string().into()
                 }
+                Word::Value(count) if count.name == "numfields" && self.random.u8(..20) > 0 => {
+                    let width = if command.name == "hsetex" { 2 } else { 1 };
+                    (run_length(&words[at + 1..]) / width).to_string().into()
+                }
                 Word::Value(Argument { name, token, .. }) => {
                     let (command, token) = (&command.name, token.as_deref());
                     self.pools.draw(&Slot { command, family, keywords: &keywords, token, name })

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use pinion_protocol::Opcode;
 
 use super::calls::{Call, Calls};
-use super::contents::{DATABASES, reads};
+use super::contents::{DATABASES, field_deadlines, reads};
 use super::leeway::{Leeway, leaves, sorted};
 use super::picks::{Candidates, bytes, pop_instead, whole_scan};
 use super::pools::{Family, GEO_STRING, LEX_STRING};
@@ -233,7 +233,11 @@ impl<'a> Episode<'a> {
             let reference = self.servers.reference();
             let mut calls = Vec::new();
             for key in sorted(&reference.ask(&["KEYS", "*"]), 1).items().iter().map(bytes) {
-                calls.extend(reads(&key, &reference.ask(&[&b"TYPE"[..], &key]).text()));
+                let kind = reference.ask(&[&b"TYPE"[..], &key]).text();
+                calls.extend(reads(&key, &kind));
+                if kind == "hash" {
+                    calls.push(field_deadlines(&key, &reference.ask(&[&b"HKEYS"[..], &key])));
+                }
             }
             self.pipeline(&calls)?;
         }

@@ -49,6 +49,11 @@ fn merges_nothing(call: &Call) -> bool {
     call.name == "pfmerge" && call.args.len() == 2
 }
 
+/// Valkey lets a user who may only read a key change its deadlines with `HGETEX`. Redis does not.
+fn writes_unchecked(call: &Call) -> bool {
+    call.name == "hgetex"
+}
+
 fn difference(ours: &mut Client, theirs: &mut Client, call: &Call) -> Option<String> {
     let mut questions = vec!["COMMAND GETKEYSANDFLAGS".to_owned(), "COMMAND GETKEYS".to_owned()];
     let their_keys = ask(theirs, &questions[0], call);
@@ -83,7 +88,7 @@ fn key_flags_and_permissions_agree() {
         }
     }
     let mut faults = BTreeMap::new();
-    for call in calls.iter().filter(|call| !merges_nothing(call)) {
+    for call in calls.iter().filter(|call| !merges_nothing(call) && !writes_unchecked(call)) {
         if let Some(fault) = difference(&mut ours, &mut theirs, call) {
             faults.entry(&call.name).or_insert(fault);
         }
@@ -115,6 +120,16 @@ fn a_destination_is_checked_where_valkey_finds_no_key() {
          AUTH narrow x => OK
          PFMERGE d => NOPERM No permissions to access a key
          ZUNIONSTORE d 0 k => NOPERM No permissions to access a key",
+    );
+}
+
+#[test]
+fn a_reader_cannot_change_the_deadlines_of_fields() {
+    let pinion = Server::start(1, "");
+    with_users(pinion.client()).script(
+        "AUTH reader x => OK
+         HTTL k FIELDS 1 f => [-2]
+         HGETEX k EX 0 FIELDS 1 f => NOPERM No permissions to access a key",
     );
 }
 

@@ -37,8 +37,8 @@ impl Leeway {
             | "pubsub|shardchannels" => Self::Order,
             "hkeys" | "hvals" => Self::HashOrder(1),
             "hgetall" => Self::HashOrder(2),
-            "ttl" | "expiretime" => Self::Clock(1),
-            "pttl" | "pexpiretime" => Self::Clock(1000),
+            "ttl" | "expiretime" | "httl" | "hexpiretime" => Self::Clock(1),
+            "pttl" | "pexpiretime" | "hpttl" | "hpexpiretime" => Self::Clock(1000),
             "spop" | "srandmember" | "hrandfield" | "zrandmember" | "randomkey" => Self::Pick,
             "xinfo" | "xinfo|stream" | "xinfo|consumers" | "xpending" => Self::StreamTimes,
             "scan" => Self::Pages(1),
@@ -64,6 +64,9 @@ impl Leeway {
             (Self::HashOrder(width), ..) => sorted(expected, width) == sorted(found, width),
             (Self::Clock(units), &Value::Integer(a @ 0..), &Value::Integer(b @ 0..)) => {
                 a.abs_diff(b) <= DEADLINE.as_secs() * units
+            }
+            (Self::Clock(_), Value::Array(a), Value::Array(b)) => {
+                a.len() == b.len() && a.iter().zip(b).all(|(a, b)| self.allows(a, b))
             }
             (Self::Clock(_), ..) => expected == found,
             (Self::StreamTimes, ..) => agree_but_for_times(expected, found),

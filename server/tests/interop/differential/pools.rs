@@ -269,7 +269,7 @@ impl Pools {
                 let reach = if self.one_in(2) { 4 } else { self.spread };
                 self.small_or(-reach..reach, EXTREMES)
             }
-            "count" | "offset" | "limit" | "rank" | "len" | "length" | "numkeys"
+            "count" | "offset" | "limit" | "rank" | "len" | "length" | "numkeys" | "numfields"
             | "num-vertices" => {
                 let reach = if self.one_in(5) { self.spread } else { 5 };
                 self.small_or(-2..reach, EXTREMES)

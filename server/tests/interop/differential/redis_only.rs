@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::generated::{Words, compare};
-use crate::peers::{NEWEST_REDIS, Peer, REDIS};
+use crate::peers::{Peer, REDIS, REDIS_8_8};
 use crate::support::*;
 
 const COMMANDS: [&str; 2] = ["xdelex", "xackdel"];
@@ -128,5 +128,5 @@ fn random_commands_agree_with_redis() {
 /// In Redis 8.2, a rough trim with `DELREF` or `ACKED` never removes anything.
 #[test]
 fn rough_trims_agree_with_a_later_redis() {
-    compare_with(NEWEST_REDIS, true);
+    compare_with(REDIS_8_8, true);
 }

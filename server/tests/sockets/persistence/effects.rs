@@ -37,6 +37,35 @@ fn relative_deadlines_do_not_move() {
 }
 
 #[test]
+fn the_deadlines_of_fields_do_not_move() {
+    replays_commands(
+        "HSET h a 1 b 2 c 3 d 4 e 5 f 6 g 7, HEXPIRE h 1000 FIELDS 3 a b none, \
+         HPEXPIRE h 2000000 GT FIELDS 2 b c, HEXPIREAT h 4000000000 FIELDS 2 c d, \
+         HPERSIST h FIELDS 1 d, HEXPIRE h 0 XX FIELDS 2 a e, HGETEX h EX 1000 FIELDS 2 e f, \
+         HGETEX h PERSIST FIELDS 1 f, HGETEX h EXAT 1 FIELDS 1 g, HGETDEL h FIELDS 1 d, \
+         HSETEX h FNX EX 1000 FIELDS 1 i 1, HSETEX h FNX FIELDS 1 i 2, HINCRBYFLOAT h i 0.1, \
+         HSETEX h KEEPTTL FIELDS 2 b 8 j 9, HSETEX h FIELDS 1 c 9, HSETEX h PXAT 5 FIELDS 1 j 1, \
+         HSETEX far PXAT 9223372036854775807 FIELDS 1 a 1, COPY h copied, RENAME far renamed",
+    );
+}
+
+#[test]
+fn an_expired_field_is_gone_before_its_name_is_used_again() {
+    replays(|_, client| {
+        client.fill_timed_hashes();
+        for key in ["timed20", "timed700", "new"] {
+            client.apply(&[format!("HSETEX {key} PX 2 FIELDS 4 a 5 b 5 c 5 d 5")]);
+            thread::sleep(Duration::from_millis(4));
+            client.script(&format!(
+                "HINCRBY {key} a 1 => 1\nHGET {key} b => nil\nHSETNX {key} b new => 1"
+            ));
+        }
+        client.await_info("expired_fields:12");
+        client.check("HINCRBY timed700 d 1", "1");
+    });
+}
+
+#[test]
 fn a_restored_key_keeps_its_deadline() {
     replays(|_, client| {
         client.apply(&["RPUSH list a b"]);

@@ -118,6 +118,25 @@ impl Client {
         }
     }
 
+    /// Stores hashes whose fields have deadlines, in the sizes that are encoded or loaded differently.
+    pub fn fill_timed_hashes(&mut self) {
+        for (size, width) in [(1, 1), (20, 5), (700, 5), (2, 3000), (2000, 300)] {
+            let mut random = fastrand::Rng::with_seed(1);
+            let write = |field: u64| {
+                let text = String::from_iter((0..width).map(|_| random.alphanumeric()));
+                let millis = 100_000_000 + field * 1001;
+                // Redis 7.4 has no `HSETEX`.
+                let timed = if field % 3 == 1 { "none".into() } else { field.to_string() };
+                [
+                    format!("HSET timed{size} {field} {text}"),
+                    format!("HPEXPIRE timed{size} {millis} FIELDS 1 {timed}"),
+                ]
+            };
+            self.apply(&Vec::from_iter((0..size).flat_map(write)));
+        }
+        self.apply(&["PEXPIRE timed20 123456789"]);
+    }
+
     pub fn contents(&mut self) -> Contents {
         let mut contents = BTreeMap::new();
         for database in DATABASES {
@@ -152,12 +171,12 @@ impl Client {
             groups.sort();
             groups.join(" ")
         };
-        let kind = ask("TYPE #").text();
+        let (kind, deadline) = (ask("TYPE #").text(), ask("PEXPIRETIME #").integer());
         let value = match kind.as_str() {
             "string" => show(&ask("GET #")),
             "list" => show(&ask("LRANGE # 0 -1")),
             "set" => sorted(ask("SMEMBERS #"), 1),
-            "hash" => sorted(ask("HGETALL #"), 2),
+            "hash" => sorted(ask("HGETALL #"), 2) + &self.field_deadlines(key),
             "zset" => {
                 // Servers spell the same score differently.
                 let score = |text: &Value| text.text().parse::<f64>().unwrap();
@@ -167,7 +186,25 @@ impl Client {
             "stream" => show(&ask("XRANGE # - +")) + &show(&ask("XINFO GROUPS #")),
             _ => panic!("add a command that reads a {kind}"),
         };
-        format!("{kind} until {}: {value}", ask("PEXPIRETIME #").integer())
+        format!("{kind} until {deadline}: {value}")
+    }
+
+    /// Empty if no field has one, as on a server without field expiry.
+    fn field_deadlines(&mut self, key: &[u8]) -> String {
+        let names = self.call_args(&[b"HKEYS", key]);
+        let count = names.items().len().to_string();
+        let mut call = vec![b"HPEXPIRETIME", key, b"FIELDS", count.as_bytes()];
+        call.extend(names.items().iter().map(|name| match name {
+            Value::Bulk(name) => &name[..],
+            other => panic!("not a field: {}", show(other)),
+        }));
+        let Value::Array(deadlines) = self.call_args(&call) else { return String::new() };
+        let timed = names.items().iter().zip(deadlines).filter(|(_, at)| at.integer() != -1);
+        let mut timed = Vec::from_iter(
+            timed.map(|(name, at)| format!(" {} until {}", show(name), at.integer())),
+        );
+        timed.sort();
+        timed.concat()
     }
 
     /// Waits until no snapshot or rewrite is running or due, and the last of each has succeeded.

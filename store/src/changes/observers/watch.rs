@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::base::hash::Key;
-use crate::keyspace::{Keyspace, Store};
+use crate::keyspace::{Keyspace, Store, Sweep};
 
 /// Whether any of a client's watched keys has changed. The flag is read only with the stores of all
 /// those keys at hand, which orders the read after their writes.
@@ -28,17 +28,17 @@ impl Watch {
 impl Keyspace<'_> {
     /// Registers `watch`, so that any change to the key breaks it.
     pub fn watch(&mut self, key: Key, watch: &Arc<Watch>) {
-        // A key that has expired already must not count as changing when it is removed.
-        self.slot(key);
+        // A key or field that has expired already must not count as changing when it is removed.
+        self.slot(key).swept(Sweep::Step);
         if !watch.is_broken() {
             let database = self.database;
             self.store_of(key).journal.observers.add(database, key).watches.push(watch.clone());
         }
     }
 
-    /// Breaks the watch if the key's deadline has passed, and stops watching the key.
+    /// Breaks the watch if the key or one of its fields has expired, and stops watching the key.
     pub fn settle_watch(&mut self, database: usize, key: Key, watch: &Arc<Watch>) {
-        self.slot_in(database, key);
+        self.slot_in(database, key).swept(Sweep::Step);
         self.store_of(key).unwatch(database, key, watch);
     }
 }

@@ -77,7 +77,9 @@ impl Notifications {
             Class::SortedSet => b'z',
             Class::Stream => b't',
             Class::Module => b'd',
-            Class::Expired => b'x',
+            // Redis has it among the events of hashes, and Valkey among those of expiry.
+            Class::ExpiredFields if self.flags.has(b'h') => b'h',
+            Class::Expired | Class::ExpiredFields => b'x',
             Class::Evicted => b'e',
             Class::New => b'n',
             Class::Miss => b'm',

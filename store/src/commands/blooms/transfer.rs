@@ -81,7 +81,7 @@ fn load(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         value.of_kind(Kind::Bloom)?;
         return Err(Error::new("BUSYKEY Target key name already exists."));
     }
-    let value = Payload::verify(args.bytes(2)).and_then(|payload| payload.value(&tuning));
+    let value = Payload::verify(args.bytes(2)).and_then(|payload| payload.value(&tuning).ok());
     slot.set(value.filter(|value| value.kind() == Kind::Bloom).ok_or(FOREIGN)?, None, CHANGED);
     reply.ok();
     Ok(())

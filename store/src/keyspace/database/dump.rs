@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::Database;
 use super::deadlines::Deadlines;
 use crate::base::hash::{Key, KeyHash};
-use crate::rdb::{Compressor, Encoder, Outlet, long_record};
+use crate::rdb::{Compressor, Dialect, Encoder, Outlet, long_record};
 use crate::table::{Entry, Pass};
 use crate::types::saving::{ELEMENT_COST, STEP_COST};
 use crate::types::value::Value;
@@ -28,6 +28,7 @@ struct Output {
     number: usize,
     records: Vec<u8>,
     compressor: Option<Compressor>,
+    dialect: Dialect,
     outlet: Arc<dyn Outlet>,
 }
 
@@ -43,7 +44,7 @@ impl Output {
         if encoder.out.is_empty() {
             encoder.select(self.number);
         }
-        encoder.entry(key, &entry.value, deadline);
+        encoder.entry(key, &entry.value, deadline, self.dialect);
         false
     }
 
@@ -52,8 +53,14 @@ impl Output {
         let mut head = Vec::new();
         let mut encoder = Encoder { out: &mut head, compressor: None };
         encoder.select(self.number);
-        encoder.head(key, value, deadline);
-        long_record::begin(head, value, self.compressor.is_some(), self.outlet.clone());
+        encoder.head(key, value, deadline, self.dialect);
+        long_record::begin(
+            head,
+            value,
+            self.compressor.is_some(),
+            self.dialect,
+            self.outlet.clone(),
+        );
     }
 
     fn visitor(
@@ -85,10 +92,16 @@ impl Dump {
 }
 
 impl Database {
-    pub(crate) fn begin_dump(&mut self, number: usize, compresses: bool, outlet: &Arc<dyn Outlet>) {
+    pub(crate) fn begin_dump(
+        &mut self,
+        number: usize,
+        compresses: bool,
+        dialect: Dialect,
+        outlet: &Arc<dyn Outlet>,
+    ) {
         self.dump = (self.table.len() > 0).then(|| {
             let (compressor, outlet) = (compresses.then(Compressor::default), outlet.clone());
-            let output = Output { number, records: Vec::new(), compressor, outlet };
+            let output = Output { number, records: Vec::new(), compressor, dialect, outlet };
             Box::new(Dump { pass: Pass::new(&self.table), output })
         });
     }

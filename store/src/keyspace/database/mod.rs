@@ -4,6 +4,7 @@ mod deadlines;
 mod dump;
 #[cfg(test)]
 mod tests;
+mod timed_hashes;
 mod victims;
 
 use deadlines::{Deadlines, FAR};
@@ -24,6 +25,7 @@ const SLOTS_PER_STEP: usize = 2048;
 pub(crate) struct Database {
     pub(crate) table: Table<Value>,
     deadlines: Deadlines,
+    pub(crate) timed_hashes: timed_hashes::TimedHashes,
     /// This database's share of a running snapshot.
     pub(crate) dump: Option<Box<dump::Dump>>,
     unfinished: dump::Unfinished,
@@ -89,6 +91,7 @@ impl Database {
         }
         let Entry { key, mut value } = entry;
         unbook(&mut self.deadlines, key.bytes(), value.0.deadline());
+        self.timed_hashes.forget(&value);
         value.0.set_deadline(0);
         value
     }
@@ -96,10 +99,14 @@ impl Database {
     /// When [`Database::begin_tick`] is next worth calling.
     pub(crate) fn next_work(&self, now: i64) -> Option<i64> {
         let shuffled = self.deadlines.count > 0 && self.shuffles_seen != self.table.shuffles();
-        if shuffled || self.table.is_untidy() { Some(now) } else { self.deadlines.next_due() }
+        if shuffled || self.table.is_untidy() {
+            return Some(now);
+        }
+        self.deadlines.next_due().into_iter().chain(self.timed_hashes.next_due()).min()
     }
 
     pub(crate) fn begin_tick(&mut self, now: i64) {
+        self.fit_timed_hashes();
         if self.deadlines.count == 0 {
             (self.deadlines, self.reach) = (Deadlines::default(), 0);
             return;
@@ -136,6 +143,7 @@ impl Database {
                     dump.save_removed(&mut entry, salt, deadlines);
                 }
                 unbook(deadlines, entry.key.bytes(), entry.value.0.deadline());
+                self.timed_hashes.forget(&entry.value);
                 found_any = true;
                 expired(entry);
             });

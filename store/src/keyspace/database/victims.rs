@@ -77,6 +77,7 @@ impl Database {
                 dump.save_removed(&mut entry, salt, &self.deadlines);
             }
             unbook(&mut self.deadlines, entry.key.bytes(), entry.value.0.deadline());
+            self.timed_hashes.forget(&entry.value);
             evicted(entry);
         });
         if volatile {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::keyspace::Store;
 use crate::keyspace::database::Database;
-use crate::rdb::Outlet;
+use crate::rdb::{Dialect, Outlet};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum SnapshotState {
@@ -21,10 +21,10 @@ impl Store {
     /// Fixes the snapshot's instant, its *cut*: [`Store::continue_snapshot`] gives the keys as they
     /// are now, whatever changes later. The records of large values go to `outlet` instead. The last
     /// snapshot's outlet must have been dropped by all that held it.
-    pub fn begin_snapshot(&mut self, compresses: bool, outlet: &Arc<dyn Outlet>) {
+    pub fn begin_snapshot(&mut self, compresses: bool, dialect: Dialect, outlet: &Arc<dyn Outlet>) {
         self.flushed = Some(Vec::new());
         for (number, database) in self.databases.iter_mut().enumerate() {
-            database.begin_dump(number, compresses, outlet);
+            database.begin_dump(number, compresses, dialect, outlet);
         }
     }
 

@@ -7,8 +7,8 @@ use pinion_protocol::Value as Reply;
 use super::*;
 use crate::commands::harness::Shards;
 use crate::eviction::{Policy, Victims};
-use crate::rdb::{self, LongRecord, Payload};
-use crate::types::hash::Hash;
+use crate::rdb::{self, Dialect, LongRecord, Payload, Version};
+use crate::types::hash::{Field, Hash};
 use crate::types::set::Set;
 use crate::types::tuning::Tuning;
 use crate::types::value::{Kind, Value};
@@ -33,14 +33,16 @@ impl Outlet for Records {
 struct Snapshot {
     records: Arc<Records>,
     expected: Contents,
+    dialect: Dialect,
 }
 
 impl Snapshot {
     fn begin(shards: &mut Shards, compresses: bool) -> Self {
         let (records, expected) = (Arc::new(Records::default()), contents(shards));
         let outlet: Arc<dyn Outlet> = records.clone();
-        shards.stores().for_each(|store| store.begin_snapshot(compresses, &outlet));
-        Self { records, expected }
+        let dialect = if shards.now % 2 == 0 { Dialect::Redis } else { Dialect::Valkey };
+        shards.stores().for_each(|store| store.begin_snapshot(compresses, dialect, &outlet));
+        Self { records, expected, dialect }
     }
 
     fn step(&self, store: &mut Store) {
@@ -57,7 +59,8 @@ impl Snapshot {
 
     #[track_caller]
     fn check(self, context: &str) {
-        let mut writer = rdb::Writer::new(Vec::new(), 0, true).unwrap();
+        let mut writer =
+            rdb::Writer::new(Vec::new(), 0, Version::with_timed_hashes(self.dialect)).unwrap();
         writer.records(&self.records.bytes.lock().unwrap()).unwrap();
         let loaded = rdb::tests::load(&writer.finish().unwrap(), &rdb::tests::STRICT);
         let (mut loaded, summary) = loaded.unwrap_or_else(|error| panic!("{context}: {error}"));
@@ -77,7 +80,10 @@ fn contents(shards: &mut Shards) -> Contents {
         let mut parts: Vec<_> = match value.kind() {
             Kind::Set => Set::of(value).iter().map(|member| member.to_vec()).collect(),
             Kind::Hash => {
-                Hash::of(value).iter().map(|(name, text)| [&*name, &*text].join(&b' ')).collect()
+                let fields = Hash::of(value).fields().map(|(name, Field { text, deadline })| {
+                    [&*name, &*text, &deadline.unwrap_or(0).to_le_bytes()].join(&b' ')
+                });
+                fields.collect()
             }
             // Loading lays the nodes out anew.
             Kind::Stream => {
@@ -131,7 +137,8 @@ fn a_snapshot_holds_the_keys_of_its_cut_whatever_happens_meanwhile() {
     }
 }
 
-const KINDS: [&str; 8] = ["hash", "set", "zset", "list", "stream", "json", "bloom", "string"];
+const KINDS: [&str; 9] =
+    ["hash", "timed", "set", "zset", "list", "stream", "json", "bloom", "string"];
 const ELEMENTS: u32 = 600;
 
 /// An element's text: a number, or short, or long and compressible, or too long for a list's chunk.
@@ -154,6 +161,8 @@ fn create(shards: &mut Shards, kind: &str, key: &str) {
         let text = text(number);
         run(match kind {
             "hash" => format!("hset {key} {text} {text}"),
+            "timed" if number % 3 == 0 => format!("hset {key} {text} {text}"),
+            "timed" => format!("hsetex {key} PX {} FIELDS 1 {text} {text}", number * 2),
             "set" => format!("sadd {key} {text}"),
             "zset" => format!("zadd {key} {} {text}", number / 3),
             "list" => format!("rpush {key} {text} {number}"),
@@ -177,9 +186,13 @@ fn change(kind: &str, key: &str, random: &mut Rng) -> String {
     let (text, other) = (text(number), text(random.u32(..ELEMENTS)));
     let (is_rare, sign) = (random.u8(..25) == 0, random.choice(["", "-"]).unwrap());
     match (kind, random.u8(..10)) {
-        ("hash", 0..3) => format!("hdel {key} {text} {other}"),
-        ("hash", 3) => format!("hincrby {key} {text} 1"),
-        ("hash", _) => format!("hset {key} {text} {other} new{} 1", random.u32(..)),
+        ("timed", 4) => format!("hpersist {key} FIELDS 2 {text} {other}"),
+        ("timed", 5..7) => format!("hpexpire {key} {number} FIELDS 1 {other}"),
+        ("timed", 7) => format!("hlen {key}"),
+        ("hash", 4) if is_rare => format!("hsetex {key} PX {few} FIELDS 1 {text} 1"),
+        ("hash" | "timed", 0..3) => format!("hdel {key} {text} {other}"),
+        ("hash" | "timed", 3) => format!("hincrby {key} {text} 1"),
+        ("hash" | "timed", _) => format!("hset {key} {text} {other} new{} 1", random.u32(..)),
         ("set", 0..2) => format!("srem {key} {text}"),
         ("set", 2) => format!("spop {key} {}", if is_rare { number } else { few }),
         ("set", _) => format!("sadd {key} {text} new{}", random.u32(..)),
@@ -265,6 +278,7 @@ fn large_values_are_saved_as_at_the_cut_whatever_happens_to_them() {
 fn a_large_value_takes_many_steps_and_no_common_write_finishes_its_save() {
     let writes = [
         ("hash", "hset k 5 new, hdel k 10"),
+        ("timed", "hpexpire k 9 FIELDS 1 15, hpersist k FIELDS 1 5, hdel k 10"),
         ("set", "sadd k new, srem k 10, spop k"),
         ("zset", "zincrby k 9 5, zpopmax k, zpopmin k"),
         ("list", "lpush k a, rpop k 3, lpop k 3, lset k 500 a, ltrim k 0 1000"),

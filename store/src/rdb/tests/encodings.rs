@@ -113,9 +113,9 @@ fn an_empty_collection_makes_no_key() {
 
 #[test]
 fn only_known_versions_are_restored() {
-    for version in 6..=81 {
+    for version in 6..=82 {
         let reply = restore(&mut Shards::new(1), b"\0\x01a", version);
-        assert_eq!(reply == "OK", version <= 12 || version == 80, "{version}: {reply}");
+        assert_eq!(reply == "OK", matches!(version, 6..=14 | 80 | 81), "{version}: {reply}");
     }
 }
 

@@ -10,8 +10,8 @@ use crate::types::value::Value;
 fn written(database: usize, value: &Value, deadline: Option<i64>) -> Vec<u8> {
     let mut records = Vec::new();
     Encoder { out: &mut records, compressor: None }.select(database);
-    Encoder { out: &mut records, compressor: None }.entry(b"k", value, deadline);
-    let mut writer = Writer::new(Vec::new(), START / 1000, false).unwrap();
+    Encoder { out: &mut records, compressor: None }.entry(b"k", value, deadline, Dialect::Redis);
+    let mut writer = Writer::new(Vec::new(), START / 1000, Version::PLAIN).unwrap();
     writer.records(&records).unwrap();
     writer.finish().unwrap()
 }
@@ -83,15 +83,15 @@ fn hints_are_passed_over_and_a_deadline_belongs_to_one_key() {
 
 #[test]
 fn what_is_unsupported_is_named_or_skipped() {
-    let (redis, valkey, hash) = ("REDIS0012", "VALKEY080", "\"x\" is a hash with field expiry");
+    let (redis, valkey, array) = ("REDIS0014", "VALKEY081", "\"x\" is an array");
     let module = b"\x81\x45\xE2\x52\x38\xDF\x91\x30\x03\x02\x01\x03....\x04........\x05\x01s\0";
     let cases: [(&str, &[u8], &str); 7] = [
         (redis, &[b"\x07\x01x", &module[..]].concat(), "\"x\" is of the module type ReJSON-RM"),
         (redis, &[b"\xF7", &module[..]].concat(), "data of the module type ReJSON-RM"),
-        (redis, b"\x16\x01x\x01\x05\x01f\x01v", hash),
-        (redis, b"\x17\x01x\x01.", hash),
-        (redis, b"\x18\x01x........\x01\x05\x01f\x01v", hash),
-        (valkey, b"\x16\x01x\x01\x01f\x01v........", hash),
+        (redis, b"\x1C\x01x\x02\0\0\x03\x01a\x09\x01........", array),
+        (redis, b"\x1C\x01x\x02\x01\x05\0\0\x01a\x01\x02........", array),
+        (redis, b"\xF3\x01\x08\xF5\xC4\x28\x02\x05\0", "metadata of the class KMT1"),
+        (valkey, b"\x17\x01x\x02\x01p\x01\x01f\x01v\x01q\0", "\"x\" is a path hash"),
         (valkey, b"\xF3\x01j\x01\x02\x03", "import of slots"),
     ];
     for (header, record, description) in cases {
@@ -100,6 +100,18 @@ fn what_is_unsupported_is_named_or_skipped() {
         let (mut shards, summary) = load(&file, &LENIENT).unwrap();
         assert_eq!((contents(&mut shards).as_str(), summary.keys, summary.skipped), ("'v'", 1, 1));
     }
+}
+
+#[test]
+fn metadata_that_its_module_can_do_without_is_passed_over() {
+    let metadata = b"\xF3\x01\x09\xF5\xC4\x28\x05\x01m\0";
+    let file = file("REDIS0013", &[b"\xFD\0\x94\x35\x77", &metadata[..], b"\0\x01k\x01v"].concat());
+    let (mut shards, summary) = load(&file, &STRICT).unwrap();
+    assert_eq!((show(&shards.run("expiretime k")).as_str(), summary.skipped), ("2000000000", 0));
+    assert_eq!(restore(&mut shards, &[&metadata[..], b"\0\x01w"].concat(), 13), "OK");
+    assert_eq!(contents(&mut shards), "'w'");
+    let refused = restore(&mut shards, b"\x1C\x01\0\0\x03\x01a", 14);
+    assert_eq!(refused, "ERR Bad data format: Pinion does not support an array");
 }
 
 #[test]
@@ -114,11 +126,13 @@ fn a_function_library_becomes_a_request_to_load_it() {
 
 #[test]
 fn unknown_files_versions_types_and_databases_are_refused() {
-    let cases: [(&str, &[u8], &str); 7] = [
+    let cases: [(&str, &[u8], &str); 9] = [
         ("*1\r\n$4\r\nP", b"", "at offset 0: this is not an RDB file"),
         ("REDIS0005", b"", "at offset 0: RDB version 5 "),
-        ("REDIS0013", b"", "at offset 0: RDB version 13 "),
-        ("VALKEY081", b"", "at offset 0: RDB version 81 "),
+        ("REDIS0015", b"", "at offset 0: RDB version 15 "),
+        ("VALKEY082", b"", "at offset 0: RDB version 82 "),
+        ("VALKEY081", b"\xF2", "at offset 9: a replica received this file"),
+        ("VALKEY081", b"\x1A", "at offset 9: unknown record type 26"),
         ("VALKEY080", b"\x18", "at offset 9: unknown record type 24"),
         ("REDIS0012", b"\xF3", "at offset 9: unknown record type 243"),
         ("REDIS0006", b"\xFE\0\xFE\x10", "at offset 11: database 16 is in use"),

@@ -1,5 +1,6 @@
 mod encodings;
 mod files;
+mod hashes;
 mod splitting;
 mod streams;
 
@@ -47,7 +48,7 @@ fn refusal(file: &[u8]) -> String {
 /// The reply to a `RESTORE` of a type and a value as the key `k`.
 fn restore(shards: &mut Shards, body: &[u8], version: u16) -> String {
     let mut payload = body.to_vec();
-    seal(&mut payload, version);
+    seal(&mut payload, Version(version));
     show(&shards.call(&[&b"restore"[..], b"k", b"0", &payload, b"replace"].map(Arg::Bytes)))
 }
 

@@ -34,6 +34,9 @@ fn samples() -> Vec<Vec<u8>> {
         [b"\x10", &listpack[..]].concat(),
         [b"\x12\x02\x01\x01p\x02", &listpack[..]].concat(),
         b"\x16\x01\x05\x01f\x01v".to_vec(),
+        b"\x18.......\0\x02\x05\x01f\x01v\0\x01g\x01w".to_vec(),
+        b"\x19.......\0\x0F\x0F\0\0\0\x03\0\x81f\x02\x81v\x02\x05\x01\xFF".to_vec(),
+        b"\x1C\x02\x01\x05\0\0\x01a\x01\x02........".to_vec(),
     ];
     written.map(sample).into_iter().chain(others).collect()
 }
@@ -48,12 +51,12 @@ fn random_file(random: &mut Rng, samples: &[Vec<u8>]) -> Vec<u8> {
         let (type_byte, value) = random.choice(samples).unwrap().split_at(1);
         records.extend([type_byte, &[1, key], value].concat());
     }
-    let mut writer = Writer::new(Vec::new(), 0, true).unwrap();
+    let mut writer = Writer::new(Vec::new(), 0, Version::STREAMS).unwrap();
     writer.records(&records).unwrap();
     let mut file = writer.finish().unwrap();
     if random.u8(..4) > 0 {
-        // A version that has the unsupported hash, and no checksum.
-        file = super::file("REDIS0012", &records);
+        // A version that has the last of the samples, and no checksum.
+        file = super::file("REDIS0014", &records);
     }
     file
 }

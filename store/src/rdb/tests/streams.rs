@@ -52,7 +52,7 @@ fn a_damaged_stream_is_refused_or_works() {
                 uses.split(',').for_each(|command| drop(shards.run(command)));
                 let Reply::Bulk(payload) = shards.run("dump k") else { panic!("no payload") };
                 assert!(
-                    Payload::verify(&payload).unwrap().value(&Tuning::DEFAULT).is_some(),
+                    Payload::verify(&payload).unwrap().value(&Tuning::DEFAULT).is_ok(),
                     "{change} at {at}"
                 );
             }

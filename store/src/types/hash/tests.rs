@@ -70,3 +70,49 @@ fn a_large_hash_counts_its_strings_as_memory() {
     let strings = 100 * (32 + 4096);
     assert!((strings + 100 * 34..strings + 100 * 100).contains(&value.memory(0)));
 }
+
+#[test]
+fn deadlines_match_a_map_in_every_form() {
+    let mut random = Rng::with_seed(2);
+    for (names, longest) in [(3, 20), (40, 20), (900, 20), (12, 2100)] {
+        let fields: Vec<_> = (0..names).map(|_| string(&mut random, longest)).collect();
+        let (mut value, mut model) = (Value::empty(Kind::Hash), BTreeMap::new());
+        value.0.set_deadline(7);
+        for now in 1..4000 {
+            let name = random.choice(&fields).unwrap();
+            // The last is far, and its bytes are digits.
+            let deadlines = [now + random.i64(0..2000), 1 << 48, i64::MAX, 0x3131_3131_3131_3131];
+            let deadline = deadlines.get(random.usize(..16).saturating_sub(8)).copied();
+            match random.u8(..16) {
+                0 => assert_eq!(remove(&mut value, name), model.remove(name).is_some()),
+                1 => {
+                    remove_expired(&mut value, now, &mut { usize::MAX }, |name| {
+                        assert!(matches!(model.remove(name), Some((_, Some(at))) if at < now));
+                    });
+                    assert!(model.values().all(|(_, at)| at.is_none_or(|at| at >= now)));
+                }
+                2..6 if let Some((_, old)) = model.get_mut(name) => {
+                    set_deadline(&mut value, name, deadline);
+                    *old = deadline;
+                }
+                _ => {
+                    let text = string(&mut random, longest);
+                    let is_new = insert_until(&mut value, name, &text, deadline, LIMITS);
+                    assert_eq!(is_new, model.insert(name.clone(), (text, deadline)).is_none());
+                }
+            }
+            let plain = |field: Field| (field.text.to_vec(), field.deadline);
+            assert_eq!(Hash::of(&value).field(name).map(plain).as_ref(), model.get(name));
+            let earliest = model.values().filter_map(|(_, deadline)| *deadline).min();
+            assert_eq!(earliest_deadline(&value).is_some(), earliest.is_some());
+            assert!(earliest_deadline(&value) <= earliest);
+            assert_eq!((value.is_empty_collection(), value.0.deadline()), (model.is_empty(), 7));
+            if now % 200 == 0 {
+                value = value.duplicate();
+                value.0.set_deadline(7);
+                let all = Hash::of(&value).fields().map(|(name, it)| (name.to_vec(), plain(it)));
+                assert_eq!(BTreeMap::from_iter(all), model);
+            }
+        }
+    }
+}

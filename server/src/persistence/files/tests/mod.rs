@@ -34,7 +34,7 @@ fn block(number: usize) -> Vec<u8> {
 /// Writes an RDB image of the keys below `count`.
 fn write_image<W: io::Write>(out: W, count: usize) -> io::Result<W> {
     const SELECT_0: [u8; 2] = [0xFE, 0];
-    let mut writer = rdb::Writer::new(out, 0, false)?;
+    let mut writer = rdb::Writer::new(out, 0, rdb::Version::PLAIN)?;
     writer.records(&SELECT_0)?;
     for key in (0..count).map(|number| number.to_string()) {
         writer.records(&[&[0, key.len() as u8], key.as_bytes(), b"\x01v"].concat())?;
