@@ -16,6 +16,7 @@ use super::server::server;
 use super::session::is_in_transaction;
 use super::{ADMIN, FollowUp, Session, SessionCommand};
 use crate::base::text::escape_controls;
+use crate::config::parse_size;
 use crate::shared::disk::{Job, Reload};
 
 pub(super) const COMMANDS: &[SessionCommand] = &[server("debug", -2, ADMIN, Global(debug)).doc(
@@ -97,6 +98,12 @@ const SUBCOMMANDS: &[Subcommand] = &[
         run: protocol,
     },
     Subcommand {
+        usage: "QUICKLIST-PACKED-THRESHOLD size",
+        summary: "Gives text of this size or more a node of its own in long lists. 0 undoes that.",
+        arguments: 1..=1,
+        run: set_packed_threshold,
+    },
+    Subcommand {
         usage: "RELOAD [NOSAVE]",
         summary: "Takes a snapshot, unless NOSAVE, and replaces the data by what that file holds.",
         arguments: 0..=usize::MAX,
@@ -170,6 +177,22 @@ fn set_active_expire(
 ) -> Result {
     let is_off = args.integer(2)? == 0;
     keys.stores_at_hand().for_each(|store| store.suspended.expiry = is_off);
+    reply.ok();
+    Ok(())
+}
+
+fn set_packed_threshold(
+    _: &mut Session,
+    keys: &mut Keyspace,
+    args: Args,
+    reply: &mut Reply,
+) -> Result {
+    const INVALID: Error =
+        Error::new("ERR argument must be a memory value bigger than 1 and smaller than 4gb");
+    let size = str::from_utf8(args.bytes(2)).ok().and_then(parse_size);
+    let size: u32 = size.and_then(|size| size.try_into().ok()).ok_or(INVALID)?;
+    let plain_from = if size == 0 { u32::MAX } else { size };
+    keys.stores_at_hand().for_each(|store| store.tuning.list.plain_from = plain_from);
     reply.ok();
     Ok(())
 }

@@ -150,7 +150,7 @@ impl Kind<Option<usize>> for OrAuto {
 pub(super) struct Size(pub u64, pub u64);
 
 /// Reads a size as Redis does, where a missing number is 0.
-pub(super) fn parse_size(text: &str) -> Option<i128> {
+pub(crate) fn parse_size(text: &str) -> Option<i128> {
     let unit = text.trim_start_matches(|c: char| c.is_ascii_digit());
     let digits = &text[..text.len() - unit.len()];
     let count: u64 = if digits.is_empty() { 0 } else { digits.parse().ok()? };

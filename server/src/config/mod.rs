@@ -31,6 +31,7 @@ pub use args::{Invocation, from_args};
 pub(crate) use cpus::format_cpus;
 pub(crate) use disk::Fsync;
 pub use error::ConfigError;
+pub(crate) use kind::parse_size;
 pub use log_level::LogLevel;
 pub use settings::Config;
 pub(crate) use tls::ClientCertificates;

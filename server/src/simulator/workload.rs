@@ -89,6 +89,7 @@ impl Workload {
             5 => format!("RENAME {a} {b}"),
             6 => format!("LRANGE {a} 0 7"),
             7 => format!("EXISTS {}", self.lists.join(" ")),
+            8 if self.random.bool() => format!("OBJECT ENCODING {a}"),
             _ => format!("DEL {a}"),
         }
     }
@@ -124,10 +125,11 @@ impl Workload {
     /// Each changes what other clients' commands do, alone or with a look at the data.
     fn change_of_rules(&mut self) -> Vec<String> {
         self.values += 1;
-        let change = match self.random.u8(..5) {
+        let change = match self.random.u8(..6) {
             0 => "ACL SETUSER default -incrby".into(),
             1 => "ACL SETUSER default +@all".into(),
             2 => format!("CLIENT UNBLOCK {}", self.random.u8(1..24)),
+            3 => format!("CONFIG SET list-max-listpack-size {}", self.random.u8(1..4)),
             _ => format!(
                 "FUNCTION LOAD REPLACE #!lua\tname=marks\nredis.register_function('mark',\
                  function(keys)return(redis.call('set',keys[1],{},'get'))end)",

@@ -187,3 +187,24 @@ fn old_names_are_read_and_rewritten() {
         eventually(&warning, || server.output().contains(&warning));
     }
 }
+
+#[test]
+fn debug_can_give_short_elements_nodes_of_their_own() {
+    let server = Server::start(3, "--enable-debug-command yes --list-max-listpack-size 100");
+    let mut client = server.client();
+    let mut memory_with = |threshold: &str| {
+        client.apply(&[
+            format!("DEBUG QUICKLIST-PACKED-THRESHOLD {threshold}"),
+            "CONFIG SET timeout 0".into(),
+            "DEL list".into(),
+            format!("RPUSH list{}", each("e# #", 0..1000)),
+        ]);
+        client.script("LREM list 0 e500 => 1\n LPOS list 999 => 1998");
+        show(&client.call("MEMORY USAGE list SAMPLES 0")).parse::<usize>().unwrap()
+    };
+    assert!(memory_with("1b") > 3 * memory_with("0"));
+    client.check(
+        "DEBUG QUICKLIST-PACKED-THRESHOLD 4gb",
+        "ERR argument must be a memory value bigger than 1 and smaller than 4gb",
+    );
+}
