@@ -34,7 +34,7 @@ mod types;
 pub use base::glob;
 pub use base::hash::{Key, KeyHash};
 pub use changes::journal::{Counters, Garbage};
-pub use changes::observers::{Served, Waiter, WaiterAddress, Watch};
+pub use changes::observers::{ObservedKeys, Served, Waiter, WaiterAddress, Watch};
 pub use changes::{pubsub, tracking};
 pub use keyspace::{DatabaseSize, Defrag, Keyspace, SnapshotState, Store, eviction, lookahead};
 pub use types::shared_string::{SharedBuffer, SharedString};

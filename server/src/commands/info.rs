@@ -130,8 +130,10 @@ fn clients(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.field("pubsub_clients", count(|labels| labels.subscriptions != [0; 3]));
     out.field("watching_clients", count(|labels| labels.watched > 0));
     let observed = Vec::from_iter((0..shards.len()).map(|s| store_of(keys, s).observed_keys()));
-    out.field("total_watched_keys", observed.iter().map(|keys| keys.0).sum::<usize>());
-    out.field("total_blocking_keys", observed.iter().map(|keys| keys.1).sum::<usize>());
+    out.field("total_watched_keys", observed.iter().map(|keys| keys.watched).sum::<usize>());
+    out.field("total_blocking_keys", observed.iter().map(|keys| keys.awaited).sum::<usize>());
+    let by_consumers = observed.iter().map(|keys| keys.awaited_by_consumers);
+    out.field("total_blocking_keys_on_nokey", by_consumers.sum::<usize>());
 }
 
 fn memory(session: &Session, _: &mut Keyspace, out: &mut Lines) {

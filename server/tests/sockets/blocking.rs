@@ -191,3 +191,28 @@ fn producers_and_consumers_lose_and_repeat_nothing() {
         server.client().await_info("blocked_clients:0 total_blocking_keys:0");
     }
 }
+
+#[test]
+fn info_counts_the_keys_that_consumers_wait_for() {
+    in_every_setting("", |server, protocol, client| {
+        client.check("XGROUP CREATE a group $ MKSTREAM", "OK");
+        let commands =
+            ["XREAD BLOCK 0 STREAMS a b $ $", "XREADGROUP GROUP group me BLOCK 0 STREAMS a >"];
+        let _waiters = block(server, protocol, &commands);
+        client.await_info("total_blocking_keys:2 total_blocking_keys_on_nokey:1");
+        client.check("DEL a", "1");
+        client.await_info("total_blocking_keys:2 total_blocking_keys_on_nokey:0");
+    });
+}
+
+#[test]
+fn a_served_pop_or_move_counts_as_one_change() {
+    in_every_setting("", |server, protocol, client| {
+        for command in ["BLPOP from 0", "BLMOVE from to LEFT LEFT 0"] {
+            let before = client.info_number("rdb_changes_since_last_save");
+            let _waiter = block(server, protocol, &[command]);
+            client.check("RPUSH from a", "1");
+            assert_eq!(client.info_number("rdb_changes_since_last_save"), before + 2);
+        }
+    });
+}

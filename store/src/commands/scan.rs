@@ -4,6 +4,7 @@ use pinion_protocol::{Arg, Reply, number};
 
 use super::{generic, per_shard};
 use crate::base::glob;
+use crate::base::hash::Key;
 use crate::keyspace::Keyspace;
 use crate::keyspace::database::has_expired;
 use crate::spec::Action::Reaching;
@@ -115,7 +116,7 @@ fn scan(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     // The cursor comes first in the reply, but is known last.
     let mut encoded = Vec::new();
     let mut names = Reply::new(&mut encoded, reply.framing().element());
-    let (mut found, mut seen) = (0, 0);
+    let (mut found, mut seen, mut expired) = (0, 0, Vec::new());
     while let Some(store) = keys.store(shard) {
         let table = &store.databases[database].table;
         if seen >= count && table.len() > 0 {
@@ -123,10 +124,11 @@ fn scan(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         }
         cursor = table.walk(cursor, count.saturating_sub(seen), |entry| {
             seen += 1;
-            if !has_expired(&entry.value, now)
-                && wanted_type.is_none_or(|name| name == entry.value.kind().name())
-                && glob::matches(pattern, entry.key.bytes())
-            {
+            let fits = wanted_type.is_none_or(|name| name == entry.value.kind().name())
+                && glob::matches(pattern, entry.key.bytes());
+            if fits && has_expired(&entry.value, now) {
+                expired.push(entry.key.bytes().to_vec());
+            } else if fits {
                 names.bulk(entry.key.bytes());
                 found += 1;
             }
@@ -135,6 +137,10 @@ fn scan(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
             break;
         }
         shard += 1;
+    }
+    for name in &expired {
+        // The lookup removes the key.
+        keys.slot(Key::new(name));
     }
     let next = if shard < shards { (shard as u64) << Cursor::BITS | cursor.0 } else { 0 };
     reply.array(2);
@@ -185,6 +191,17 @@ mod tests {
              scan 0 MATCH => ERR syntax error
              scan 0 TYPE none => ERR unknown type name 'none'
              scan 0 NOVALUES => ERR NOVALUES option can only be used in HSCAN",
+        );
+    }
+
+    #[test]
+    fn a_scan_removes_the_expired_keys_that_it_would_have_listed() {
+        let mut harness = Harness::new();
+        harness.check("mset a 1 b 2 c 3 => OK\n sadd d 1 => 1");
+        ["a", "b", "d"].iter().for_each(|key| _ = harness.run(&format!("pexpire {key} 5")));
+        harness.wait(6).check(
+            "scan 0 TYPE string MATCH [^b] => ['0' ['c']] | a:expired
+             scan 0 => ['0' ['c']] | b:expired d:expired",
         );
     }
 

@@ -133,6 +133,12 @@ impl<'a> Slot<'a> {
         event.into_iter().for_each(|event| self.mention(event));
     }
 
+    /// Makes the change that was just announced part of the one before, for the save points.
+    #[inline]
+    pub(crate) fn count_with_previous(&mut self) {
+        self.journal.counters.changes -= 1;
+    }
+
     /// Notifies subscribers of an event that has changed nothing, and so breaks no watch.
     pub(crate) fn mention(&mut self, event: Event) {
         self.journal.mention(self.index, self.key, event);
@@ -232,6 +238,7 @@ impl<'a> Slot<'a> {
         }
         if emptied {
             self.delete(Event::DEL);
+            self.count_with_previous();
         }
         Ok(Some(result))
     }

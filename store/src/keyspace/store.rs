@@ -3,6 +3,7 @@
 use crate::base::hash::Key;
 use crate::changes::event::Event;
 use crate::changes::journal::{Counters, Garbage, Journal};
+use crate::changes::observers::ObservedKeys;
 use crate::changes::pubsub::{NotifyFlags, PubSub};
 use crate::keyspace::database::Database;
 use crate::keyspace::eviction::{Policy, Warming};
@@ -85,8 +86,7 @@ impl Store {
         })
     }
 
-    /// How many keys are watched, and how many are waited for.
-    pub fn observed_keys(&self) -> (usize, usize) {
+    pub fn observed_keys(&self) -> ObservedKeys {
         self.journal.observers.count()
     }
 

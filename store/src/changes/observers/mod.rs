@@ -32,6 +32,15 @@ pub(crate) struct Ready {
     pub(crate) key: Box<[u8]>,
 }
 
+/// How many keys are observed in each way.
+#[derive(Clone, Copy, Default)]
+pub struct ObservedKeys {
+    pub watched: usize,
+    pub awaited: usize,
+    /// Those that an `XREADGROUP` waits for, which fails if the key goes.
+    pub awaited_by_consumers: usize,
+}
+
 #[derive(Default)]
 pub(crate) struct Observers {
     /// The observed keys of each database. A flush or swap leaves them under the same number.
@@ -107,11 +116,15 @@ impl Observers {
         self.ready.make_contiguous().sort_by_key(|ready| ready.order);
     }
 
-    /// How many keys are watched, and how many are waited for.
-    pub(crate) fn count(&self) -> (usize, usize) {
-        self.interests.iter().flat_map(Table::iter).fold((0, 0), |(watched, awaited), entry| {
-            let Interest { watches, waiters, .. } = &entry.value;
-            (watched + watches.len().min(1), awaited + waiters.len().min(1))
-        })
+    pub(crate) fn count(&self) -> ObservedKeys {
+        let mut keys = ObservedKeys::default();
+        for entry in self.interests.iter().flat_map(Table::iter) {
+            let Interest { watches, waiters, has_had_consumers, .. } = &entry.value;
+            keys.watched += watches.len().min(1);
+            keys.awaited += waiters.len().min(1);
+            keys.awaited_by_consumers +=
+                usize::from(*has_had_consumers && waiters.iter().any(|it| it.is_consumer()));
+        }
+        keys
     }
 }

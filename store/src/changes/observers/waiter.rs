@@ -114,7 +114,7 @@ impl Waiter {
     }
 
     /// Whether it reads for a consumer group, and so fails when one of its streams goes.
-    fn is_consumer(&self) -> bool {
+    pub(super) fn is_consumer(&self) -> bool {
         self.awaits(Some(Kind::Stream)) && self.command.spec.flags.has(Flags::WRITE)
     }
 

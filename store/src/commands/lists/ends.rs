@@ -265,7 +265,9 @@ fn transfer(
         ListMut(value, limits).push(to, element);
         Ok(((), pushed(to)))
     })?;
-    keys.slot(source).edit(Kind::List, |value| take(value, from, None, limits, reply))?;
+    let mut slot = keys.slot(source);
+    slot.edit(Kind::List, |value| take(value, from, None, limits, reply))?;
+    slot.count_with_previous();
     Ok(true)
 }
 

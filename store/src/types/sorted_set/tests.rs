@@ -122,6 +122,28 @@ fn both_forms_match_a_sorted_vector() {
 }
 
 #[test]
+fn a_packed_set_grows_to_its_ceilings() {
+    let limits = SortedSetLimits::new(usize::MAX, usize::MAX);
+    for (len, most) in [(2, 16_383_u16), (255, 257)] {
+        let member = |number: u16| [&number.to_be_bytes(), &[0; 253][..len - 2]].concat();
+        let mut value = Value::empty(Kind::SortedSet);
+        let model = Model::from_iter((0..most).map(|number| (member(number), number.into())));
+        for (member, score) in pairs(&model) {
+            SortedSetMut(&mut value).insert(member, score, limits);
+        }
+        let mut larger = value.duplicate();
+        SortedSetMut(&mut larger).insert(&member(most), 0.5, limits);
+        assert!(matches!(SortedSet::of(&larger), SortedSet::Large(_)));
+        // This widens the scores, and moves the first member to the end.
+        SortedSetMut(&mut value).insert(&member(0), 1e99, limits);
+        SortedSetMut(&mut value).remove_ranks(model.len() - 2..model.len());
+        let set = SortedSet::of(&value);
+        assert!(matches!(set, SortedSet::Packed(_)));
+        assert!(set.iter().eq(pairs(&model[1..model.len() - 1])));
+    }
+}
+
+#[test]
 fn leaves_are_well_filled_in_any_order_of_insertion() {
     let orders: [fn(i32) -> i32; 5] = [
         |step| step,
