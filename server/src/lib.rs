@@ -19,6 +19,7 @@ mod machine;
 mod mesh;
 mod meter;
 mod metrics;
+mod migration;
 mod outbound;
 mod partition;
 mod persistence;

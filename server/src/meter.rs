@@ -9,12 +9,14 @@ use std::sync::Arc;
 
 use pinion_protocol::{Arg, Protocol};
 use pinion_store::Waiter;
-use pinion_store::spec::Action;
+use pinion_store::spec::{Action, Flags};
 
-use crate::base::host::{Host, MICROSECOND, Nanos, SECOND};
+use crate::base::host::{Host, MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::base::lock;
 use crate::commands::table::{Implementation, Registered};
 use crate::config::Config;
 use crate::round::{Op, Part, Task};
+use crate::shared::latency_events::Sample;
 use crate::shared::slow_log::{Entry, SplitId};
 use crate::shared::stats::Stats;
 use crate::shared::{CommandStats, Shared, shown_arguments};
@@ -29,6 +31,9 @@ pub(crate) struct Meter {
     samples: bool,
     /// From this duration on, a command is logged.
     slow: Option<Nanos>,
+    /// From this one on, it is a latency event.
+    eventful: Option<Nanos>,
+    has_threshold: bool,
     times_all: bool,
     log_len: usize,
     /// The latest readings of the two clocks.
@@ -41,13 +46,31 @@ pub(crate) struct Meter {
 impl Meter {
     pub(crate) fn new(shard: usize, shared: Arc<Shared>, host: Arc<dyn Host>) -> Self {
         let (samples, slow, times_all, log_len, exact, coarse, weight) = Default::default();
-        Self { shard, shared, host, samples, slow, times_all, log_len, exact, coarse, weight }
+        let (eventful, has_threshold) = Default::default();
+        Self {
+            shard,
+            shared,
+            host,
+            samples,
+            slow,
+            eventful,
+            has_threshold,
+            times_all,
+            log_len,
+            exact,
+            coarse,
+            weight,
+        }
     }
 
     pub(crate) fn configure(&mut self, config: &Config) {
         let micros = u64::try_from(config.slowlog_log_slower_than).ok();
         self.slow = micros.map(|micros| micros.saturating_mul(MICROSECOND));
-        self.times_all = self.slow.is_some_and(|slow| slow < 2 * self.host.coarse_tick());
+        let millis = Some(config.latency_monitor_threshold).filter(|&millis| millis > 0);
+        self.eventful = millis.map(|millis| millis.saturating_mul(MILLISECOND));
+        let least = self.slow.into_iter().chain(self.eventful).min();
+        self.has_threshold = least.is_some();
+        self.times_all = least.is_some_and(|least| least < 2 * self.host.coarse_tick());
         (self.samples, self.log_len) = (config.latency_tracking, config.slowlog_max_len);
     }
 
@@ -113,7 +136,7 @@ impl Meter {
     pub(crate) fn needs_reading(&self, command: &Registered) -> bool {
         self.weight > 0
             || self.times_all
-            || (self.slow.is_some() || !command.is_quick) && self.host.coarse_now() != self.coarse
+            || (self.has_threshold || !command.is_quick) && self.host.coarse_now() != self.coarse
     }
 
     /// The second half.
@@ -125,7 +148,22 @@ impl Meter {
         if self.weight > 0 {
             self.stats_of(command).record(nanos, self.weight);
         }
+        if self.eventful.is_some_and(|least| nanos >= least) {
+            self.record_event(command, nanos);
+        }
         self.slow.is_some_and(|slow| nanos >= slow).then_some(nanos)
+    }
+
+    #[cold]
+    fn record_event(&self, command: &Registered, nanos: Nanos) {
+        let kind = if command.spec.flags.has(Flags::FAST) { "fast-command" } else { "command" };
+        let millis = (nanos / MILLISECOND) as i64;
+        let sample = Sample { unix_seconds: self.unix_seconds(), millis };
+        lock(&self.shared.latency_events).add(kind, sample);
+    }
+
+    fn unix_seconds(&self) -> i64 {
+        (self.exact as i64 + self.host.wall_offset()) / SECOND as i64
     }
 
     /// [`Meter::stop`] for a whole command of a client of shard `origin`.
@@ -163,9 +201,8 @@ impl Meter {
 
     #[cold]
     fn log(&self, origin: usize, channel: u32, args: &[Arg], nanos: Nanos, split: Option<SplitId>) {
-        let time = (self.exact as i64 + self.host.wall_offset()) / SECOND as i64;
         let info = self.shared.client_at(origin, channel as usize);
-        let mut entry = Entry::new(time, nanos, info.as_deref(), split);
+        let mut entry = Entry::new(self.unix_seconds(), nanos, info.as_deref(), split);
         entry.add_arguments(shown_arguments(args));
         self.shared.slow_log.add(entry, self.log_len);
     }

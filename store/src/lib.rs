@@ -36,7 +36,9 @@ pub use base::hash::{Key, KeyHash};
 pub use changes::journal::{Counters, Garbage};
 pub use changes::observers::{ObservedKeys, Served, Waiter, WaiterAddress, Watch};
 pub use changes::{pubsub, tracking};
-pub use keyspace::{DatabaseSize, Defrag, Keyspace, SnapshotState, Store, eviction, lookahead};
+pub use keyspace::{
+    DatabaseSize, Defrag, Keyspace, Parcel, SnapshotState, Store, eviction, lookahead,
+};
 pub use types::shared_string::{SharedBuffer, SharedString};
 pub use types::stream::streams_have_existed;
 pub use types::tuning;

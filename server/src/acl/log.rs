@@ -1,6 +1,6 @@
 //! Recent refusals, for `ACL LOG`.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 /// A refusal like one of the latest few, within this time, is counted there.
 const GROUPING_MILLIS: i64 = 60_000;
@@ -40,10 +40,13 @@ pub(crate) struct Log {
     /// Newest first.
     pub(crate) entries: VecDeque<Entry>,
     next_id: u64,
+    /// All refusals since `CONFIG RESETSTAT`, by reason.
+    pub(crate) totals: BTreeMap<&'static str, u64>,
 }
 
 impl Log {
     pub(crate) fn add(&mut self, mut new: Entry, max_len: usize) {
+        *self.totals.entry(new.reason).or_default() += 1;
         let is_like = |old: &Entry| {
             (old.reason, old.context, &old.object, &old.user)
                 == (new.reason, new.context, &new.object, &new.user)

@@ -1,5 +1,6 @@
 //! Users, and what each may do. They are part of the configuration, so shards follow both alike.
 
+mod foreign;
 mod log;
 mod permissions;
 mod user;

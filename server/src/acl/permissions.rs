@@ -5,8 +5,9 @@ use std::fmt;
 use pinion_protocol::Arg;
 use pinion_store::glob;
 use pinion_store::pubsub::Feed;
-use pinion_store::spec::{Access, Action, Flags, Reach};
+use pinion_store::spec::{Action, Flags, Reach};
 
+use super::foreign::is_foreign;
 use crate::commands::table::{Handler, Implementation, Registered, TABLE};
 
 pub(super) const SYNTAX: &str = "Syntax error";
@@ -21,9 +22,6 @@ const AFTER_ALL_CHANNELS: &str = "Adding a pattern after the * pattern (or the '
 pub(crate) const CATEGORIES: &str = "keyspace read write set sortedset list hash string bitmap \
     hyperloglog geo stream pubsub admin fast slow blocking dangerous connection transaction scripting \
     json bloom search";
-/// Redis commands that rules commonly forbid, and that this server may lack.
-const FOREIGN_COMMANDS: &str = "cluster failover migrate module pfdebug pfselftest psync \
-    replicaof role slaveof wait waitaof";
 
 const READ: u8 = 1;
 const WRITE: u8 = 2;
@@ -39,7 +37,9 @@ pub(crate) enum Denial<'a> {
 pub(crate) struct Permissions {
     /// By index in the command table.
     commands: Vec<bool>,
-    /// What made `commands`, starting with `+@all` or `-@all`.
+    /// Commands that are not allowed otherwise, each with a first argument that allows it.
+    first_arguments: Vec<(u16, String)>,
+    /// What made those two, starting with `+@all` or `-@all`.
     command_rules: Vec<String>,
     keys: Vec<(u8, String)>,
     channels: Vec<String>,
@@ -49,6 +49,7 @@ impl Permissions {
     pub(super) fn none(all_channels: bool) -> Self {
         Self {
             commands: vec![false; TABLE.all.len()],
+            first_arguments: Vec::new(),
             command_rules: vec!["-@all".into()],
             keys: Vec::new(),
             channels: Vec::from_iter(all_channels.then(|| "*".into())),
@@ -132,19 +133,51 @@ impl Permissions {
             }
             None => command.spec.name == name || command.spec.name.split('|').next() == Some(name),
         };
-        let is_listed = |list: &str, name: &str| list.split(' ').any(|known| known == name);
+        let is_category = |name| CATEGORIES.split(' ').any(|known| known == name);
         let known = TABLE.all.iter().any(covers)
-            || name.strip_prefix('@').is_some_and(|category| is_listed(CATEGORIES, category))
-            || is_listed(FOREIGN_COMMANDS, name);
-        if !known {
-            return Err(UNKNOWN);
+            || name.strip_prefix('@').is_some_and(is_category)
+            || is_foreign(name);
+        match name.rsplit_once('|') {
+            _ if known => {}
+            Some((command, argument)) if allow => self.allow_first_argument(command, argument)?,
+            _ => return Err(UNKNOWN),
         }
+        self.first_arguments.retain(|&(index, _)| !covers(&TABLE.all[usize::from(index)]));
         for (command, allowed) in TABLE.all.iter().zip(&mut self.commands) {
             *allowed = if covers(command) { allow } else { *allowed };
         }
-        self.command_rules.retain(|rule| name != "@all" && rule[1..] != *name);
+        let is_overridden = |rule: &str| rule == name || rule.split('|').next() == Some(name);
+        self.command_rules.retain(|rule| name != "@all" && !is_overridden(&rule[1..]));
         self.command_rules.push(format!("{}{name}", if allow { '+' } else { '-' }));
         Ok(())
+    }
+
+    fn allow_first_argument(&mut self, name: &str, argument: &str) -> Result<(), &'static str> {
+        match TABLE.by_full_name(name.as_bytes()) {
+            None if is_foreign(name) => {}
+            Some(command) if command.is_subcommand() => {
+                return Err("Allowing first-arg of a subcommand is not supported");
+            }
+            Some(_) if argument.is_empty() => return Err(SYNTAX),
+            Some(command) if command.subcommands.is_empty() => {
+                self.first_arguments.retain(|own| (own.0, &*own.1) != (command.index, argument));
+                self.first_arguments.push((command.index, argument.into()));
+            }
+            _ => return Err(UNKNOWN),
+        }
+        Ok(())
+    }
+
+    fn allows_call(&self, command: &Registered, args: &[Arg]) -> bool {
+        let is_first = |own: &str| {
+            args.get(1).is_some_and(|first| first.to_text().eq_ignore_ascii_case(own.as_bytes()))
+        };
+        self.commands[usize::from(command.index)]
+            || command.spec.flags.has(Flags::NO_AUTH)
+            || self
+                .first_arguments
+                .iter()
+                .any(|(index, own)| *index == command.index && is_first(own))
     }
 
     /// A pattern is allowed only if it is one of the permitted patterns itself.
@@ -164,10 +197,10 @@ impl Permissions {
         command: &Registered,
         args: &[Arg<'a>],
     ) -> Result<(), Denial<'a>> {
-        if !self.commands[usize::from(command.index)] && !command.spec.flags.has(Flags::NO_AUTH) {
+        if !self.allows_call(command, args) {
             return Err(Denial::Command);
         }
-        for keys in command.spec.keys().iter().filter(|keys| keys.access != Access::NOT_KEY) {
+        for keys in command.spec.keys().iter().filter(|keys| keys.applies_to(args)) {
             let needed = keys.access_of(args).flags().fold(0, |needed, flag| match flag {
                 "access" => needed | READ,
                 "insert" | "update" | "delete" => needed | WRITE,

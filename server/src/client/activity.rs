@@ -33,6 +33,8 @@ pub(crate) struct Transaction {
     pub(crate) args: OwnedArgs,
     /// A command was refused, so none will run.
     pub(crate) spoilt: bool,
+    /// `EXEC` as the client has spelt it, for monitors.
+    pub(crate) exec_name: [u8; 4],
 }
 
 impl Transaction {

@@ -61,6 +61,8 @@ pub(crate) struct Channel {
     pub(crate) lane_credit: u8,
     /// Whether `CLIENT PAUSE` holds its next command.
     pub(crate) paused: bool,
+    /// Whether it is in `WAIT` or `WAITAOF`.
+    pub(crate) awaits_copies: bool,
     pub(crate) pin: Pin,
     /// Set while a late round is being answered, once one of its runs has proved incomplete.
     pub(crate) passed_over: bool,
@@ -92,6 +94,7 @@ impl Channel {
             held: false,
             lane_credit: 0,
             paused: false,
+            awaits_copies: false,
             pin: Pin::Free,
             passed_over: false,
             listed: false,
@@ -116,7 +119,7 @@ impl Channel {
     /// Whether a blocking command has found nothing and waits.
     pub(crate) fn is_waiting(&self) -> bool {
         let blocked = self.activity.as_ref().and_then(|activity| activity.blocked.as_ref());
-        blocked.is_some_and(|blocked| matches!(blocked.stage, Stage::Waiting(_)))
+        self.awaits_copies || blocked.is_some_and(|it| matches!(it.stage, Stage::Waiting(_)))
     }
 
     pub(crate) fn set_user(&mut self, user: Arc<User>, logged_in: bool) {
@@ -131,6 +134,15 @@ impl Channel {
     #[inline(always)]
     pub(crate) fn is_plain(&self) -> bool {
         !self.restricted & self.activity.is_none() & (self.lane_credit == 0)
+    }
+
+    /// Whether the reply to the command that has just run is to be dropped.
+    pub(crate) fn is_muted(&self) -> bool {
+        match &self.activity {
+            // The command was decoded earlier, and the mode may have moved on since.
+            Some(activity) if activity.later_pushes.is_some() => activity.muted_at_mark,
+            _ => self.reply_mode != ReplyMode::On,
+        }
     }
 
     pub(crate) fn is_subscribed(&self) -> bool {

@@ -87,7 +87,9 @@ pub(crate) struct Labels {
     pub(crate) queued: Option<(usize, usize)>,
     /// Its blocking command, from the moment when that is decoded.
     pub(crate) waiter: Option<Arc<pinion_store::Waiter>>,
-    /// Whether its shard holds it for that command, or for a pause.
+    /// Its `WAIT` or `WAITAOF`.
+    pub(crate) wait: Option<Arc<super::Wait>>,
+    /// Whether its shard holds it for either command, or for a pause.
     pub(crate) is_held: bool,
 }
 

@@ -7,6 +7,7 @@ mod info;
 mod input;
 mod outbox;
 mod tracking;
+mod wait;
 
 pub(crate) use activity::{Activity, Blocked, Stage, Transaction, Watching};
 pub(crate) use channel::{Channel, ChannelId, Pin, ReplyMode};
@@ -15,3 +16,4 @@ pub(crate) use info::{Address, ClientInfo, Endpoints, Labels, Letters};
 pub(crate) use input::Input;
 pub(crate) use outbox::Outbox;
 pub(crate) use tracking::{Caching, Mode, Tracking};
+pub(crate) use wait::{Goal, LOG_IS_OFF, StoreJob, Wait};

@@ -12,6 +12,8 @@ use crate::base::host::Nanos;
 use crate::base::lock;
 use crate::client::{Channel, ClientInfo, Letters};
 
+const UNBLOCKED: &str = "UNBLOCKED client unblocked via CLIENT UNBLOCK";
+
 pub(super) fn info(session: &mut Session, _: Args, reply: &mut Reply) -> Result {
     reply.verbatim(describe(session.info, session.host.now()).as_bytes());
     Ok(())
@@ -81,13 +83,17 @@ pub(super) fn unblock(
         _ => return Err(Error::wrong_arity("client|unblock")),
     };
     let info = session.shared.client(args.integer(2)? as u64);
+    if let Some(wait) = info.as_ref().and_then(|info| lock(&info.labels).wait.clone()) {
+        let outcome = if with_error { Err(Error::new(UNBLOCKED)) } else { Ok(()) };
+        reply.integer(wait.outcome.set(outcome).is_ok().into());
+        return Ok(());
+    }
     let waiter = info.and_then(|info| lock(&info.labels).waiter.clone());
     let cancelled = waiter.filter(|waiter| waiter.is_waiting() && waiter.cancel());
     reply.integer(cancelled.is_some().into());
     if let Some(waiter) = cancelled {
         let mut error = Vec::new();
-        Reply::new(&mut error, waiter.framing)
-            .error(b"UNBLOCKED client unblocked via CLIENT UNBLOCK");
+        Reply::new(&mut error, waiter.framing).error(UNBLOCKED.as_bytes());
         session.follow_ups.push(FollowUp::Unblock(Served(waiter, with_error.then_some(error))));
     }
     Ok(())

@@ -8,6 +8,7 @@ use pinion_store::spec::{
 
 use super::Handler::{self, Local};
 use super::docs::{HELP_SUMMARY, docs, help};
+use super::modules::MODULES;
 use super::table::Registered;
 use super::{ANY_TIME, Session, SessionCommand, TABLE, integer_entry, status_set, text_entry};
 
@@ -136,7 +137,8 @@ fn list(_: &mut Session, args: Args, reply: &mut Reply) -> Result {
     } else if kind.is("aclcat") {
         all.filter(|spec| spec.categories().any(|category| value.is(category))).collect()
     } else if kind.is("module") {
-        Vec::new()
+        let module = MODULES.iter().find(|module| value.bytes() == module.name.as_bytes());
+        all.filter(|spec| module.is_some_and(|module| module.group == spec.group)).collect()
     } else {
         return Err(Error::SYNTAX);
     };
@@ -159,8 +161,9 @@ fn getkeys<const WITH_FLAGS: bool>(_: &mut Session, args: Args, reply: &mut Repl
     {
         return Err(Error::new("ERR Invalid arguments specified for command"));
     }
-    reply.array(spec.key_positions(call).count());
-    for keys in spec.keys() {
+    let runs = spec.keys().iter().filter(|keys| keys.applies_to(call));
+    reply.array(runs.clone().map(|keys| keys.positions(call).len()).sum());
+    for keys in runs {
         let access = keys.access_of(call);
         for position in keys.positions(call) {
             if WITH_FLAGS {

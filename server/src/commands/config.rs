@@ -106,6 +106,7 @@ fn resetstat(session: &mut Session, keys: &mut Keyspace, _: Args, reply: &mut Re
         let counters = store_of(keys, index).counters();
         *counters = Counters { changes: counters.changes, ..Counters::default() };
     }
+    lock(&session.shared.acl_log).totals.clear();
     reply.ok();
     Ok(())
 }

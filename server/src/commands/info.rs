@@ -10,13 +10,16 @@ use pinion_store::pubsub::Feed;
 use pinion_store::spec::{Args, Result};
 use pinion_store::{Counters, DatabaseSize, Keyspace};
 
+use super::memory::Breakdown;
+use super::modules::{MODULES, Module};
 use super::process::{Usage, operating_system, total_memory};
 use super::server::store_of;
 use super::{REDIS_VERSION, Session};
-use crate::base::host::{MICROSECOND, SECOND};
-use crate::base::lock;
+use crate::base::host::{MICROSECOND, MILLISECOND, SECOND};
 use crate::base::text::escape_controls;
-use crate::client::Labels;
+use crate::base::{Counter, lock};
+use crate::client::{Endpoints, Labels};
+use crate::shared::disk::Timing;
 use crate::shared::stats::Stats;
 use crate::shared::{ErrorCounts, Summary};
 
@@ -33,7 +36,7 @@ const SECTIONS: [(&str, Section); 14] = [
     ("Stats", stats),
     ("Replication", replication),
     ("CPU", cpu),
-    ("Modules", |_, _, _| ()),
+    ("Modules", modules),
     ("Commandstats", commands),
     ("Errorstats", errors),
     ("Latencystats", latencies),
@@ -116,6 +119,7 @@ fn server(session: &Session, _: &mut Keyspace, out: &mut Lines) {
         out.path("executable", &executable);
     }
     out.path("config_file", session.config.file.as_deref().unwrap_or(Path::new("")));
+    out.zeros(&["io_threads_active"]);
 }
 
 fn clients(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
@@ -125,6 +129,11 @@ fn clients(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     let (shards, clients) = (&session.shared.shards, session.shared.clients());
     let count =
         |holds: fn(&Labels) -> bool| clients.iter().filter(|c| holds(&lock(&c.labels))).count();
+    let longest = |queue: fn(&Endpoints) -> &Counter| {
+        clients.iter().map(|client| queue(&client.endpoints).get()).max().unwrap_or(0)
+    };
+    out.field("client_recent_max_input_buffer", longest(|it| &it.input_queued));
+    out.field("client_recent_max_output_buffer", longest(|it| &it.output_queued));
     out.field("blocked_clients", count(Labels::is_blocked));
     out.field("tracking_clients", session.shared.trackers.count());
     out.field("pubsub_clients", count(|labels| labels.subscriptions != [0; 3]));
@@ -134,37 +143,56 @@ fn clients(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.field("total_blocking_keys", observed.iter().map(|keys| keys.awaited).sum::<usize>());
     let by_consumers = observed.iter().map(|keys| keys.awaited_by_consumers);
     out.field("total_blocking_keys_on_nokey", by_consumers.sum::<usize>());
+    let now = session.host.now();
+    let pause = session.shared.controls().pause.filter(|pause| pause.until > now);
+    out.field("paused_reason", pause.map_or("none", |_| "client_pause"));
+    out.field(
+        "paused_actions",
+        pause.map_or("none", |it| if it.holds_all { "all" } else { "write" }),
+    );
+    out.field("paused_timeout_milliseconds", pause.map_or(0, |it| (it.until - now) / MILLISECOND));
 }
 
-fn memory(session: &Session, _: &mut Keyspace, out: &mut Lines) {
-    let used = pinion_store::memory::allocated_bytes() as u64;
-    let resident = Usage::read().map(|usage| usage.resident_bytes);
-    out.size("used_memory", used);
-    if let Some(resident) = resident {
-        out.size("used_memory_rss", resident);
+fn memory(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
+    let memory = Breakdown::read(session, keys);
+    out.size("used_memory", memory.used as u64);
+    if let Some(resident) = memory.resident {
+        out.size("used_memory_rss", resident as u64);
     }
-    let peak = session.shared.budget.peak(used as usize) as u64;
-    out.size("used_memory_peak", peak);
-    let share = 100.0 * used as f64 / peak.max(1) as f64;
-    out.field("used_memory_peak_perc", format_args!("{share:.2}%"));
+    out.size("used_memory_peak", memory.peak as u64);
+    out.field("used_memory_peak_perc", format_args!("{:.2}%", memory.peak_percentage()));
+    out.field("used_memory_overhead", memory.overhead());
+    out.field("used_memory_startup", memory.at_start);
+    out.field("used_memory_dataset", memory.dataset());
+    out.field("used_memory_dataset_perc", format_args!("{:.2}%", memory.dataset_percentage()));
     out.size("total_system_memory", total_memory());
     let config = session.shared.config();
     let (registry, shards) = (&session.shared.scripts, session.shared.shards.iter());
-    out.size("used_memory_lua", shards.map(|shard| shard.stats.lua_bytes.get()).sum());
+    let lua = shards.map(|shard| shard.stats.lua_bytes.get()).sum();
+    out.size("used_memory_lua", lua);
     out.field("number_of_cached_scripts", registry.script_count());
     out.field("number_of_functions", registry.functions().function_count());
     out.field("number_of_libraries", registry.functions().libraries().len());
+    out.size("used_memory_vm_total", lua);
     out.size("maxmemory", config.maxmemory as u64);
     out.field("maxmemory_policy", config.maxmemory_policy_name());
-    if let Some(resident) = resident {
-        let ratio = resident as f64 / used.max(1) as f64;
+    if let Some((ratio, bytes)) = memory.fragmentation() {
         out.field("mem_fragmentation_ratio", format_args!("{ratio:.2}"));
-        out.field("mem_fragmentation_bytes", resident as i64 - used as i64);
+        out.field("mem_fragmentation_bytes", bytes);
     }
     // Buffers for the log count towards `maxmemory`, like everything else.
     out.zeros(&["mem_not_counted_for_evict"]);
+    out.zeros(&["mem_replication_backlog", "mem_total_replication_buffers", "mem_clients_slaves"]);
+    out.field("mem_clients_normal", memory.client_buffers);
+    out.field("mem_aof_buffer", memory.log_buffers);
     out.field("mem_allocator", "mimalloc");
-    out.field("lazyfree_pending_objects", pinion_store::memory::pieces_of_garbage());
+    let shares = &session.shared.budget.shares;
+    let is_defragmenting = shares.iter().any(|share| share.defragmenting.load(Relaxed));
+    out.field("active_defrag_running", u8::from(is_defragmenting));
+    let pending = pinion_store::memory::pieces_of_garbage() as u64;
+    let handed_over = sum_over_stores(session, keys, |store| store.freed_elsewhere);
+    out.field("lazyfree_pending_objects", pending);
+    out.field("lazyfreed_objects", handed_over.saturating_sub(pending));
 }
 
 fn sum_over_stores(session: &Session, keys: &mut Keyspace, read: fn(&Counters) -> u64) -> u64 {
@@ -182,20 +210,38 @@ fn persistence(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.field("rdb_bgsave_in_progress", u8::from(status.saving));
     out.field("rdb_last_save_time", status.last_save);
     out.field("rdb_last_bgsave_status", verdict(status.save_failed));
+    let durations = |out: &mut Lines, [of_last, of_current]: [&str; 2], timing: Timing| {
+        let current = timing.began.map(|began| session.host.now().saturating_sub(began));
+        for (name, nanos) in [(of_last, timing.last), (of_current, current)] {
+            out.field(name, nanos.map_or(-1, |nanos| (nanos / SECOND) as i64));
+        }
+    };
+    durations(out, ["rdb_last_bgsave_time_sec", "rdb_current_bgsave_time_sec"], status.save_time);
     out.field("rdb_saves", status.saves);
+    out.field("rdb_last_load_keys_loaded", status.loaded_keys);
     out.field("aof_enabled", u8::from(config.appendonly));
     out.field("aof_rewrite_in_progress", u8::from(status.rewriting));
     out.zeros(&["aof_rewrite_scheduled"]);
-    out.field("aof_last_bgrewrite_status", verdict(status.rewrite_failed));
+    durations(
+        out,
+        ["aof_last_rewrite_time_sec", "aof_current_rewrite_time_sec"],
+        status.rewrite_time,
+    );
+    out.field("aof_last_bgrewrite_status", verdict(status.rewrite_failures > 0));
     out.field("aof_rewrites", status.rewrites);
+    out.field("aof_rewrites_consecutive_failures", status.rewrite_failures);
     out.field("aof_last_write_status", verdict(status.log_error.is_some()));
     if config.appendonly {
         out.field("aof_current_size", status.base_len + status.log_len);
         out.field("aof_base_size", status.base_len);
+        out.field("aof_buffer_length", disk.queued_effects.load(Relaxed));
     }
     if is_loading {
-        out.field("loading_total_bytes", disk.progress.total.load(Relaxed));
-        out.field("loading_loaded_bytes", disk.progress.done.load(Relaxed));
+        let [total, done] = [&disk.progress.total, &disk.progress.done].map(|it| it.load(Relaxed));
+        out.field("loading_total_bytes", total);
+        out.field("loading_loaded_bytes", done);
+        let share = 100.0 * done as f64 / total.max(1) as f64;
+        out.field("loading_loaded_perc", format_args!("{share:.2}"));
     }
 }
 
@@ -209,9 +255,11 @@ fn stats(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     out.field("instantaneous_ops_per_sec", sum(|s| s.commands_per_second.get()));
     out.field("total_net_input_bytes", sum(|s| s.input_bytes.since_reset()));
     out.field("total_net_output_bytes", sum(|s| s.output_bytes.since_reset()));
+    out.zeros(&["total_net_repl_input_bytes", "total_net_repl_output_bytes"]);
     out.field("instantaneous_input_kbps", kilobytes(|s| s.input_bytes_per_second.get()));
     out.field("instantaneous_output_kbps", kilobytes(|s| s.output_bytes_per_second.get()));
     out.field("rejected_connections", sum(|s| s.connections_rejected.since_reset()));
+    out.zeros(&["sync_full", "sync_partial_ok", "sync_partial_err"]);
     out.field("expired_keys", sum_over_stores(session, keys, |store| store.expired));
     // Valkey's name for it, and Redis's.
     for name in ["expired_fields", "expired_subkeys"] {
@@ -226,7 +274,7 @@ fn stats(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
     {
         out.field(name, keys.subscribed_names(feed).len());
     }
-    out.zeros(&["total_forks"]);
+    out.zeros(&["latest_fork_usec", "total_forks", "migrate_cached_sockets"]);
     let tracked = (0..session.shared.shards.len()).map(|s| store_of(keys, s).tracking_size());
     let tracked = Vec::from_iter(tracked);
     out.field("tracking_total_keys", tracked.iter().map(|it| it.keys).sum::<usize>());
@@ -243,11 +291,31 @@ fn stats(session: &Session, keys: &mut Keyspace, out: &mut Lines) {
         "client_output_buffer_limit_disconnections",
         sum(|s| s.output_limit_disconnections.since_reset()),
     );
+    let refusals = &lock(&session.shared.acl_log).totals;
+    for reason in ["auth", "command", "key", "channel"] {
+        let name =
+            format_args!("acl_access_denied_{}", if reason == "command" { "cmd" } else { reason });
+        out.field(name, refusals.get(reason).unwrap_or(&0));
+    }
 }
 
-fn replication(_: &Session, _: &mut Keyspace, out: &mut Lines) {
+fn replication(session: &Session, _: &mut Keyspace, out: &mut Lines) {
     out.field("role", "master");
-    out.zeros(&["connected_slaves", "master_repl_offset", "repl_backlog_active"]);
+    out.zeros(&["connected_slaves"]);
+    out.field("master_failover_state", "no-failover");
+    // The data's history begins with this run.
+    out.field("master_replid", &session.shared.run_id);
+    out.field("master_replid2", "0".repeat(40));
+    out.zeros(&["master_repl_offset"]);
+    out.field("second_repl_offset", -1);
+    out.zeros(&["repl_backlog_active", "repl_backlog_first_byte_offset", "repl_backlog_histlen"]);
+}
+
+fn modules(_: &Session, _: &mut Keyspace, out: &mut Lines) {
+    for Module { name, version, .. } in MODULES {
+        let rest = "api=1,filters=0,usedby=[],using=[],options=[]";
+        out.field("module", format_args!("name={name},ver={version},{rest}"));
+    }
 }
 
 fn cpu(_: &Session, _: &mut Keyspace, out: &mut Lines) {
@@ -255,6 +323,9 @@ fn cpu(_: &Session, _: &mut Keyspace, out: &mut Lines) {
         out.field("used_cpu_sys", format_args!("{:.6}", usage.system_seconds));
         out.field("used_cpu_user", format_args!("{:.6}", usage.user_seconds));
     }
+    // The server never forks.
+    out.field("used_cpu_sys_children", "0.000000");
+    out.field("used_cpu_user_children", "0.000000");
 }
 
 fn commands(session: &Session, _: &mut Keyspace, out: &mut Lines) {

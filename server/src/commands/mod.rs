@@ -10,11 +10,16 @@ mod command;
 mod command_log;
 mod config;
 mod connection;
+mod copies;
 mod debug;
 mod docs;
 mod functions;
 mod info;
 mod json;
+mod latency;
+mod memory;
+mod migrate;
+mod modules;
 mod monitoring;
 mod object;
 mod persistence;
@@ -75,8 +80,13 @@ fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
         command_log::COMMANDS,
         config::COMMANDS,
         debug::COMMANDS,
+        latency::COMMANDS,
         monitoring::COMMANDS,
+        memory::COMMANDS,
         object::COMMANDS,
+        modules::COMMANDS,
+        migrate::COMMANDS,
+        copies::COMMANDS,
         streams::COMMANDS,
         json::COMMANDS,
         server::COMMANDS,

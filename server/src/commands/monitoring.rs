@@ -26,12 +26,6 @@ pub(super) const COMMANDS: &[SessionCommand] = &[
     server("latency", -2, Flags::NONE, Local(help)).doc("", "Reports how long commands take."),
     server("latency|histogram", -2, ADMIN, Global(histogram))
         .doc("[command [command ...]]", "Counts calls by running time, in doubling steps."),
-    server("latency|latest", 2, ADMIN, Local(no_events))
-        .doc("", "Lists nothing: no latency events are recorded."),
-    server("latency|history", 3, ADMIN, Local(no_events))
-        .doc("event", "Lists nothing: no latency events are recorded."),
-    server("latency|reset", -2, ADMIN, Local(reset_no_events))
-        .doc("[event [event ...]]", "Answers 0: no latency events are recorded."),
     server("latency|help", 2, ANY_TIME, Local(help)).doc("", HELP_SUMMARY),
     server("monitor", 1, ADMIN, Local(monitor))
         .doc("", "Streams the commands of all clients to this one."),
@@ -96,16 +90,6 @@ fn write_buckets(latencies: &Histogram<u64>, calls: u64, reply: &mut Reply) {
         }
     }
     reply.finish_map(map, len);
-}
-
-fn no_events(_: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    reply.array(0);
-    Ok(())
-}
-
-fn reset_no_events(_: &mut Session, _: Args, reply: &mut Reply) -> Result {
-    reply.integer(0);
-    Ok(())
 }
 
 fn monitor(session: &mut Session, _: Args, reply: &mut Reply) -> Result {

@@ -7,8 +7,9 @@ use pinion_store::Served;
 
 use crate::base::Gate;
 use crate::base::host::{Host, MICROSECOND};
-use crate::client::{Channel, ChannelId, ClientInfo};
+use crate::client::{Channel, ChannelId, ClientInfo, Wait};
 use crate::config::Config;
+use crate::migration::Migration;
 use crate::scripts::ShardScripts;
 use crate::shared::Shared;
 
@@ -27,6 +28,16 @@ pub(crate) struct Session<'a> {
 impl Session<'_> {
     pub(super) fn is_loading(&self) -> bool {
         self.shared.gate.get().contains(Gate::LOADING)
+    }
+
+    /// Whether the reply can be left for later. The client that stands in for a script has no ID.
+    pub(super) fn can_wait(&self, reply: &Reply) -> bool {
+        !is_in_transaction(reply) && self.info.id != 0
+    }
+
+    pub(super) fn answer_later(&mut self, wait: Arc<Wait>) {
+        let (channel, muted) = (self.info.channel, self.channel.is_muted());
+        self.follow_ups.push(FollowUp::AnswerLater { channel, wait, muted });
     }
 
     pub(super) fn unix_micros(&self) -> i64 {
@@ -52,6 +63,13 @@ pub(crate) enum FollowUp {
     Monitor(ChannelId),
     /// Answer when the saver has done this.
     Await(ChannelId, crate::shared::disk::Job),
+    AnswerLater {
+        channel: ChannelId,
+        wait: Arc<Wait>,
+        muted: bool,
+    },
+    /// Answer when the keys have been moved.
+    Migrate(ChannelId, Box<Migration>),
     Unwatch(ChannelId),
     /// End the transaction, the watches and the subscriptions, and go back to database 0.
     Reset(ChannelId),

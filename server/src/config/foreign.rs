@@ -27,7 +27,7 @@ const IGNORED: &str = "
     disable-thp dual-channel-replication-enabled dynamic-hz enable-module-command
     extended-redis-compatibility hash-seed hide-user-data-from-log hz ignore-warnings io-threads
     io-threads-do-reads
-    jemalloc-bg-thread latency-monitor-threshold latency-tracking-info-percentiles
+    jemalloc-bg-thread latency-tracking-info-percentiles
     lazyfree-lazy-eviction lazyfree-lazy-expire lazyfree-lazy-server-del lazyfree-lazy-user-del
     lazyfree-lazy-user-flush lfu-decay-time lfu-log-factor
     list-max-ziplist-entries list-max-ziplist-value
@@ -54,7 +54,6 @@ const IGNORED: &str = "
 const GUARDED: &[(&str, &[&str], &str)] = &[
     ("rename-command", &[], "the command would stay open under its own name"),
     ("replicaof slaveof", &["no one"], "this would be an empty primary that takes writes"),
-    ("min-replicas-to-write min-slaves-to-write", &["0"], "writes would have no second copy"),
     ("cluster-enabled", &["no"], "this would be a lone server outside the cluster"),
     ("loadmodule", &[], "the module's commands and data would be missing"),
     ("import-mode", &["no"], "keys would expire during the import"),
@@ -124,6 +123,10 @@ impl Config {
         let applies = |list| self.ignored.iter().any(|name| lists(list, name));
         let consequences = consequences.into_iter().filter(|entry| applies(entry.0));
         let others = consequences.map(|entry| entry.1).chain(self.futile_settings());
+        let others = others.chain(
+            (self.min_replicas_to_write > 0)
+                .then_some("'min-replicas-to-write' refuses every write: there are no replicas"),
+        );
         named.into_iter().chain(others.map(str::to_owned)).collect()
     }
 

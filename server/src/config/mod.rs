@@ -63,6 +63,9 @@ impl Config {
         for (name, _) in pairs {
             let name = String::from_utf8_lossy(&name[..name.len().min(MAX_ECHOED_NAME)]);
             let Some(setting) = Setting::find(&name) else {
+                if foreign::find(&name).is_some() {
+                    return Err(failed(&name, "can't set immutable config: Pinion lacks it"));
+                }
                 let name = name.replace(['\r', '\n'], " ");
                 return Err(format!(
                     "ERR Unknown option or number of arguments for CONFIG SET - '{name}'"

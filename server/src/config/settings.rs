@@ -95,6 +95,7 @@ pub(super) const ALIASES: &[(&str, &str)] = &[
     ("hash-max-ziplist-entries", "hash-max-listpack-entries"),
     ("hash-max-ziplist-value", "hash-max-listpack-value"),
     ("list-max-ziplist-size", "list-max-listpack-size"),
+    ("min-slaves-to-write", "min-replicas-to-write"),
     ("zset-max-ziplist-entries", "zset-max-listpack-entries"),
     ("zset-max-ziplist-value", "zset-max-listpack-value"),
 ];
@@ -362,6 +363,10 @@ settings! {
     /// Measure each shard's longest turn for INFO shards, at two system calls a turn.
     "latency-turn-tracking" = "no", RunTime, YesNo => latency_turn_tracking: bool;
 
+    /// Milliseconds of running time from which a command is an event for LATENCY. 0 means never.
+    "latency-monitor-threshold" = "0", RunTime, Integer(0, LONG_MAX)
+        => latency_monitor_threshold: u64;
+
     /// Milliseconds after which a running script makes other commands fail with BUSY. 0 means never.
     "busy-reply-threshold" = "5000", RunTime, Integer(0, LONG_MAX) => busy_reply_threshold: usize;
 
@@ -391,6 +396,9 @@ settings! {
 
     /// With save points, refuse writes while the last snapshot has failed.
     "stop-writes-on-bgsave-error" = "yes", RunTime, YesNo => stop_writes_on_bgsave_error: bool;
+
+    /// Least replicas for a write to be accepted. There are none, so any but 0 refuses all writes.
+    "min-replicas-to-write" = "0", RunTime, Integer(0, INT_MAX) => min_replicas_to_write: u32;
 
     /// Compress the strings in snapshots with LZF.
     "rdbcompression" = "yes", RunTime, YesNo => rdbcompression: bool;

@@ -64,6 +64,7 @@ impl Engine {
         part.round = self.rounds.in_flight.vacant_key();
         (part.wall_offset, part.notifies) = (wall_offset, round.notifies);
         part.is_loading = self.gate.contains(Gate::LOADING);
+        part.is_paused = self.gate.contains(Gate::PAUSED);
         part
     }
 

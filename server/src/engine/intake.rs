@@ -42,8 +42,8 @@ impl Engine {
     /// Decodes until the round has about `commands` commands, giving each source at most one go.
     pub(super) fn decode_round(&mut self, commands: usize) -> Option<Box<Round>> {
         let needs_round = !self.gate.contains(Gate::BUSY) && self.take_wants_round();
-        let cuts = self.is_cut_wanted();
-        if self.clients.sources.is_empty() && !needs_round && !cuts {
+        let (cuts, has_jobs) = (self.is_cut_wanted(), self.late_answers.has_due_jobs(self.gate));
+        if self.clients.sources.is_empty() && !needs_round && !cuts && !has_jobs {
             return None;
         }
         self.deliver_invalidations();
@@ -51,6 +51,9 @@ impl Engine {
         let mut round = self.begin_round();
         if cuts {
             self.push_cut(self.own_op(), &mut round);
+        }
+        if has_jobs {
+            self.push_jobs(&mut round);
         }
         if needs_round {
             round.push(self.shard, Op { task: Task::ServeWaiters, ..self.own_op() }, 0..0);

@@ -52,7 +52,7 @@ mod visits;
 
 use std::sync::Arc;
 
-use activities::{Claiming, Invalidations, Monitors, Scripting, Timeouts};
+use activities::{Claiming, Invalidations, LateAnswers, Monitors, Scripting, Timeouts};
 pub(crate) use admission::Pump;
 use admission::Waits;
 use barrier::Barriers;
@@ -117,6 +117,7 @@ pub(crate) struct Engine {
 
     claiming: Claiming,
     timeouts: Timeouts,
+    late_answers: LateAnswers,
     scripting: Scripting,
     monitors: Monitors,
     invalidations: Invalidations,
@@ -153,6 +154,7 @@ impl Engine {
             barriers: Barriers::new(),
             claiming: Claiming::new(shards),
             timeouts: Timeouts::default(),
+            late_answers: LateAnswers::new(),
             scripting: Scripting::new(config.lua_memory_limit),
             monitors: Monitors::default(),
             invalidations: Invalidations::new(shards),
@@ -247,6 +249,7 @@ impl Engine {
         self.meter.configure(&self.settings.config);
         let controls = self.shared.controls();
         self.monitors.shards = controls.monitoring;
+        self.gate.set(Gate::NO_REPLICAS, self.settings.config.min_replicas_to_write > 0);
         self.gate.set(Gate::MONITORED, !controls.monitoring.is_empty());
         self.admission.paused.follow(controls.pause, self.now, &mut self.gate);
         self.pass_on_settings();
@@ -279,6 +282,9 @@ impl Engine {
         self.follow_gate();
         self.admission.paused.end_if_due(self.now, &mut self.gate, &mut self.clients);
         self.time_out_waiters();
+        if self.now >= self.late_answers.next_look {
+            self.look_for_late_answers();
+        }
         let work = if self.shard_count() == 1 { self.turn_alone() } else { self.turn_in_order() };
         self.deliver_invalidations();
         self.serve_disk();
@@ -366,6 +372,7 @@ impl Engine {
             || self.claiming.has_unanswered_notices() && !has_open_rounds
             || self.admission.has_work(&self.clients, has_open_rounds)
             || self.has_disk_work()
+            || self.late_answers.has_due_jobs(self.gate)
             || self.monitors.has_lines(&self.clients)
             || !self.shared.trackers.inboxes[self.shard].is_empty()
     }
@@ -405,7 +412,12 @@ impl Engine {
         }
         let chores = &self.upkeep.chores;
         let tick = if chores.has_reserved { self.now + SECOND } else { self.upkeep.next_tick };
-        let due = [self.timeouts.next(), self.admission.paused.end(), self.barriers.rest_ends];
+        let due = [
+            self.timeouts.next(),
+            self.late_answers.next_look,
+            self.admission.paused.end(),
+            self.barriers.rest_ends,
+        ];
         let pause = due.into_iter().fold(tick, Nanos::min).saturating_sub(self.now);
         // Nobody wakes the shard when one of these waits is over.
         let polls = self.outbound.is_backed_up()

@@ -55,11 +55,12 @@ impl Engine {
             }
             Handler::Watch | Handler::Exec => unreachable!("neither is ever queued"),
         };
-        self.meter.finish(self.shard, op, &args);
-        self.note_call(op, &args);
+        // As in Redis, a new threshold of the slow log holds for the command that sets it.
         if op.command.spec.flags.has(Flags::CHANGES_RULES) {
             self.enforce_new_rules();
         }
+        self.meter.finish(self.shard, op, &args);
+        self.note_call(op, &args);
         result
     }
 
@@ -77,6 +78,13 @@ impl Engine {
                 FollowUp::Unwatch(channel) => self.unwatch(channel),
                 FollowUp::Await(channel, job) => {
                     self.durability.save_waiters.add(channel, job, &mut self.clients)
+                }
+                FollowUp::AnswerLater { channel, wait, muted } => {
+                    self.begin_late_answer(channel, wait, muted)
+                }
+                FollowUp::Migrate(channel, migration) => {
+                    let muted = self.clients.channels[channel].is_muted();
+                    self.begin_late_answer(channel, migration.start(self.shared.clone()), muted)
                 }
                 FollowUp::Trust => self.clients.connections[id].trust(),
                 FollowUp::Reset(channel) => {

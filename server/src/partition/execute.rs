@@ -140,6 +140,11 @@ impl Partition {
                 keys.publish_notifications();
                 return Ok(Verdict::Done(0));
             }
+            (Attachment::Job(job), _) => {
+                job(keys);
+                serve_waiters(keys, worker.host, &mut self.served);
+                return Ok(Verdict::Done(0));
+            }
             (Attachment::Watch(watch), _) => {
                 keys.watch(args.key(0), &watch);
                 return Ok(Verdict::Done(0));

@@ -113,6 +113,7 @@ impl Partition {
         let Worker { meter, gauge, host, prefetcher, shard, .. } = worker;
         let keys = &mut self.loans.keyspace(part.unix_millis());
         (keys.shares_values, keys.long_frames) = (true, part.args().long_frames());
+        keys.is_paused = part.is_paused;
         let (all_args, checks_growth) = (part.args().all(), gauge.is_on());
         let remote_args = (!T::IS_DIRECT && part.origin != *shard).then_some(all_args);
         let spans = part.args().tracked.view();

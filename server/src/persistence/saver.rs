@@ -113,7 +113,8 @@ impl Saver {
     /// Returns the number of keys.
     pub(super) fn finish_loading(&self) -> usize {
         let Some(Piece::Cut { changes, keys, .. }) = self.make_cut(Cut::Loaded) else { return 0 };
-        lock(&self.shared.disk.status).saved_changes = changes;
+        let mut status = lock(&self.shared.disk.status);
+        (status.saved_changes, status.loaded_keys) = (changes, keys);
         keys
     }
 
@@ -130,11 +131,14 @@ impl Saver {
     }
 
     pub(super) fn save(&mut self) -> Result<(), String> {
-        lock(&self.shared.disk.status).saving = true;
+        let mut status = lock(&self.shared.disk.status);
+        (status.saving, status.save_time.began) = (true, Some(self.system.now()));
+        drop(status);
         let config = self.shared.config();
         let result = self.snapshot(Some(Target::Rdb(config.dbfilename.clone())));
         let mut status = lock(&self.shared.disk.status);
         (status.saving, status.save_failed) = (false, result.is_err());
+        status.save_time.end(self.system.now());
         self.shared.review_failed_save(&status);
         (status.saved_changes, status.last_save) = (result?.1, self.unix_seconds());
         status.saves += 1;
@@ -149,7 +153,9 @@ impl Saver {
 
     /// Begins a new log, and saves the snapshot that it continues from.
     pub(super) fn rewrite(&mut self) -> Result<(), String> {
-        lock(&self.shared.disk.status).rewriting = true;
+        let mut status = lock(&self.shared.disk.status);
+        (status.rewriting, status.rewrite_time.began) = (true, Some(self.system.now()));
+        drop(status);
         self.is_logging = true;
         let result = self.snapshot(None).and_then(|(base, _)| {
             self.shared
@@ -159,7 +165,9 @@ impl Saver {
             self.flush_log()
         });
         let mut status = lock(&self.shared.disk.status);
-        (status.rewriting, status.rewrite_failed) = (false, result.is_err());
+        status.rewriting = false;
+        status.rewrite_failures = if result.is_ok() { 0 } else { status.rewrite_failures + 1 };
+        status.rewrite_time.end(self.system.now());
         status.rewrites += u64::from(result.is_ok());
         result.inspect(|()| tracing::info!("rewrote the log"))
     }

@@ -9,7 +9,7 @@ use pinion_store::{KeyHash, SharedString, Waiter, Watch};
 use super::{Arguments, Backlog, Stamp, trim};
 use crate::base::ShardSet;
 use crate::base::host::{Nanos, unix_millis};
-use crate::client::{ChannelId, Transaction, Watching};
+use crate::client::{ChannelId, StoreJob, Transaction, Watching};
 use crate::commands::table::{Implementation, Registered};
 use crate::scripts::ScriptCall;
 use crate::shared::disk::{Cut, Place};
@@ -38,6 +38,8 @@ pub(crate) struct Part {
     pub(crate) has_left_events: bool,
     /// Whether the data files were being loaded when its round was built.
     pub(crate) is_loading: bool,
+    /// It was decoded during a pause, and so has no writes.
+    pub(crate) is_paused: bool,
     /// Whether its ops were answered with `BUSY`, without running.
     pub(crate) is_refused: bool,
     pub(crate) ops: Vec<Op>,
@@ -120,6 +122,7 @@ pub(crate) enum Attachment {
     Notify,
     /// Begin a snapshot, or end the loading.
     Cut(Cut),
+    Job(StoreJob),
     Script(ScriptCall),
     /// Check the watch, and run a transaction that needs nothing more of its client.
     Exec(Box<(Transaction, Option<Watching>)>),
@@ -230,6 +233,7 @@ impl Part {
             defers_events: false,
             has_left_events: false,
             is_loading: false,
+            is_paused: false,
             is_refused: false,
             ops: Vec::new(),
             args: None,

@@ -120,6 +120,19 @@ pub struct Progress {
     pub done: AtomicU64,
 }
 
+/// When the running job of some kind began, and how long the last one took.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Timing {
+    pub(crate) began: Option<Nanos>,
+    pub(crate) last: Option<Nanos>,
+}
+
+impl Timing {
+    pub(crate) fn end(&mut self, now: Nanos) {
+        self.last = self.began.take().map(|began| now - began);
+    }
+}
+
 /// For `INFO` and `LASTSAVE`.
 #[derive(Default)]
 pub(crate) struct Status {
@@ -131,7 +144,11 @@ pub(crate) struct Status {
     pub(crate) last_save: i64,
     pub(crate) saved_changes: u64,
     pub(crate) save_failed: bool,
-    pub(crate) rewrite_failed: bool,
+    /// Since the last rewrite that succeeded.
+    pub(crate) rewrite_failures: u64,
+    pub(crate) save_time: Timing,
+    pub(crate) rewrite_time: Timing,
+    pub(crate) loaded_keys: usize,
     pub(crate) log_error: Option<String>,
     /// Only a rewrite can make the log whole.
     pub(crate) needs_base: bool,

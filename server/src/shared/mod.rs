@@ -4,7 +4,9 @@ pub(crate) mod budget;
 mod command_stats;
 pub(crate) mod disk;
 pub(crate) mod effect_queue;
+pub(crate) mod latency_events;
 pub(crate) mod long_records;
+pub(crate) mod migrations;
 pub(crate) mod replay_queue;
 mod secrets;
 pub(crate) mod slow_log;
@@ -20,6 +22,8 @@ use budget::Budget;
 pub(crate) use command_stats::{CommandStats, CommandTable, ErrorCounts, Summary};
 use crossbeam_utils::CachePadded;
 use disk::{Disk, Status};
+use latency_events::LatencyEvents;
+use migrations::Migrations;
 use rustls::ServerConfig;
 pub(crate) use secrets::shown_arguments;
 use slow_log::SlowLog;
@@ -47,6 +51,8 @@ pub(crate) struct Shared {
     config_version: CachePadded<AtomicU64>,
     pub(crate) freezes: CachePadded<Freezes>,
     pub(crate) slow_log: SlowLog,
+    pub(crate) latency_events: Mutex<LatencyEvents>,
+    pub(crate) migrations: Migrations,
     pub(crate) trackers: Trackers,
     last_client_id: AtomicU64,
     /// For new connections to the TLS port.
@@ -111,6 +117,8 @@ impl Shared {
             config_version: CachePadded::default(),
             freezes: CachePadded::default(),
             slow_log: SlowLog::default(),
+            latency_events: Mutex::default(),
+            migrations: Migrations::default(),
             trackers: Trackers::new(cpus.len()),
             last_client_id: AtomicU64::new(0),
             tls: Mutex::default(),

@@ -10,14 +10,15 @@ pub(crate) fn shown_arguments<'a>(args: &[Arg<'a>]) -> impl ExactSizeIterator<It
     let sets_config = is(0, "config") && is(1, "set");
     let hides_from = match () {
         () if is(0, "auth") => 1,
-        () if is(0, "acl") && is(1, "setuser") => 3,
+        () if is(0, "acl") && (is(1, "setuser") || is(1, "getuser") || is(1, "deluser")) => 2,
         () => usize::MAX,
     };
-    let is_hello = is(0, "hello");
+    let (is_hello, is_migrate) = (is(0, "hello"), is(0, "migrate"));
     (0..args.len()).map(move |index| {
-        let follows_auth = |distance| index > distance && is(index - distance, "auth");
+        let follows = |word, distance| index > distance && is(index - distance, word);
         let is_secret = index >= hides_from
-            || is_hello && (follows_auth(1) || follows_auth(2))
+            || is_hello && (follows("auth", 1) || follows("auth", 2))
+            || is_migrate && (follows("auth", 1) || follows("auth2", 1) || follows("auth2", 2))
             || sets_config && index > 2 && names_a_secret(args[index - 1].bytes());
         if is_secret { REDACTED } else { args[index] }
     })
@@ -38,7 +39,9 @@ mod tests {
             ("auth user secret", "auth * *"),
             ("HELLO 3 SETNAME n AUTH user secret", "HELLO 3 SETNAME n AUTH * *"),
             ("HELLO AUTH user secret", "HELLO AUTH * *"),
-            ("ACL SETUSER user on >secret", "ACL SETUSER user * *"),
+            ("ACL SETUSER user on >secret", "ACL SETUSER * * *"),
+            ("MIGRATE h 1 k 0 9 AUTH a COPY", "MIGRATE h 1 k 0 9 AUTH * COPY"),
+            ("MIGRATE h 1 k 0 9 AUTH2 a b COPY", "MIGRATE h 1 k 0 9 AUTH2 * * COPY"),
             (
                 "CONFIG SET port 1 RequirePass a masterauth b",
                 "CONFIG SET port 1 RequirePass * masterauth *",

@@ -189,6 +189,23 @@ fn a_write_pause_holds_background_expiry() {
 }
 
 #[test]
+fn a_wait_keeps_its_place_among_the_replies_and_ends_at_its_timeout() {
+    for shards in SHARD_COUNTS {
+        let mut scene = Scene::new(shards);
+        let (waiter, other, key) =
+            (scene.client_on(0), scene.client_on(0), scene.key_on(shards - 1));
+        scene.check(waiter, &format!("INCR {key}; WAIT 1 50; INCR {key}"), ":1");
+        for (millis, expected) in [(49, ""), (2, ":0 :2")] {
+            scene.check(other, &format!("INCRBY {key} 0"), ":1");
+            scene.pass(millis * MILLISECOND);
+            scene.turn(0);
+            scene.settle();
+            assert_eq!(scene.read(waiter), expected);
+        }
+    }
+}
+
+#[test]
 fn an_expiry_that_a_command_finds_is_published_before_its_reply_and_no_other_round_borrows() {
     for (flags, command, reply) in [("Ex", "INCR", ":1"), ("EA", "GET", "$-1")] {
         let mut scene = Scene::new(7);

@@ -15,6 +15,8 @@ fn digests_and_sample_replies_equal_valkeys() {
             "ZADD round 1e7 a 1e8 b -123e9 c 1e17 d 1e30 e 0 f 100000001 g",
             "XADD entries 1-1 a 1 b 2",
             "XADD entries 2-0 c 3",
+            "HEXPIRE hash20 1000 FIELDS 1 field3",
+            "HEXPIRE hash700 1000 FIELDS 1 field3",
             "DEBUG POPULATE 20",
             "DEBUG POPULATE 20 padded 30",
         ]);

@@ -12,6 +12,8 @@ mod dumps;
 mod fallback;
 mod field_expiry;
 mod files;
+mod foreign_rules;
+mod hot_keys;
 mod json;
 mod libraries;
 mod newer_dumps;

@@ -34,6 +34,7 @@ const SERVER: Rules = Rules {
         Apart(&["partition"]),
         Apart(&["meter", "gauge"]),
         Apart(&["round", "commands", "persistence", "metrics"]),
+        Apart(&["migration"]),
         Apart(&["shared"]),
         Apart(&["client", "scripts", "machine", "logging"]),
         Apart(&["config", "claims", "outbound"]),

@@ -44,6 +44,17 @@ fn the_digest_follows_the_data_and_not_the_shards() {
 }
 
 #[test]
+fn the_digest_leaves_out_expired_fields_that_are_still_stored() {
+    let server = Server::start(2, DEBUG);
+    let mut client = server.client();
+    client.apply(&["DEBUG SET-ACTIVE-EXPIRE 0", "HSET h kept 1"]);
+    let digest = client.call("DEBUG DIGEST");
+    client.apply(&["HSETEX h PX 1 FIELDS 1 lost 1", "HSETEX all PX 1 FIELDS 1 lost 1"]);
+    client.script("DEBUG SLEEP 0.01 => OK\nDBSIZE => 2");
+    assert_eq!(client.call("DEBUG DIGEST"), digest);
+}
+
+#[test]
 fn a_reload_keeps_all_data_and_the_log_goes_on() {
     for shards in [1, 4] {
         let (directory, flags) = (DataDir::default(), format!("{DEBUG} --appendonly yes"));

@@ -37,9 +37,10 @@ const WRITES: &str = "SET K M; SET K M PX 9N; SET K N EX 90N GET; SET K M KEEPTT
     JSON.MERGE jN $[4] '{\"a\":{\"b\":null}}'; JSON.NUMPOWBY jN $[0] 1.N; \
     JSON.TOGGLE jN $[1][0]; EVAL redis.call(ARGV[1],ARGV[2]) 0 spop K";
 /// They are tested with the other files, and would leave little to compare here.
-const LEFT_OUT: [&str; 9] = [
+const LEFT_OUT: [&str; 10] = [
     "flushall",
     "flushdb",
+    "migrate",
     "restore",
     "restore-asking",
     "bf.load",

@@ -21,6 +21,8 @@ pub struct Counters {
     pub expired_fields: u64,
     pub evicted: u64,
     pub changes: u64,
+    /// Values and databases that were left to another thread to free.
+    pub freed_elsewhere: u64,
 }
 
 #[derive(Default)]
@@ -126,6 +128,7 @@ impl Journal {
     }
 
     pub(crate) fn free_elsewhere(&mut self, garbage: impl Send + 'static) {
+        self.counters.freed_elsewhere += 1;
         self.garbage.push(Box::new((garbage, Unfreed::new())));
     }
 }

@@ -17,7 +17,7 @@ const BYTES_PER_KEY: usize = 64;
 
 /// `DEBUG OBJECT key [FAST]`. It also finds a key that has expired and is not yet removed.
 pub fn object(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    let value = keys.peek(args.key(2)).ok_or(Error::new("ERR no such key"))?;
+    let value = keys.stored(args.key(2)).ok_or(Error::new("ERR no such key"))?;
     let mut line = format!("Value at:{value:p} refcount:1 encoding:{}", encoding_of(value)?);
     if !args.get(3).is_some_and(|option| option.is("fast")) {
         line += &format!(" serializedlength:{}", rdb::dump(value).len() - PAYLOAD_FRAME);

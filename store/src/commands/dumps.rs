@@ -5,6 +5,7 @@ use pinion_protocol::Reply;
 use super::generic;
 use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
+use crate::keyspace::eviction::History;
 use crate::rdb::{self, Payload};
 use crate::spec::Action::Whole;
 use crate::spec::{Access, Args, DataCommand, Error, Flags, Result};
@@ -17,7 +18,7 @@ pub(super) const COMMANDS: &[DataCommand] = &[
         .key(1, Access::OVERWRITE)
         .doc(
             "key ttl payload [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]",
-            "Stores a value that DUMP has encoded. IDLETIME and FREQ have no effect.",
+            "Stores a value that DUMP has encoded. IDLETIME or FREQ ranks it for eviction.",
         ),
     generic(
         "restore-asking",
@@ -42,6 +43,7 @@ fn dump(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 struct Options {
     replace: bool,
     absolute: bool,
+    history: Option<History>,
 }
 
 impl Options {
@@ -55,14 +57,14 @@ impl Options {
             } else if option.is("absttl") {
                 options.absolute = true;
             } else if option.is("idletime") && index < args.len() && !frequency {
-                if args.integer(index)? < 0 {
-                    return Err(Error::new("ERR Invalid IDLETIME value, must be >= 0"));
-                }
+                let seconds = u64::try_from(args.integer(index)?)
+                    .map_err(|_| Error::new("ERR Invalid IDLETIME value, must be >= 0"))?;
+                options.history = Some(History::IdleSeconds(seconds));
                 (idle, index) = (true, index + 1);
             } else if option.is("freq") && index < args.len() && !idle {
-                if u8::try_from(args.integer(index)?).is_err() {
-                    return Err(Error::new("ERR Invalid FREQ value, must be >= 0 and <= 255"));
-                }
+                let count = u8::try_from(args.integer(index)?)
+                    .map_err(|_| Error::new("ERR Invalid FREQ value, must be >= 0 and <= 255"))?;
+                options.history = Some(History::Frequency(count));
                 (frequency, index) = (true, index + 1);
             } else {
                 return Err(Error::SYNTAX);
@@ -97,6 +99,10 @@ fn restore(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
             slot.mention(Event::NEW);
         }
         slot.set(value, deadline, Event::generic("restore"));
+    }
+    if let Some(history) = options.history {
+        let (key, database) = (args.key(1), keys.database);
+        keys.store_of(key).set_history(database, key, history, now);
     }
     reply.ok();
     Ok(())

@@ -165,7 +165,7 @@ fn expire(time: Time, name: &str, keys: &mut Keyspace, args: Args, reply: &mut R
 
 fn ttl(time: Time, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let now = keys.lifetime_start();
-    let slot = keys.slot(args.key(1)).counted();
+    let slot = keys.inspect(args.key(1)).counted();
     reply.integer(match slot.deadline() {
         Some(deadline) => time.amount(deadline, now),
         None if slot.value().is_some() => -1,

@@ -85,7 +85,7 @@ pub(super) fn hash_in<'a>(value: Option<&'a Value>) -> Result<Option<Hash<'a>>> 
 
 #[inline(always)]
 pub(super) fn read<'a>(keys: &'a mut Keyspace, args: Args<'a>, sweep: Sweep) -> Result<Hash<'a>> {
-    let value = keys.slot(args.key(1)).swept(sweep).counted().into_value();
+    let value = keys.slot_to_read(args.key(1)).swept(sweep).counted().into_value();
     value.map(|value| value.of_kind(Kind::Hash)).transpose().map(Hash::or_empty)
 }
 

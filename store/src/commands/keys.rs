@@ -21,7 +21,7 @@ pub(super) const COMMANDS: &[DataCommand] = &[
     generic("exists", -2, Flags::FAST_READ, per_key(1, exists, Merge::Sum))
         .keys(KeySpec::range(1, -1, 1, Access::INSPECT))
         .doc("key [key ...]", "Counts how many of the keys are there."),
-    generic("touch", -2, Flags::FAST_READ, per_key(1, exists, Merge::Sum))
+    generic("touch", -2, Flags::FAST_READ, per_key(1, touch, Merge::Sum))
         .keys(KeySpec::range(1, -1, 1, Access::INSPECT))
         .doc("key [key ...]", "Looks keys up, and counts those that are there."),
     generic("type", 2, Flags::FAST_READ, Whole(type_of))
@@ -49,11 +49,16 @@ fn del(keys: &mut Keyspace, args: Args, _: &mut Reply) -> Result<i64> {
 }
 
 fn exists(keys: &mut Keyspace, args: Args, _: &mut Reply) -> Result<i64> {
+    Ok(keys.inspect(args.key(0)).counted().value().is_some().into())
+}
+
+fn touch(keys: &mut Keyspace, args: Args, _: &mut Reply) -> Result<i64> {
     Ok(keys.read(args.key(0)).is_some().into())
 }
 
 fn type_of(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    reply.status(keys.read(args.key(1)).map_or("none", |value| value.kind().name()));
+    let value = keys.inspect(args.key(1)).counted().into_value();
+    reply.status(value.map_or("none", |value| value.kind().name()));
     Ok(())
 }
 

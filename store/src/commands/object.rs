@@ -17,8 +17,8 @@ const DEFAULT_SAMPLES: usize = 5;
 pub(super) const COMMANDS: &[DataCommand] = &[
     object("object|encoding", encoding, "Gives Redis's nearest name for the form of a value."),
     object("object|refcount", refcount, "Counts a value's owners: 1, as values are never shared."),
-    object("object|idletime", untracked, "Not supported: no access times are kept."),
-    object("object|freq", untracked, "Not supported: no access counts are kept."),
+    object("object|idletime", idletime, "Not supported: no access times are kept."),
+    object("object|freq", freq, "Tells how much a key is used, under an LFU policy."),
     Command::new(Group::Server, "memory|usage", -3, Flags::READONLY, Whole(usage))
         .key(2, Access::INSPECT)
         .doc("key [SAMPLES count]", "Estimates the bytes that a key and its value take."),
@@ -43,26 +43,43 @@ pub(super) fn encoding_of(value: &Value) -> Result<&'static str> {
     })
 }
 
+fn inspect<'a>(keys: &'a mut Keyspace, args: Args<'a>) -> Option<&'a Value> {
+    keys.inspect(args.key(2)).counted().into_value()
+}
+
 fn encoding(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    reply.bulk_or_null(keys.read(args.key(2)).map(encoding_of).transpose()?.map(str::as_bytes));
+    reply.bulk_or_null(inspect(keys, args).map(encoding_of).transpose()?.map(str::as_bytes));
     Ok(())
 }
 
 fn refcount(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    match keys.read(args.key(2)) {
+    match inspect(keys, args) {
         Some(_) => reply.integer(1),
         None => reply.null(),
     }
     Ok(())
 }
 
-fn untracked(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
-    if keys.read(args.key(2)).is_some() {
-        return Err(Error::new(
-            "ERR Pinion keeps no access times or counts, only a rank for eviction",
-        ));
+fn idletime(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    if inspect(keys, args).is_some() {
+        return Err(Error::new("ERR Pinion keeps no access times, only a rank for eviction"));
     }
     reply.null();
+    Ok(())
+}
+
+fn freq(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
+    const NOT_COUNTED: Error = Error::new(
+        "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note \
+         that when switching between policies at runtime LRU and LFU data will take some time to \
+         adjust.",
+    );
+    if inspect(keys, args).is_none() {
+        reply.null();
+        return Ok(());
+    }
+    let (key, database, now) = (args.key(2), keys.database, keys.now);
+    reply.integer(keys.store_of(key).frequency(database, key, now).ok_or(NOT_COUNTED)?.into());
     Ok(())
 }
 
@@ -74,7 +91,7 @@ fn usage(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         }
         samples = usize::try_from(args.integer(index + 1)?).map_err(|_| Error::SYNTAX)?;
     }
-    match keys.slot(args.key(2)).memory(samples) {
+    match keys.inspect(args.key(2)).memory(samples) {
         Some(bytes) => reply.integer(bytes as i64),
         None => reply.null(),
     }
@@ -113,8 +130,7 @@ mod tests {
              object idletime k => nil
              set k v => OK
              object refcount k => 1
-             object idletime k => ERR Pinion keeps no access times or counts, only a rank for eviction
-             object freq k => ERR Pinion keeps no access times or counts, only a rank for eviction
+             object idletime k => ERR Pinion keeps no access times, only a rank for eviction
              object freq k k => ERR wrong number of arguments for 'object|freq' command",
         );
     }

@@ -139,8 +139,8 @@ fn scan(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         shard += 1;
     }
     for name in &expired {
-        // The lookup removes the key.
-        keys.slot(Key::new(name));
+        // The lookup removes the key, unless writes are paused.
+        keys.inspect(Key::new(name));
     }
     let next = if shard < shards { (shard as u64) << Cursor::BITS | cursor.0 } else { 0 };
     reply.array(2);

@@ -1,7 +1,8 @@
 //! A SHA-1 fingerprint of the data, by Valkey's recipe, so that the two servers can be compared.
 //!
 //! What has no order is combined by XOR. So a digest depends on neither the number of shards nor the
-//! form of a value. It covers whether a key has a deadline, but not when that is.
+//! form of a value. It covers whether a key has a deadline, but not when that is, nor the deadlines
+//! of fields.
 
 use std::fmt;
 
@@ -42,14 +43,16 @@ impl Digest {
         self.include(&pair.0);
     }
 
-    fn append_value(&mut self, value: &Value) {
+    fn append_value(&mut self, value: &Value, now: i64) {
         self.append(&type_number(value.kind()).to_be_bytes());
         match value.kind() {
             Kind::String => self.append(&value.text().expect("the value is a string")),
             Kind::List => List::of(value).iter(End::Left).for_each(|it| self.append(&it.text())),
             Kind::Set => Set::of(value).iter().for_each(|member| self.include(&member)),
             Kind::Hash => {
-                Hash::of(value).iter().for_each(|(name, text)| self.include_pair(&name, &text));
+                for (name, field) in Hash::of(value).fields().filter(|it| !it.1.has_expired(now)) {
+                    self.include_pair(&name, &field.text);
+                }
             }
             Kind::SortedSet => {
                 for (member, score) in SortedSet::of(value).iter() {
@@ -81,6 +84,12 @@ impl fmt::Display for Digest {
     }
 }
 
+/// A hash ends with its last field, whether or not that has been removed yet.
+fn is_live(value: &Value, now: i64) -> bool {
+    let has_live_field = || Hash::of(value).fields().any(|(_, field)| !field.has_expired(now));
+    !has_expired(value, now) && (value.kind() != Kind::Hash || has_live_field())
+}
+
 /// Valkey's number for the type.
 fn type_number(kind: Kind) -> u32 {
     match kind {
@@ -101,20 +110,20 @@ fn spell(score: f64) -> String {
 }
 
 impl Keyspace<'_> {
-    /// Of all databases, less the keys that have expired. Every store must be at hand.
+    /// Of all databases, less the keys and fields that have expired. Every store must be at hand.
     pub fn digest(&mut self) -> Digest {
         let (mut total, now) = (Digest::default(), self.now);
         let stores = Vec::from_iter(self.stores());
         for number in 0..stores[0].databases.len() {
             let entries = stores.iter().flat_map(|store| store.databases[number].table.iter());
-            let mut live = entries.filter(|entry| !has_expired(&entry.value, now)).peekable();
+            let mut live = entries.filter(|entry| is_live(&entry.value, now)).peekable();
             if live.peek().is_some() {
                 total.append(&(number as u32).to_be_bytes());
             }
             for entry in live {
                 let mut digest = Digest::default();
                 digest.append(entry.key.bytes());
-                digest.append_value(&entry.value);
+                digest.append_value(&entry.value, now);
                 total.include(&digest.0);
             }
         }
@@ -124,7 +133,7 @@ impl Keyspace<'_> {
     /// Of one key's value. Like Valkey's, it also finds a key that has expired and is not yet removed.
     pub fn digest_of(&self, key: Key) -> Digest {
         let mut digest = Digest::default();
-        self.peek(key).inspect(|value| digest.append_value(value));
+        self.stored(key).inspect(|value| digest.append_value(value, self.now));
         digest
     }
 }

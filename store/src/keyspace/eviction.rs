@@ -3,7 +3,8 @@
 use crate::base::hash::Key;
 use crate::changes::event::Event;
 use crate::keyspace::Store;
-use crate::table::Entry;
+use crate::keyspace::hot_keys::HotKeys;
+use crate::table::{Entry, MAX_HEAT};
 use crate::types::value::Value;
 
 /// The table regions that one step of eviction visits, which takes some tens of microseconds.
@@ -17,6 +18,22 @@ pub enum Policy {
     AllKeys(Victims),
     /// Only keys with a deadline.
     Volatile(Victims),
+}
+
+impl Policy {
+    pub(crate) fn victims(self) -> Option<Victims> {
+        match self {
+            Self::NoEviction => None,
+            Self::AllKeys(victims) | Self::Volatile(victims) => Some(victims),
+        }
+    }
+}
+
+/// How a key has been used, as `RESTORE` tells it.
+#[derive(Clone, Copy)]
+pub(crate) enum History {
+    IdleSeconds(u64),
+    Frequency(u8),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,14 +56,43 @@ pub(crate) struct Warming {
 impl Store {
     pub fn set_policy(&mut self, policy: Policy) {
         self.policy = policy;
-        self.warming = match policy {
-            Policy::NoEviction => Warming::default(),
-            Policy::AllKeys(victims) | Policy::Volatile(victims) => match victims {
-                Victims::LeastRecent => Warming { new: 1, used: 7 },
-                Victims::LeastFrequent => Warming { new: 0, used: 4 },
-                Victims::Random | Victims::Soonest => Warming::default(),
-            },
+        self.warming = match policy.victims() {
+            Some(Victims::LeastRecent) => Warming { new: 1, used: 7 },
+            Some(Victims::LeastFrequent) => Warming { new: 0, used: 4 },
+            Some(Victims::Random | Victims::Soonest) | None => Warming::default(),
         };
+        let hot_keys = self.hot_keys.take();
+        if policy.victims() == Some(Victims::LeastFrequent) {
+            self.hot_keys = hot_keys.or_else(|| Some(HotKeys::new(self.random.fork())));
+        }
+    }
+
+    /// How much an existing key is used, from 0 to 255: its heat, and beyond that its count among the
+    /// hot keys. None unless the policy is LFU.
+    pub(crate) fn frequency(&self, index: usize, key: Key, now: i64) -> Option<u8> {
+        let (hot_keys, table) = (self.hot_keys.as_ref()?, &self.databases[index].table);
+        let heat = table.heat(table.find(key)?);
+        // A key that is not fully warm is a new one under an old name, or is no longer used.
+        Some(if heat < MAX_HEAT { heat } else { hot_keys.count(index, key, now).max(heat) })
+    }
+
+    /// Gives a key the past that it had on another server, if the policy goes by that measure.
+    pub(crate) fn set_history(&mut self, index: usize, key: Key, history: History, now: i64) {
+        let table = &mut self.databases[index].table;
+        let Some(place) = table.find(key) else { return };
+        match (history, &mut self.hot_keys) {
+            (History::Frequency(count), Some(hot_keys)) => {
+                table.set_heat(place, count);
+                hot_keys.set_count(index, key, count, now);
+            }
+            (History::IdleSeconds(seconds), _)
+                if self.policy.victims() == Some(Victims::LeastRecent) =>
+            {
+                // One degree less for each factor of eight.
+                table.set_heat(place, MAX_HEAT.saturating_sub((seconds.max(1).ilog2() / 3) as u8));
+            }
+            _ => {}
+        }
     }
 
     #[inline]

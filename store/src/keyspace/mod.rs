@@ -9,7 +9,9 @@ mod defrag;
 mod digest;
 pub mod eviction;
 mod field_expiry;
+mod hot_keys;
 pub mod lookahead;
+mod parcel;
 mod slot;
 mod snapshot;
 mod store;
@@ -17,6 +19,7 @@ mod view;
 
 pub use defrag::Defrag;
 pub(crate) use field_expiry::Sweep;
+pub use parcel::Parcel;
 pub(crate) use slot::Slot;
 pub use snapshot::SnapshotState;
 pub use store::{DatabaseSize, Store};

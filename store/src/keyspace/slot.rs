@@ -26,21 +26,50 @@ pub(crate) struct Slot<'a> {
     long_frames: &'a [SharedBuffer],
 }
 
+/// What looking a key up may do to it.
+#[derive(Clone, Copy)]
+pub(crate) struct Lookup {
+    /// Whether it counts as a use, for eviction.
+    pub(crate) warms: bool,
+    /// Whether an expired key only looks missing. Nothing may then be stored through the slot.
+    pub(crate) keeps_expired: bool,
+}
+
+impl Lookup {
+    pub(crate) const USE: Self = Self { warms: true, keeps_expired: false };
+}
+
 impl<'a> Slot<'a> {
     #[inline(always)]
     pub(crate) fn open(store: &'a mut Store, index: usize, key: Key<'a>, now: i64) -> Self {
+        Self::open_as(Lookup::USE, store, index, key, now)
+    }
+
+    #[inline(always)]
+    pub(crate) fn open_as(
+        lookup: Lookup,
+        store: &'a mut Store,
+        index: usize,
+        key: Key<'a>,
+        now: i64,
+    ) -> Self {
         let (database, journal) = (&mut store.databases[index], &mut store.journal);
         let mut place = database.table.find(key);
         if let Some(found) = place
             && has_expired(&database.table.entry(found).value, now)
         {
-            expire(database, journal, index, key, found);
+            if !lookup.keeps_expired {
+                expire(database, journal, index, key, found);
+            }
             place = None;
         }
-        if store.warming.used != 0
+        if lookup.warms
+            && store.warming.used != 0
             && let Some(place) = place
+            && database.table.warm(place, store.warming.used)
+            && let Some(hot_keys) = &mut store.hot_keys
         {
-            database.table.warm(place, store.warming.used);
+            hot_keys.note_use(index, key, now);
         }
         Self {
             database,

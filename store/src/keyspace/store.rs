@@ -7,6 +7,7 @@ use crate::changes::observers::ObservedKeys;
 use crate::changes::pubsub::{NotifyFlags, PubSub};
 use crate::keyspace::database::Database;
 use crate::keyspace::eviction::{Policy, Warming};
+use crate::keyspace::hot_keys::HotKeys;
 use crate::keyspace::{Slot, Sweep, field_expiry};
 use crate::rdb::Dialect;
 use crate::types::tuning::Tuning;
@@ -24,6 +25,8 @@ pub struct Store {
     pub(crate) random: fastrand::Rng,
     pub(crate) policy: Policy,
     pub(crate) warming: Warming,
+    /// Only under an LFU policy.
+    pub(crate) hot_keys: Option<Box<HotKeys>>,
     /// The longest string that a command may build.
     pub max_string_len: usize,
     pub tuning: Tuning,
@@ -64,6 +67,7 @@ impl Store {
             random: fastrand::Rng::new(),
             policy: Policy::default(),
             warming: Warming::default(),
+            hot_keys: None,
             max_string_len: 512 << 20,
             tuning: Tuning::DEFAULT,
             dialect: Dialect::default(),
@@ -84,6 +88,11 @@ impl Store {
             sum_of_deadlines: database.sum_of_deadlines(),
             timed_hashes: database.timed_hashes.count(),
         })
+    }
+
+    /// For each database, the bytes that are no key or value: in its table, and for its deadlines.
+    pub fn overheads(&self) -> impl Iterator<Item = [usize; 2]> {
+        self.databases.iter().map(Database::overheads)
     }
 
     pub fn observed_keys(&self) -> ObservedKeys {

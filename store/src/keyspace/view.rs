@@ -5,6 +5,7 @@ use crate::base::error::Result;
 use crate::base::hash::{Key, KeyHash};
 use crate::changes::event::Event;
 use crate::keyspace::database::{Database, has_expired};
+use crate::keyspace::slot::Lookup;
 use crate::keyspace::{Slot, Store};
 use crate::types::shared_string::{SharedBuffer, SharedString};
 use crate::types::tuning::Tuning;
@@ -21,6 +22,9 @@ pub struct Keyspace<'a> {
     /// The selected database.
     pub database: usize,
     pub in_script: bool,
+    /// Whether writes are paused, so that reads leave expired keys in place. No write may run then:
+    /// replayed from the log, it would find such a key alive.
+    pub is_paused: bool,
     /// Whether `GET` may leave a long string's bytes out of a RESP reply. It then puts them in
     /// `shared_value`, for the caller to take.
     pub shares_values: bool,
@@ -43,6 +47,7 @@ impl<'a> Keyspace<'a> {
             shard,
             database: 0,
             in_script: false,
+            is_paused: false,
             shares_values: false,
             shared_value: None,
             long_frames: &[],
@@ -135,17 +140,34 @@ impl<'a> Keyspace<'a> {
 
     #[inline(always)]
     pub(crate) fn slot_in<'s>(&'s mut self, database: usize, key: Key<'s>) -> Slot<'s> {
+        self.look_up(Lookup::USE, database, key)
+    }
+
+    #[inline(always)]
+    fn look_up<'s>(&'s mut self, lookup: Lookup, database: usize, key: Key<'s>) -> Slot<'s> {
         self.order += 1;
         let Self { now, order, long_frames, .. } = *self;
         let store = self.store_of(key);
         store.journal.order = order;
-        Slot::open(store, database, key, now).sharing(long_frames)
+        Slot::open_as(lookup, store, database, key, now).sharing(long_frames)
     }
 
     /// Looks a key up for a client to read, which counts as a hit or a miss.
     #[inline(always)]
     pub(crate) fn read<'s>(&'s mut self, key: Key<'s>) -> Option<&'s Value> {
-        self.slot(key).counted().into_value()
+        self.slot_to_read(key).counted().into_value()
+    }
+
+    /// Nothing may be stored through it.
+    #[inline(always)]
+    pub(crate) fn slot_to_read<'s>(&'s mut self, key: Key<'s>) -> Slot<'s> {
+        self.look_up(Lookup { warms: true, keeps_expired: self.is_paused }, self.database, key)
+    }
+
+    /// Looks a key up to tell something about it. That is no use of the key, and must not change it.
+    #[inline(always)]
+    pub(crate) fn inspect<'s>(&'s mut self, key: Key<'s>) -> Slot<'s> {
+        self.look_up(Lookup { warms: false, keeps_expired: self.is_paused }, self.database, key)
     }
 
     /// [`Keyspace::read`], with the wrong-type error for a value of another kind.
@@ -166,8 +188,13 @@ impl<'a> Keyspace<'a> {
         keys.iter().map(|&key| self.peek(key)).collect()
     }
 
-    /// Looks again at a key that this command has read, and so has removed if it had expired.
+    /// Looks again at a key that this command has read.
     pub(crate) fn peek(&self, key: Key) -> Option<&Value> {
+        self.stored(key).filter(|value| !has_expired(value, self.now))
+    }
+
+    /// What the table holds for the key, even if that has expired.
+    pub(crate) fn stored(&self, key: Key) -> Option<&Value> {
         let table = &self.owner(key.hash).databases[self.database].table;
         table.find(key).map(|place| &table.entry(place).value)
     }
@@ -182,7 +209,7 @@ impl<'a> Keyspace<'a> {
     pub(crate) fn random_key(&mut self) -> Option<&[u8]> {
         /// Past this many expired draws, one pass over the table is the cheaper way to an answer.
         const DRAWS: usize = 100;
-        let (index, now) = (self.database, self.now);
+        let (index, now, is_paused) = (self.database, self.now, self.is_paused);
         let Store { databases, journal, random, .. } = self.own_store();
         let database = &mut databases[index];
         for _ in 0..DRAWS {
@@ -191,8 +218,10 @@ impl<'a> Keyspace<'a> {
             if !has_expired(&entry.value, now) {
                 return Some(database.table.entry(place).key.bytes());
             }
-            journal.changed(index, Key::new(entry.key.bytes()), Event::EXPIRED);
-            journal.discard(database.remove(place));
+            if !is_paused {
+                journal.changed(index, Key::new(entry.key.bytes()), Event::EXPIRED);
+                journal.discard(database.remove(place));
+            }
         }
         let live = database.table.iter().find(|entry| !has_expired(&entry.value, now));
         live.map(|entry| entry.key.bytes())

@@ -97,6 +97,11 @@ impl KeySpec {
         self.access.flags().chain(self.access_by_options.map(|_| "variable_flags"))
     }
 
+    /// Whether these arguments are keys in this call.
+    pub fn applies_to(&self, args: &[Arg]) -> bool {
+        self.access_of(args) != Access::NOT_KEY
+    }
+
     /// Whether the call announces these keys, by a count or a keyword, and fails to give them.
     pub fn is_malformed(&self, args: &[Arg]) -> bool {
         matches!(

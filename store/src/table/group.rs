@@ -4,7 +4,7 @@
 pub(super) const LANES: usize = 8;
 /// The most slots that a probe visits.
 pub(super) const MAX_PROBE: usize = 127;
-pub(super) const MAX_HEAT: u8 = 7;
+pub(crate) const MAX_HEAT: u8 = 7;
 const HEAT_SHIFT: u32 = 7;
 const HEAT: Meta = (MAX_HEAT as Meta) << HEAT_SHIFT;
 

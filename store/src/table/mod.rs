@@ -20,6 +20,7 @@ use std::ops::Range;
 
 pub(crate) use agenda::Agenda;
 use compact::CompactKey;
+pub(crate) use group::MAX_HEAT;
 pub(crate) use pass::Pass;
 use slots::{Runways, Slots};
 pub(crate) use walk::{Cursor, Region};
@@ -110,8 +111,11 @@ impl<V> Table<V> {
         let of_entry = |entry: &Entry<V>| entry.key.heap_size() + of_value(&entry.value);
         let sampled: usize = self.iter().take(samples).map(of_entry).sum();
         let estimate = sampled as u128 * self.len() as u128 / samples.max(1) as u128;
-        let slots = self.slots.slots() + self.side(true).map_or(0, Slots::slots);
-        slots * Entry::<V>::SLOT_SIZE + estimate as usize
+        self.size_of_slots() + estimate as usize
+    }
+
+    pub(crate) fn size_of_slots(&self) -> usize {
+        (self.slots.slots() + self.side(true).map_or(0, Slots::slots)) * Entry::<V>::SLOT_SIZE
     }
 
     #[inline]

@@ -4,14 +4,23 @@ use super::group::MAX_HEAT;
 use super::{Entry, MIN_HOMES, Place, Region, Table, position};
 
 impl<V> Table<V> {
-    /// Writes the metadata only if the heat changes.
+    /// Writes the metadata only if the heat changes. Returns whether it was full already.
     #[inline(always)]
-    pub(crate) fn warm(&mut self, place: Place, gain: u8) {
+    pub(crate) fn warm(&mut self, place: Place, gain: u8) -> bool {
         let slots = self.side_mut(place.old);
         let heat = slots.heat(place.slot);
         if heat < MAX_HEAT {
             slots.set_heat(place.slot, (heat + gain).min(MAX_HEAT));
         }
+        heat == MAX_HEAT
+    }
+
+    pub(crate) fn heat(&self, place: Place) -> u8 {
+        self.side(place.old).map_or(0, |slots| slots.heat(place.slot))
+    }
+
+    pub(crate) fn set_heat(&mut self, place: Place, heat: u8) {
+        self.side_mut(place.old).set_heat(place.slot, heat.min(MAX_HEAT));
     }
 
     /// Gives each entry of `region` the heat that `judge` returns, or removes it and hands it over.

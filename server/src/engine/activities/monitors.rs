@@ -82,6 +82,9 @@ impl Engine {
     fn write_monitor_line(&mut self, op: &Op, args: &[Arg]) {
         let connection =
             &self.clients.connections[self.clients.channels[op.channel as usize].connection];
+        if connection.is_replay() {
+            return;
+        }
         let peer = match &connection.endpoints.peer {
             Address::Tcp(address) => address.to_string(),
             path => format!("unix:{}", escape_controls(&path.name())),

@@ -39,7 +39,7 @@ impl Caller for ScriptRun<'_> {
         let limit = start.saturating_add(self.engine.settings.config.lua_memory_limit);
         let reply = &mut Reply::new(out, framing).with_limit(limit);
         let error = match self.admit(args) {
-            Ok(command) => match self.run(command, Args::new(args), reply) {
+            Ok(command) => match self.run_timed(command, Args::new(args), reply) {
                 Ok(()) if !reply.overflowed() => return,
                 result => {
                     let error = result
@@ -145,6 +145,18 @@ impl ScriptRun<'_> {
             self.has_written = true;
         }
         Ok(command)
+    }
+
+    /// The script's own timing goes on meanwhile.
+    fn run_timed(&mut self, command: &'static Registered, args: Args, reply: &mut Reply) -> Result {
+        let meter = &mut self.engine.meter;
+        let of_script = meter.timing();
+        meter.resume();
+        meter.start(command);
+        let result = self.run(command, args, reply);
+        self.engine.meter.finish(self.call.origin, &Op { command, ..*self.op }, &args);
+        self.engine.meter.restore(of_script);
+        result
     }
 
     fn run(&mut self, command: &'static Registered, args: Args, reply: &mut Reply) -> Result {

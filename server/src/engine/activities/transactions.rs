@@ -133,16 +133,18 @@ impl Engine {
         args: Range<usize>,
         round: &mut Round,
     ) -> Routed {
+        let exec_name = round.args.all()[args.start].bytes().try_into().unwrap_or(*b"EXEC");
         round.args.truncate(args.start);
         let id = op.channel as usize;
-        let Some(transaction) = self.clients.channels[id].activity().transaction.take() else {
-            self.fail_exec(&op, b"ERR EXEC without MULTI", round);
+        let Some(mut transaction) = self.clients.channels[id].activity().transaction.take() else {
+            self.fail_exec(&op, exec_name, b"ERR EXEC without MULTI", round);
             return Routed::Changed;
         };
+        transaction.exec_name = exec_name;
         if transaction.spoilt {
             self.unwatch(id);
             let text = b"EXECABORT Transaction discarded because of previous errors.";
-            self.fail_exec(&op, text, round);
+            self.fail_exec(&op, exec_name, text, round);
             return Routed::Changed;
         }
         let is_data =
@@ -193,12 +195,8 @@ impl Engine {
         Routed::Changed
     }
 
-    fn note_exec(&mut self, exec: &Op) {
-        self.note_call(exec, &[Arg::Bytes(b"EXEC")]);
-    }
-
-    fn fail_exec(&mut self, exec: &Op, text: &[u8], round: &mut Round) {
-        self.note_exec(exec);
+    fn fail_exec(&mut self, exec: &Op, name: [u8; 4], text: &[u8], round: &mut Round) {
+        self.note_call(exec, &[Arg::Bytes(&name)]);
         self.meter.count_failure(exec.command, text);
         round.answer_now(exec.framing, |reply| reply.error(text));
     }
@@ -225,7 +223,7 @@ impl Engine {
             round.is_complex = true;
         }
         round.count_inner_answers(count);
-        self.note_exec(&exec);
+        self.note_call(&exec, &[Arg::Bytes(&transaction.exec_name)]);
     }
 
     /// Takes what an `EXEC` at its origin runs from its client.
@@ -270,7 +268,7 @@ impl Engine {
         if is_broken || refusal.is_some() {
             let order = keys.order();
             self.partition.serve_waiters(now, order, &*self.host);
-            note_call(self, exec, &[Arg::Bytes(b"EXEC")]);
+            note_call(self, exec, &[Arg::Bytes(&transaction.exec_name)]);
             return answer(exec, out, limit, |reply| {
                 reply.null_array();
                 refusal.map_or(Ok(0), |error| Err(abort_error(&error)))
@@ -319,7 +317,7 @@ impl Engine {
             // A `CLIENT CACHING` among the commands ends with them.
             tracking.caching = Caching::Unsaid;
         }
-        note_call(self, exec, &[Arg::Bytes(b"EXEC")]);
+        note_call(self, exec, &[Arg::Bytes(&transaction.exec_name)]);
         self.partition.serve_waiters(now, u64::from(order + 1) << 32, &*self.host);
         verdict
     }

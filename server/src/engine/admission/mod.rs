@@ -151,7 +151,7 @@ impl Engine {
         {
             return Ok(Some(Awaited::Memory));
         }
-        if gate.intersects(Gate::SERVER_WIDE | Gate::DISK_BEHIND)
+        if gate.intersects(Gate::SERVER_WIDE | Gate::DISK_BEHIND | Gate::NO_REPLICAS)
             && self.waits_for_server(op, args)?
         {
             return Ok(Some(Awaited::Server));
@@ -210,6 +210,9 @@ impl Engine {
             let cause = lock(&self.shared.disk.status).log_error.clone().unwrap_or_default();
             return Some(format!("MISCONF Errors writing to the AOF file: {cause}").into());
         }
+        if self.gate.contains(Gate::NO_REPLICAS) && !self.gate.contains(Gate::LOADING) {
+            return Some(Error::new("NOREPLICAS Not enough good replicas to write."));
+        }
         self.gate.contains(Gate::SAVE_FAILED).then_some(Error::new(
             "MISCONF The last snapshot could not be saved, so writes are refused \
              (stop-writes-on-bgsave-error). The server's log has the cause.",
@@ -248,8 +251,9 @@ impl Engine {
 /// Whether commands wait for the server. A failed log leaves effects queued, which must not turn its
 /// errors into waits.
 fn holds_commands(gate: Gate) -> bool {
-    gate.intersects(Gate::STOPPING | Gate::STARTING | Gate::RELOADING | Gate::BUSY)
-        || gate.contains(Gate::DISK_BEHIND) && !gate.contains(Gate::LOG_FAILED)
+    gate.intersects(
+        Gate::STOPPING | Gate::STARTING | Gate::RELOADING | Gate::MIGRATING | Gate::BUSY,
+    ) || gate.contains(Gate::DISK_BEHIND) && !gate.contains(Gate::LOG_FAILED)
 }
 
 /// Whether the command can keep its order after any ops that its channel has in the lane.

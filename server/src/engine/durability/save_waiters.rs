@@ -26,6 +26,7 @@ struct SaveWaiter {
     requester: Requester,
     /// Whether its download has been sent its length.
     has_begun: bool,
+    muted: bool,
 }
 
 impl SaveWaiters {
@@ -43,7 +44,8 @@ impl SaveWaiters {
         let requester = Requester { shard: self.shard, result: Arc::default() };
         self.shared.disk.jobs.send((job, Some(requester.clone())));
         clients.hold(channel);
-        self.waiters.push(SaveWaiter { channel, job, requester, has_begun: false });
+        let muted = clients.channels[channel].is_muted();
+        self.waiters.push(SaveWaiter { channel, job, requester, has_begun: false, muted });
     }
 
     #[cold]
@@ -72,6 +74,7 @@ impl SaveWaiter {
             Some(Ok(Some(download))) => {
                 return send_pieces(download, &mut self.has_begun, id, clients);
             }
+            Some(_) if self.muted => return true,
             Some(Ok(None)) => None,
             Some(Err(_)) if matches!(self.job, Job::Shutdown { .. }) => {
                 Some("ERR Errors trying to SHUTDOWN. Check logs.".into())

@@ -24,6 +24,7 @@ const CHOSEN: &str = "SET k get,SET k v IFEQ get,SET k v IFEQ a,SET k v EX get,B
     XREAD COUNT 1 k 0,XREADGROUP GROUP streams c STREAMS k 0,XREADGROUP GROUP g streams STREAMS k 0,\
     SPUBLISH k v,SSUBSCRIBE k,SUNSUBSCRIBE k,MSET k v j,OBJECT ENCODING k,OBJECT FREQ k,\
     OBJECT IDLETIME k,OBJECT REFCOUNT k,OBJECT x k,OBJECT HELP,GET,WATCH k j,MEMORY USAGE k,DUMP k,\
+    MIGRATE h 1 k 0 1,MIGRATE h 1 k 0 1 AUTH keys,MIGRATE h 1 '' 0 1 AUTH2 a keys KEYS k j,\
     RESTORE k 0 x,RESTORE k 0 x REPLACE,PFMERGE k,RESTORE-ASKING k 0 x,MSETEX 2 k v j,MSETEX 2 k v";
 
 const NO_KEYS_FOUND: &str = "ERR Invalid arguments specified for command";

@@ -67,14 +67,20 @@ const EXEMPT: &[(&str, &str)] = &[
     ("function|dump", "each server has its own order; `scripts` exchanges the payloads"),
     ("function|kill", "needs a function that runs away"),
     ("function|restore", "needs a payload with a checksum"),
+    ("latency|doctor", "depends on timings"),
+    ("latency|graph", "depends on timings"),
     ("latency|histogram", "depends on timings"),
     ("latency|history", "depends on timings"),
     ("latency|latest", "depends on timings"),
     ("latency|reset", "depends on timings"),
     ("lolwut", "each server has its own picture"),
+    ("memory|doctor", "each server has its own use of memory"),
+    ("memory|stats", "each server has its own use of memory"),
+    ("migrate", "needs another server, and must not be sent to a random one"),
+    ("module|list", "each server has its own modules"),
     ("monitor", "turns the connection into a stream"),
-    ("object|freq", "Pinion does not track accesses"),
-    ("object|idletime", "Pinion does not track accesses"),
+    ("object|freq", "depends on chance"),
+    ("object|idletime", "Pinion keeps no access times"),
     ("pfselftest", "takes Valkey seconds"),
     ("quit", "ends the test's connection"),
     ("restore", "needs a payload with a checksum; `dumps` compares its replies"),
@@ -84,6 +90,8 @@ const EXEMPT: &[(&str, &str)] = &[
     ("shutdown", "ends the server"),
     ("slowlog|get", "depends on timings"),
     ("slowlog|len", "depends on timings"),
+    ("wait", "may wait for ever"),
+    ("waitaof", "may wait for ever"),
 ];
 
 /// Their arguments are languages, and [`generated`] compares them. Valkey has only the last.
@@ -158,6 +166,8 @@ fn exempt_commands_work_in_their_binary_form() {
         "PFSELFTEST",
         "DUMP k",
         "RESTORE k 0 x",
+        "WAIT 0 0",
+        "WAITAOF 0 0 0",
         "AUTH secret",
         "QUIT",
         "SAVE",
@@ -183,6 +193,7 @@ fn exempt_commands_work_in_their_binary_form() {
     assert!(matches!(client.call("LASTSAVE"), Value::Integer(1..)));
     assert!(client.call("LOLWUT").text().starts_with("Pinion ver. "));
     client.script("PFSELFTEST => OK\nSET k v => OK");
+    client.script("WAIT 1 1 => 0\nWAITAOF 1 0 0 => [1 0]");
     let Value::Bulk(payload) = client.call("DUMP k") else { panic!("no payload") };
     assert_eq!(show(&client.call_args(&[&b"RESTORE"[..], b"copy", b"0", &payload])), "OK");
     client.check("GET copy", "'v'");

@@ -9,7 +9,8 @@ fn info(client: &mut Client) -> HashMap<String, String> {
     for line in text.split("\r\n").filter(|line| !line.is_empty() && !line.starts_with("# ")) {
         let (name, value) = line.split_once(':').unwrap();
         assert!(!line.contains(char::is_control), "{line:?}");
-        assert_eq!(fields.insert(name.to_owned(), value.to_owned()), None, "{name}");
+        let earlier = fields.insert(name.to_owned(), value.to_owned());
+        assert!(earlier.is_none() || name == "module", "{name}");
     }
     fields
 }

@@ -144,6 +144,19 @@ fn a_full_disk_refuses_writes_until_the_log_can_grow() {
 }
 
 #[test]
+fn waitaof_waits_for_a_full_disk() {
+    let data = DataDir::default();
+    let server = start_on_small_disk(&data, "--appendonly yes --appendfsync no");
+    let (mut client, mut other) = (server.client(), server.client());
+    client.check(&too_large(), "OK");
+    client.check("WAITAOF 1 0 50", "[0 0]");
+    client.send("WAITAOF 1 0 0");
+    other.await_info("blocked_clients:1 aof_last_write_status:err");
+    limit_files(&server, None);
+    client.expect("[1 0]");
+}
+
+#[test]
 fn a_failed_snapshot_keeps_the_last_one_and_the_server() {
     let data = DataDir::default();
     let server = start_on_small_disk(&data, "--save 3600 1");

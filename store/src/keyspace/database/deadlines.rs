@@ -103,6 +103,10 @@ impl Deadlines {
         (0..self.regions.len()).for_each(|index| self.raise(index, Urgency::MAX));
     }
 
+    pub(super) fn index_size(&self) -> usize {
+        size_of_val(&self.regions[..])
+    }
+
     pub(super) fn region_count(&self) -> usize {
         self.regions.len()
     }

@@ -53,6 +53,12 @@ impl Database {
         self.deadlines.sum
     }
 
+    /// See [`crate::Store::overheads`].
+    pub(crate) fn overheads(&self) -> [usize; 2] {
+        let entries = self.table.len() * size_of::<Entry<Value>>();
+        [self.table.size_of_slots() - entries, self.deadlines.index_size()]
+    }
+
     pub(crate) fn deadline(&self, entry: &Entry<Value>) -> Option<i64> {
         self.deadlines.of(entry)
     }
