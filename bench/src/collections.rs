@@ -1,6 +1,8 @@
 //! Commands on collections. A job sends each for one element, the same in every key.
 
-use crate::workload::Argument::{Field, Fields, Key, KeyNumber, Member, Score, Value, Word};
+use crate::workload::Argument::{
+    Field, Fields, Key, KeyNumber, Member, Number, Score, Value, Word,
+};
 use crate::workload::{Answer, Argument, Command, Digits};
 
 /// The elements in a filled key, numbered from 0.
@@ -18,6 +20,17 @@ pub const ZREM: Command = command("ZREM", &[Key, Member], Answer::Count(1));
 pub const ZRANGE: Command = command("ZRANGE", &[Key, Word("0"), Word("9")], Answer::Ranking);
 
 pub const HSET_WHOLE: Command = command("HSET", &[Key, Fields], Answer::Count(ELEMENTS));
+pub const HSETEX_WHOLE: Command = command(
+    "HSETEX",
+    &[Key, Word("EX"), Word("86400"), Word("FIELDS"), Number(ELEMENTS), Fields],
+    Answer::Count(1),
+);
+/// Makes each key's name a field of one hash, with a deadline.
+pub const HSETEX_IN_ONE: Command = command(
+    "HSETEX",
+    &[Word("all"), Word("EX"), Word("86400"), Word("FIELDS"), Number(1), Key, Value],
+    Answer::Count(1),
+);
 /// Makes each key's name a member of one sorted set.
 pub const ZADD_TO_ONE: Command = command("ZADD", &[Word("all"), KeyNumber, Key], Answer::Count(1));
 

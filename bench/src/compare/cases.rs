@@ -272,6 +272,16 @@ pub struct MemoryCase {
 
 pub const MEMORY_CASES: &[MemoryCase] = &[
     MemoryCase { name: "many-hashes", items: "hashes of 10 fields", command: &HSET_WHOLE },
+    MemoryCase {
+        name: "timed-hashes",
+        items: "hashes of 10 fields with deadlines",
+        command: &HSETEX_WHOLE,
+    },
+    MemoryCase {
+        name: "big-timed-hash",
+        items: "fields with deadlines in one hash",
+        command: &HSETEX_IN_ONE,
+    },
     MemoryCase { name: "big-zset", items: "members of one sorted set", command: &ZADD_TO_ONE },
 ];
 

@@ -14,6 +14,8 @@ pub(super) struct Workload {
     group: Vec<String>,
     loose: Vec<String>,
     lists: Vec<String>,
+    /// Only commands on hashes reach these. To others, one whose fields have all expired may be there.
+    hashes: Vec<String>,
     /// Without stamps, borrowing can deadlock.
     borrows: bool,
     /// `DBSIZE` and notifications show when an expired key is removed, so a run has deadlines or those.
@@ -35,10 +37,12 @@ impl Workload {
             (0..count).map(key).collect()
         };
         let (group, loose, lists) = (keys("g", GROUP), keys("k", LOOSE), keys("l", 4));
+        let hashes = keys("kh", 3);
         Self {
             group,
             loose,
             lists,
+            hashes,
             borrows: setup.stamps,
             deadlines: random.bool(),
             values: 0,
@@ -71,6 +75,7 @@ impl Workload {
                 13 if role == 1 => lines.extend(self.subscription()),
                 13 if role == 2 => lines.extend(self.change_of_rules()),
                 15 => lines.push(self.call()),
+                7 => lines.push(self.hash_command()),
                 0..4 if tracks && lines[1].ends_with("OPTIN") => {
                     lines.push("CLIENT CACHING YES".into())
                 }
@@ -94,6 +99,23 @@ impl Workload {
         }
     }
 
+    fn hash_command(&mut self) -> String {
+        self.values += 1;
+        let (key, value) = (self.random.choice(&self.hashes).unwrap(), self.values);
+        let [a, b] = [(); 2].map(|()| self.random.u8(..3));
+        let millis = if self.deadlines { value % 6 } else { value % 6 * 1_000_000 };
+        match self.random.u8(..10) {
+            0..3 => format!("HSETEX {key} PX {millis} FIELDS 2 {a} {value} {b} {value}"),
+            3 => format!("HPEXPIRE {key} {millis} LT FIELDS 2 {a} {b}"),
+            4 => format!("HGETEX {key} PERSIST FIELDS 1 {a}"),
+            5 => format!("HGETDEL {key} FIELDS 1 {a}"),
+            6 => format!("HINCRBY {key} {a} 1"),
+            7 => format!("HPTTL {key} FIELDS 2 {a} {b}"),
+            8 => format!("HLEN {key}"),
+            _ => format!("HGETALL {key}"),
+        }
+    }
+
     fn blocking_command(&mut self) -> String {
         let [a, b, c] = [(); 3].map(|()| self.random.choice(&self.lists).unwrap());
         match self.random.u8(..4) {
@@ -106,8 +128,9 @@ impl Workload {
     fn transaction(&mut self) -> Vec<String> {
         let mut lines = Vec::new();
         if self.random.bool() {
-            let [a, b] = [&self.loose, &self.lists].map(|keys| self.random.choice(keys).unwrap());
-            lines.extend([format!("WATCH {a} {b}"), self.command()]);
+            let [a, b, c] = [&self.loose, &self.lists, &self.hashes]
+                .map(|keys| self.random.choice(keys).unwrap());
+            lines.extend([format!("WATCH {a} {b} {c}"), self.command()]);
         }
         lines.push("MULTI".into());
         for _ in 0..self.random.u8(..6) {
@@ -115,6 +138,7 @@ impl Workload {
                 0..3 => self.command(),
                 3 => self.blocking_command(),
                 4 => format!("PUBLISH news0 {}", self.values),
+                5 => self.hash_command(),
                 _ => self.list_command(),
             });
         }

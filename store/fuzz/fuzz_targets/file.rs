@@ -8,7 +8,8 @@ use pinion_store_fuzz::{DATABASES, Shard};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((&settings, records)) = data.split_first() else { return };
-    let header: &[u8] = [&b"REDIS0012"[..], b"VALKEY080", b""][usize::from(settings >> 2) % 3];
+    // The newest versions have all the types of the older ones.
+    let header: &[u8] = [&b"REDIS0014"[..], b"VALKEY081", b""][usize::from(settings >> 2) % 3];
     let options = ReadOptions {
         databases: DATABASES,
         skip_unsupported: settings & 1 == 0,

@@ -17,10 +17,13 @@ fn restore_and_dump(payload: &[u8]) -> Option<Vec<u8>> {
 }
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
-    let mut payload = [data, b"\x0C\0"].concat();
-    payload.extend(CHECKSUM.checksum(&payload).to_le_bytes());
-    if let Some(dumped) = restore_and_dump(&payload) {
-        // The order of a large set's members may change.
-        assert_eq!(restore_and_dump(&dumped).unwrap().len(), dumped.len());
+    // The newest versions of Redis and of Valkey.
+    for version in [14u16, 81] {
+        let mut payload = [data, &version.to_le_bytes()].concat();
+        payload.extend(CHECKSUM.checksum(&payload).to_le_bytes());
+        if let Some(dumped) = restore_and_dump(&payload) {
+            // The order of a large set's members may change.
+            assert_eq!(restore_and_dump(&dumped).unwrap().len(), dumped.len());
+        }
     }
 });

@@ -77,12 +77,6 @@ pub(super) fn open<'a>(
     keys.slot(args.key(1)).swept(Sweep::Named(names, stride))
 }
 
-/// The hash in a slot, or None if the key is missing.
-#[inline(always)]
-pub(super) fn hash_in<'a>(value: Option<&'a Value>) -> Result<Option<Hash<'a>>> {
-    value.map(|value| value.of_kind(Kind::Hash).map(Hash::of)).transpose()
-}
-
 #[inline(always)]
 pub(super) fn read<'a>(keys: &'a mut Keyspace, args: Args<'a>, sweep: Sweep) -> Result<Hash<'a>> {
     let value = keys.slot_to_read(args.key(1)).swept(sweep).counted().into_value();
@@ -266,6 +260,15 @@ mod tests {
              hset h a 1 b => ERR wrong number of arguments for 'hset' command
              set h text => OK
              hget h a => WRONGTYPE Operation against a key holding the wrong kind of value",
+        );
+    }
+
+    #[test]
+    fn hsetnx_writes_only_a_new_field() {
+        Harness::new().check(
+            "hsetnx h a 1 => 1 | h:hset
+             hsetnx h a 2 => 0 | nothing
+             hget h a => '1'",
         );
     }
 

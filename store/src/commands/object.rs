@@ -7,6 +7,7 @@ use crate::keyspace::Keyspace;
 use crate::spec::Action::Whole;
 use crate::spec::{Access, Args, Command, DataCommand, Error, Flags, Group, Handler, Result};
 use crate::table::compact::View;
+use crate::types::hash;
 use crate::types::set::Set;
 use crate::types::value::{Kind, Value};
 
@@ -39,6 +40,7 @@ pub(super) fn encoding_of(value: &Value) -> Result<&'static str> {
         Kind::Set | Kind::Hash if large => "hashtable",
         Kind::SortedSet if large => "skiplist",
         Kind::Set if Set::of(value).is_packed_integers() => "intset",
+        Kind::Hash if hash::earliest_deadline(value).is_some() => "listpackex",
         Kind::List | Kind::Set | Kind::Hash | Kind::SortedSet => "listpack",
     })
 }
@@ -112,6 +114,7 @@ mod tests {
             ("sadd k", "1", "intset", "hashtable"),
             ("sadd k", "a", "listpack", "hashtable"),
             ("hset k f", "a", "listpack", "hashtable"),
+            ("hsetex k EX 9 FIELDS 1 f", "a", "listpackex", "hashtable"),
             ("zadd k 1", "a", "listpack", "skiplist"),
         ];
         for (command, short, small, large) in forms {

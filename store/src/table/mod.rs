@@ -232,9 +232,7 @@ impl<V> Table<V> {
     pub(crate) fn insert_entry(&mut self, hash: KeyHash, mut entry: Entry<V>) -> Place {
         debug_assert!(self.find(Key { bytes: entry.key.bytes(), hash }).is_none());
         // Growing by a quarter at a load of 0.8 keeps a key under 54 bytes of table.
-        if self.draining.is_none() && self.slots.len() * 5 >= self.slots.homes() * 4 {
-            self.begin_resize(self.slots.homes() + (self.slots.homes() / 4).max(MIN_HOMES));
-        }
+        self.grow_if_full(4);
         self.sweep(SWEEP_PER_CHANGE);
         loop {
             let position = self.position(hash.slot_bits());
@@ -244,6 +242,14 @@ impl<V> Table<V> {
                 Err(refused) => entry = refused,
             }
             self.shuffle(None);
+        }
+    }
+
+    /// Grows by one in `parts` if the next insertion would make it grow anyway.
+    #[inline(always)]
+    pub(crate) fn grow_if_full(&mut self, parts: usize) {
+        if self.draining.is_none() && self.slots.len() * 5 >= self.slots.homes() * 4 {
+            self.begin_resize(self.slots.homes() + (self.slots.homes() / parts).max(MIN_HOMES));
         }
     }
 

@@ -8,7 +8,7 @@ use pinion_protocol::{Arg, Reply};
 use syntax::{Lifetime, MISCOUNTED, Options, Parts, deadline_of, listed_fields};
 
 use super::expiry::{Conditions, Time};
-use super::hashes::{HSET, declare, hash_in, open, read};
+use super::hashes::{HSET, declare, open, read};
 use crate::changes::event::Event;
 use crate::keyspace::{Keyspace, Slot, Sweep};
 use crate::spec::{Access, Args, DataCommand, Error, Flags, Handler, Result};
@@ -85,6 +85,11 @@ const fn setter(name: &'static str, handler: Handler) -> DataCommand {
 
 const fn getter(name: &'static str, handler: Handler) -> DataCommand {
     declare(name, -5, Flags::FAST_READ, Access::READ, handler)
+}
+
+/// None if the key is missing.
+fn hash_in<'a>(slot: &'a Slot) -> Result<Option<Hash<'a>>> {
+    slot.value().map(|value| value.of_kind(Kind::Hash).map(Hash::of)).transpose()
 }
 
 /// What a command does to the fields that it chooses.
@@ -222,7 +227,7 @@ fn hgetex(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let (now, start, mut chosen) =
         (keys.now, keys.lifetime_start(), keys.is_logging().then(Vec::new));
     let mut slot = open(keys, args, names, 1).counted();
-    hash_in(slot.value())?;
+    hash_in(&slot)?;
     let change = match options.lifetime {
         Some(Lifetime::Until(time, amount)) => {
             Change::for_deadline(deadline_of(time, amount, "hgetex", now, start)?, now)
@@ -246,7 +251,7 @@ fn hsetex(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         (keys.now, keys.lifetime_start(), keys.is_logging().then(Vec::new));
     let limits = keys.tuning().hash;
     let (mut slot, names) = (open(keys, args, pairs, 2), pairs.iter().step_by(2));
-    let hash = hash_in(slot.value())?;
+    let hash = hash_in(&slot)?;
     if options.key_exists.is_some_and(|wanted| wanted != hash.is_some()) {
         reply.integer(0);
         return Ok(());

@@ -1,6 +1,7 @@
 //! The large form of a hash: a table of fields. A field's deadline lies in the 16 bytes of its
 //! value, as a key's does.
 
+use super::{REGION_COST, removal_cost};
 use crate::base::hash::Key;
 use crate::table::compact::MAX_DEADLINE;
 use crate::table::{Agenda, Place, Table};
@@ -9,12 +10,13 @@ use crate::types::name_table::{Detail, NameTable};
 use crate::types::saving::{Record, Stepwise};
 use crate::types::value::{Text, Value};
 
-use super::{REGION_COST, removal_cost};
-
 /// What a value stores for a deadline after the year 10,000. The real one then follows its text.
 const FAR: u64 = MAX_DEADLINE;
 /// A text of up to this many bytes may lie in the table itself, depending on its deadline.
 const SHORT: usize = 15;
+/// With deadlines, a table grows by an eighth and not a quarter. That makes up for the values of 10
+/// to 15 bytes that they push out of it.
+const TIMED_GROWTH: usize = 8;
 
 /// A field's value, and its deadline.
 pub(crate) struct Content(Value);
@@ -141,7 +143,10 @@ impl LargeHash {
         let (place, mut old) = (table.find_cold(field), None);
         match place {
             Some(place) => old = std::mem::replace(table.value_mut(place), content).deadline(),
-            None => _ = table.insert(field, content),
+            None => {
+                table.grow_if_full(TIMED_GROWTH);
+                table.insert(field, content);
+            }
         }
         self.rebook(field, old, deadline);
         place.is_none()
