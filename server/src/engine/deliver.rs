@@ -6,6 +6,7 @@ use pinion_store::memory::prefetch_beyond;
 use super::Engine;
 use crate::base::host::Nanos;
 use crate::client::{ConnectionId, Stage};
+use crate::commands::table::{Handler, Implementation};
 use crate::round::{Answer, OpRef, Part, Round, Run, Verdict};
 
 impl Engine {
@@ -90,6 +91,9 @@ impl Engine {
                     has_written.then_some(stamp),
                 );
             }
+        }
+        if round.has_script {
+            self.clients.channels[run.channel].publish(self.now, commands_in_scripts(round, index));
         }
         self.finish_run(run, round.commands_of(index), start, too_large);
     }
@@ -176,4 +180,13 @@ impl Engine {
         }
         self.clients.let_go(run.channel);
     }
+}
+
+/// How many commands the scripts of a run have called. That is the tally of each that has succeeded.
+fn commands_in_scripts(round: &Round, run: usize) -> usize {
+    let tally = |op: &OpRef| match (round.op(op).command.implementation, round.outcome(op).0) {
+        (Implementation::Session(Handler::Script(_)), Verdict::Done(tally)) => tally as usize,
+        _ => 0,
+    };
+    round.ops_of(run).map(tally).sum()
 }

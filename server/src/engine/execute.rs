@@ -176,7 +176,7 @@ impl Engine {
                 self.meter.start(op.command);
                 let verdict = answer(op, out, limit, |reply| {
                     self.make_room_for(&mut call, op, now)?;
-                    self.run_script(&call, op, args, now, reply).map(|()| 0)
+                    self.run_script(&call, op, args, now, reply)
                 });
                 self.host.note(Event::Script);
                 // Waiters come after all the script's own lookups.

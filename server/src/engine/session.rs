@@ -51,7 +51,7 @@ impl Engine {
                 let call = self.invoke(naming, op, args);
                 let result = call.and_then(|it| self.run_script(&it, op, args, now, reply));
                 self.meter.finish(self.shard, op, &args);
-                return result;
+                return result.map(drop);
             }
             Handler::Watch | Handler::Exec => unreachable!("neither is ever queued"),
         };

@@ -99,6 +99,26 @@ fn the_slow_log_has_a_scripts_commands_and_a_monitor_the_clients_spelling() {
 }
 
 #[test]
+fn a_clients_total_has_its_scripts_commands_and_no_command_that_still_waits() {
+    for server in Server::each("") {
+        let (mut client, mut admin) = (server.client(), server.client());
+        let listing = format!("CLIENT LIST ID {}", client.call("CLIENT ID").integer());
+        client.apply(&["EVAL \"redis.call('get', ARGV[1]) redis.call('ping')\" 0 k"]);
+        client.send("BLPOP l 0");
+        admin.await_info("blocked_clients:1");
+        assert!(admin.call(&listing).text().contains(" tot-cmds=4 "));
+        admin.apply(&["RPUSH l x"]);
+        client.expect("['l' 'x']");
+        assert!(admin.call(&listing).text().contains(" tot-cmds=5 "));
+
+        let mut newcomer = server.client();
+        let id = newcomer.call("CLIENT ID").integer();
+        let sent = format!(" tot-net-out={} ", newcomer.last_reply().len());
+        assert!(admin.call(&format!("CLIENT LIST ID {id}")).text().contains(&sent));
+    }
+}
+
+#[test]
 fn only_uses_raise_a_keys_frequency_and_restore_sets_it() {
     for server in Server::each("--maxmemory-policy allkeys-lfu") {
         let mut client = server.client();

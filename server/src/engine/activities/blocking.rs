@@ -98,6 +98,8 @@ impl Engine {
             }
         };
         blocked.stage = Stage::Waiting(deadline);
+        // The command counts for its client when the wait has ended.
+        channel.info.iter().for_each(|info| info.commands.subtract(1));
         let connection = channel.connection;
         self.timeouts.0.extend(deadline.map(|deadline| (deadline, id)));
         self.clients.count_as_blocked(id, true);
@@ -125,6 +127,7 @@ impl Engine {
             lock(&info.labels).waiter = None;
         }
         if let Stage::Waiting(deadline) = blocked.stage {
+            channel.info.iter().for_each(|info| info.commands.add(1));
             self.clients.connections[channel.connection].blocked_channels -= 1;
             self.timeouts.0.remove(&(deadline.unwrap_or(0), id));
             self.clients.count_as_blocked(id, false);

@@ -28,6 +28,7 @@ struct ScriptRun<'a> {
     order: u64,
     database: u16,
     has_written: bool,
+    commands_run: i64,
     running: Option<Arc<Running>>,
     /// The last command's error. If the script ends with it, it is counted as the script's.
     uncounted: Option<Error>,
@@ -149,6 +150,7 @@ impl ScriptRun<'_> {
 
     /// The script's own timing goes on meanwhile.
     fn run_timed(&mut self, command: &'static Registered, args: Args, reply: &mut Reply) -> Result {
+        self.commands_run += 1;
         let meter = &mut self.engine.meter;
         let of_script = meter.timing();
         meter.resume();
@@ -206,7 +208,8 @@ impl ScriptRun<'_> {
 }
 
 impl Engine {
-    /// Runs a script whose stores are at hand. The caller serves any waiters afterwards.
+    /// Runs a script whose stores are at hand, and counts its commands. The caller serves any waiters
+    /// afterwards.
     pub(in crate::engine) fn run_script(
         &mut self,
         call: &ScriptCall,
@@ -214,7 +217,7 @@ impl Engine {
         args: Args,
         now: i64,
         reply: &mut Reply,
-    ) -> Result {
+    ) -> Result<i64> {
         self.scripting.scripts.follow(&self.shared.scripts);
         let mut interpreter = self.scripting.scripts.take_interpreter()?;
         let (keys, rest) = args.rest(3).split_at(call.key_count);
@@ -229,6 +232,7 @@ impl Engine {
             order,
             database,
             has_written: false,
+            commands_run: 0,
             running: None,
             uncounted: None,
         };
@@ -238,7 +242,7 @@ impl Engine {
                 interpreter.fcall(library, *index, input, &mut run, reply)
             }
         };
-        let ScriptRun { running, uncounted, .. } = run;
+        let ScriptRun { running, uncounted, commands_run, .. } = run;
         let is_result =
             |error: &Error| result.as_ref().is_err_and(|it| it.text().starts_with(error.text()));
         uncounted
@@ -249,7 +253,7 @@ impl Engine {
             self.follow_gate();
         }
         self.scripting.scripts.put_interpreter(interpreter);
-        result
+        result.map(|()| commands_run)
     }
 
     /// Whether the command's stores are at hand, as they are for a script that was rightly found confined.

@@ -177,7 +177,6 @@ impl Engine {
         self.stats().writes.add(1);
         self.stats().output_bytes.add(self.clients.connections[id].sending);
         let connection = &mut self.clients.connections[id];
-        connection.endpoints.bytes_out.add(connection.sending);
         let was_congested = connection.is_congested();
         (connection.sending, connection.last_active) = (0, self.now);
         self.clients.buffers.release_output(buffer);

@@ -209,6 +209,8 @@ impl LogWaits {
             return None;
         }
         connection.sending = output.len() + splices.len();
+        // Not when the send is reported done, since the client may have asked for the total by then.
+        connection.endpoints.bytes_out.add(connection.sending);
         connection.log_wait.take_if(|wait| self.is_over(*wait));
         let Some(wait) = connection.log_wait else { return Some((output, splices)) };
         connection.parked = Some(Parked { wait, output, splices });
