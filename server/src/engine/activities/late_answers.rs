@@ -104,7 +104,8 @@ impl Engine {
     }
 
     fn is_on_disk(&self, time: Nanos) -> bool {
-        time < self.shared.disk.logged.durable.load(SeqCst)
+        // A log that has just been turned off still advances, without the writes.
+        self.settings.config.appendonly && time < self.shared.disk.logged.durable.load(SeqCst)
     }
 
     /// Returns whether the wait has ended.
