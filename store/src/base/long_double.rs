@@ -3,8 +3,8 @@
 use std::fmt;
 
 use pinion_protocol::Arg;
-use rustc_apfloat::ieee::X87DoubleExtended as X87;
-use rustc_apfloat::{Float, Round, Status};
+use rustc_apfloat::ieee::{Double, X87DoubleExtended as X87};
+use rustc_apfloat::{Float, FloatConvert, Round, Status};
 
 /// Valkey's limit on a number's text. It also bounds the parser, whose time is quadratic in the
 /// digits.
@@ -60,6 +60,12 @@ impl LongDouble {
     pub(crate) fn thousandths_rounded_up(self) -> i128 {
         let scaled = (self.0 * X87::from_u128(1000).value).value;
         scaled.to_i128_r(128, Round::TowardPositive, &mut false).value
+    }
+
+    /// The nearest double, unless that is out of range.
+    pub(crate) fn to_f64(self) -> Option<f64> {
+        let double: Double = self.0.convert(&mut false).value;
+        double.is_finite().then(|| f64::from_bits(double.to_bits() as u64))
     }
 
     pub(crate) fn is_finite(self) -> bool {

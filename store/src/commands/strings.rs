@@ -329,6 +329,10 @@ fn msetex(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
         } else if option.is("xx") {
             condition = condition.and(Condition::Present)?;
         } else {
+            // Of a repeated `EX`, Valkey turns only the last into `PXAT` when it logs the command.
+            if keys.is_replay() {
+                lifetime = Lifetime::Unstated;
+            }
             index += lifetime.read(args, index, "keepttl")? - 1;
         }
         index += 1;
@@ -429,6 +433,14 @@ mod tests {
              msetex 0 a 1 => ERR invalid numkeys value or out of range
              msetex 1 a 1 EX 0 => ERR invalid expire time in 'msetex' command",
         );
+    }
+
+    #[test]
+    fn a_replay_takes_the_last_of_mixed_deadlines() {
+        let mut harness = Harness::new();
+        harness.check("msetex 1 a 1 EX 5 PXAT 9000 => ERR syntax error");
+        harness.0.iter_mut().for_each(|shards| shards.now = 1);
+        harness.check("msetex 1 a 1 EX 5 PXAT 9000 => 1\n pexpiretime a => 9000");
     }
 
     #[test]

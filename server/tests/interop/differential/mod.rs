@@ -13,6 +13,7 @@ mod calls;
 mod contents;
 mod episode;
 pub mod generated;
+mod imports;
 mod key_access;
 mod leeway;
 mod picks;

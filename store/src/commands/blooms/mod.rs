@@ -15,8 +15,6 @@ use crate::types::value::{Kind, Object, Value};
 /// RedisBloom has no keyspace events.
 const CHANGED: Event = Event { class: Class::Silent, name: "bloom" };
 const NOT_FOUND: Error = Error::new("ERR not found");
-/// The highest `proto-max-bulk-len`, and so the most that a logged command can have taken.
-const REPLAY_ALLOWANCE: usize = 512 << 20;
 const ADDS_MANY: Flags = Flags::GROW.and(Flags::LOGS_ITSELF);
 
 pub(super) const FAMILIES: &[&[DataCommand]] = &[COMMANDS, transfer::COMMANDS];
@@ -55,9 +53,9 @@ const fn reader(name: &'static str, arity: i32, handler: Handler) -> DataCommand
     Command::new(Group::Bloom, name, arity, Flags::FAST_READ, Whole(handler)).key(1, Access::READ)
 }
 
-/// The bytes of sub-filters that one command may allocate.
+/// The bytes of sub-filters that one command may allocate. What Redis has logged may be of any size.
 fn allowance(keys: &mut Keyspace, key: Key) -> usize {
-    if keys.is_replay() { REPLAY_ALLOWANCE } else { keys.store_of(key).max_string_len }
+    if keys.is_replay() { usize::MAX } else { keys.store_of(key).max_string_len }
 }
 
 fn create(settings: Settings, allowance: &mut usize) -> Result<Filter> {
@@ -357,6 +355,6 @@ mod tests {
              bf.add g b => ERR problem inserting into filter | nothing",
         );
         harness.0.iter_mut().for_each(|shards| shards.now = 1);
-        harness.check("bf.add g b => Boolean(true)\n bf.reserve h 0.01 1000 => OK");
+        harness.check("bf.add g b => Boolean(true)\n bf.reserve h 0.01 400000000 => OK");
     }
 }

@@ -2,7 +2,7 @@
 
 use pinion_protocol::Reply;
 
-use super::{CHANGED, NOT_FOUND, edit, read, reader, writer};
+use super::{CHANGED, NOT_FOUND, allowance, edit, read, reader, writer};
 use crate::keyspace::Keyspace;
 use crate::rdb::Payload;
 use crate::spec::{Args, DataCommand, Error, Flags, Result};
@@ -49,8 +49,7 @@ fn explain(fault: ChunkFault) -> Error {
 fn loadchunk(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let iterator = args[2].to_i64().ok_or(Error::new("ERR Second argument must be numeric"))?;
     let (key, chunk) = (args.key(1), args.bytes(3));
-    // Redis may log a filter of any size in chunks.
-    let max_bytes = if keys.is_replay() { usize::MAX } else { keys.store_of(key).max_string_len };
+    let max_bytes = allowance(keys, key);
     let mut slot = keys.slot(key);
     if iterator == HEADER && slot.value().is_none() {
         let filter = Filter::from_header(chunk, max_bytes).map_err(explain)?;

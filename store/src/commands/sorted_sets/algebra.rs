@@ -2,7 +2,7 @@
 
 use pinion_protocol::{Arg, Reply};
 
-use super::{Listing, sorted_set};
+use super::{Listing, parse_float, sorted_set};
 use crate::base::hash::Key;
 use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
@@ -154,17 +154,18 @@ impl<'a> Request<'a> {
         };
         let (names, options) =
             args.rest(numkeys_at + 1).split_at_checked(numkeys).ok_or(Error::SYNTAX)?;
+        let is_replay = keys.is_replay();
         let sources = look_up(keys, names)?;
         let mut request =
             Self { operation, sources, aggregate: Aggregate::Sum, with_scores: false, limit: 0 };
-        request.read_options(output, options)?;
+        request.read_options(output, options, is_replay)?;
         if operation != Difference {
             request.sources.sort_by_key(|(source, _)| source.len());
         }
         Ok(request)
     }
 
-    fn read_options(&mut self, output: Output, mut options: &[Arg]) -> Result {
+    fn read_options(&mut self, output: Output, mut options: &[Arg], is_replay: bool) -> Result {
         const WEIGHT: Error = Error::new("ERR weight value is not a float");
         const LIMIT: Error = Error::new("ERR LIMIT can't be negative");
         let combines = self.operation != Difference && output != Output::Count;
@@ -172,7 +173,7 @@ impl<'a> Request<'a> {
             if option.is("weights") && combines {
                 let given = options.split_off(..self.sources.len()).ok_or(Error::SYNTAX)?;
                 for ((_, weight), given) in self.sources.iter_mut().zip(given) {
-                    *weight = given.to_f64().ok_or(WEIGHT)?;
+                    *weight = parse_float(*given, is_replay).ok_or(WEIGHT)?;
                 }
             } else if option.is("aggregate") && combines {
                 self.aggregate =

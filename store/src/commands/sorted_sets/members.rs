@@ -2,7 +2,7 @@
 
 use pinion_protocol::{Arg, Reply};
 
-use super::{read, sorted_set};
+use super::{parse_float, read, sorted_set};
 use crate::changes::event::Event;
 use crate::keyspace::Keyspace;
 use crate::spec::Action::Whole;
@@ -92,11 +92,6 @@ impl AddOptions {
     }
 }
 
-#[inline(always)]
-fn parse_score(arg: Arg) -> Result<f64> {
-    arg.to_f64().ok_or(Error::NOT_A_FLOAT)
-}
-
 fn zadd(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     add(AddOptions::default(), keys, args, reply)
 }
@@ -107,6 +102,8 @@ fn zincrby(keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
 
 fn add(mut options: AddOptions, keys: &mut Keyspace, args: Args, reply: &mut Reply) -> Result {
     let pairs = options.parse(args.rest(2))?;
+    let is_replay = keys.is_replay();
+    let parse_score = |arg| parse_float(arg, is_replay).ok_or(Error::NOT_A_FLOAT);
     let first_score = parse_score(pairs[0][0])?;
     pairs[1..].iter().try_for_each(|[score, _]| parse_score(*score).map(drop))?;
     let limits = keys.tuning().sorted_set;

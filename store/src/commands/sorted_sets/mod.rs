@@ -9,9 +9,10 @@ pub(super) mod sampling;
 
 use std::ops::Range;
 
-use pinion_protocol::{Protocol, Reply};
+use pinion_protocol::{Arg, Protocol, Reply};
 
 use crate::base::hash::Key;
+use crate::base::long_double::LongDouble;
 use crate::keyspace::Keyspace;
 use crate::spec::{Action, Command, DataCommand, Flags, Group, Result};
 use crate::types::sorted_set::SortedSet;
@@ -25,6 +26,12 @@ const fn sorted_set(name: &'static str, arity: i32, flags: Flags, action: Action
 #[inline(always)]
 pub(super) fn read<'a>(keys: &'a mut Keyspace, key: Key<'a>) -> Result<SortedSet<'a>> {
     Ok(keys.read_kind(key, Kind::SortedSet)?.map(SortedSet::of).unwrap_or_default())
+}
+
+/// A score or a weight. Unlike Valkey, Redis takes them in hexadecimal too, and logs them as sent.
+#[inline(always)]
+fn parse_float(arg: Arg, is_replay: bool) -> Option<f64> {
+    arg.to_f64().or_else(|| is_replay.then(|| LongDouble::from_arg(arg)?.to_f64()).flatten())
 }
 
 /// How an array lists members.
