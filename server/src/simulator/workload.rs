@@ -16,6 +16,8 @@ pub(super) struct Workload {
     lists: Vec<String>,
     /// Only commands on hashes reach these. To others, one whose fields have all expired may be there.
     hashes: Vec<String>,
+    /// A stream, a JSON document and a Bloom filter.
+    others: Vec<String>,
     /// Without stamps, borrowing can deadlock.
     borrows: bool,
     /// `DBSIZE` and notifications show when an expired key is removed, so a run has deadlines or those.
@@ -38,11 +40,13 @@ impl Workload {
         };
         let (group, loose, lists) = (keys("g", GROUP), keys("k", LOOSE), keys("l", 4));
         let hashes = keys("kh", 3);
+        let others = keys("o", 3);
         Self {
             group,
             loose,
             lists,
             hashes,
+            others,
             borrows: setup.stamps,
             deadlines: random.bool(),
             values: 0,
@@ -113,6 +117,24 @@ impl Workload {
             7 => format!("HPTTL {key} FIELDS 2 {a} {b}"),
             8 => format!("HLEN {key}"),
             _ => format!("HGETALL {key}"),
+        }
+    }
+
+    fn command_on_other_type(&mut self) -> String {
+        let ([stream, document, filter], value) =
+            ([0, 1, 2].map(|at| &self.others[at]), self.values);
+        let references = self.random.choice(["KEEPREF", "DELREF", "ACKED"]).unwrap();
+        match self.random.u8(..12) {
+            0..3 => format!("XADD {stream} {references} MAXLEN 3 1-* n {value}"),
+            3 => format!("XGROUP CREATE {stream} readers 0 MKSTREAM"),
+            4 => format!("XREADGROUP GROUP readers one COUNT 2 STREAMS {stream} >"),
+            5 => format!("XDELEX {stream} {references} IDS 1 1-{}", value % 4),
+            6 => format!("XACKDEL {stream} readers {references} IDS 2 1-0 1-{}", value % 4),
+            7 => format!("JSON.MERGE {document} $ {{\"n{}\":{value},\"n0\":null}}", value % 3),
+            8 => format!("JSON.GET {document}"),
+            9 => format!("BF.INSERT {filter} CAPACITY 2 ITEMS {value}"),
+            10 => format!("BF.LOADCHUNK {filter} 9 {value}"),
+            _ => format!("BF.SCANDUMP {filter} 1"),
         }
     }
 
@@ -199,7 +221,7 @@ impl Workload {
         self.values += 1;
         let value = self.values;
         let [a, b, c] = [(); 3].map(|()| self.random.choice(&self.loose).unwrap());
-        match self.random.usize(..if self.borrows { 27 } else { 19 }) {
+        match self.random.usize(..if self.borrows { 28 } else { 19 }) {
             0..3 => {
                 let pairs = self.group.iter().map(|key| format!(" {key} g{value}"));
                 format!("MSET{}", pairs.collect::<String>())
@@ -227,14 +249,7 @@ impl Workload {
             }
             24 => format!("MSETEX 2 {a} {value} {b} {value} {}", ["NX", "XX"][value % 2]),
             25 => format!("BITOP {} {a} {b} {c}", ["DIFF", "DIFF1", "ANDOR", "ONE"][value % 4]),
-            26 => match value % 7 {
-                0 | 1 => format!("XADD {a} ACKED MAXLEN 2 {value} n {value}"),
-                2 => format!("XDELEX {a} DELREF IDS 2 {} {}", value - 1, value / 2),
-                3 => format!("XACKDEL {a} readers IDS 1 {}", value - 2),
-                4 => format!("JSON.MERGE {a} $ {{\"n{}\":{value}}}", value % 3),
-                5 => format!("BF.LOADCHUNK {a} 9 {value}"),
-                _ => format!("BF.ADD {a} {value}"),
-            },
+            26 | 27 => self.command_on_other_type(),
             _ => format!("COPY {a} {b} REPLACE"),
         }
     }
