@@ -5,6 +5,7 @@ pub mod support;
 
 mod applications;
 mod bloom;
+mod completeness;
 mod debian;
 mod debug;
 mod differential;
