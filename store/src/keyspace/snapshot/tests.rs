@@ -214,6 +214,8 @@ fn change(kind: &str, key: &str, random: &mut Rng) -> String {
         ("list", _) => format!("lset {key} {sign}{number} {other}"),
         ("stream", 0) if is_rare => format!("xtrim {key} minid {number}"),
         ("stream", 1) if is_rare => format!("xtrim {key} maxlen ~ {number}"),
+        ("stream", 0) if few % 4 == 0 => format!("xtrim {key} maxlen {} delref", ELEMENTS - few),
+        ("stream", 1) if few % 4 == 0 => format!("xackdel {key} group acked ids 1 {few}"),
         ("stream", 2) if is_rare => {
             let newest = (ELEMENTS - 5 * few..ELEMENTS * 2).map(|id| id.to_string());
             format!("xdel {key} {}", Vec::from_iter(newest).join(" "))
@@ -224,6 +226,7 @@ fn change(kind: &str, key: &str, random: &mut Rng) -> String {
         ("stream", _) => format!("xadd {key} maxlen {ELEMENTS} {number} name {other}"),
         ("json", 0) if is_rare => format!("json.arrpop {key} .list 0"),
         ("json", _) => format!("json.del {key} $.missing"),
+        ("bloom", 0) if is_rare => format!("bf.loadchunk {key} {} bits", 5 + number),
         ("bloom", _) => format!("bf.madd {key} {} {}", random.u32(..), random.u32(..)),
         _ => format!("setrange {key} {number} {other}"),
     }
