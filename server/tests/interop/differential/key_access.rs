@@ -17,7 +17,6 @@ const CHOSEN: &str = "SET k get,SET k v IFEQ get,SET k v IFEQ a,SET k v EX get,B
     BITFIELD k GET u4 0,BITFIELD k GET u4,BITFIELD k OVERFLOW,BITFIELD k OVERFLOW x,BITFIELD k x,\
     BITFIELD k GET set incrby,BITFIELD k GET u4 0 INCRBY u4 0 1,SORT k STORE d STORE e,\
     SORT k GET store d,SORT k LIMIT store d,SORT k x STORE d,SORT_RO k STORE d,\
-    GEORADIUS k 1 1 1 m STORE d STOREDIST e,GEORADIUS k 1 1 1 m STOREDIST d STORE e,\
     GEORADIUSBYMEMBER k store 1 m,EVAL x 0,EVAL x 2 k,EVAL x y k,EVAL x -1 k,EVAL x 2 k j a,\
     EVAL_RO x 1 k,EVALSHA x 1 k,EVALSHA_RO x 1 k,FCALL f 1 k,FCALL f 0,FCALL_RO f 1 k,ZUNION 0 k,\
     ZUNION 2 k,ZUNIONSTORE d 0 k,ZUNIONSTORE d x k,LMPOP 0 k LEFT,XREAD STREAMS k j 0,\
@@ -55,6 +54,11 @@ fn writes_unchecked(call: &Call) -> bool {
     call.name == "hgetex"
 }
 
+/// Valkey 9.1.0 names both a `STORE` and a `STOREDIST` key, though it writes only the last.
+fn stores_twice(call: &Call) -> bool {
+    call.name.starts_with("georadius") && call.has("STORE") && call.has("STOREDIST")
+}
+
 fn difference(ours: &mut Client, theirs: &mut Client, call: &Call) -> Option<String> {
     let mut questions = vec!["COMMAND GETKEYSANDFLAGS".to_owned(), "COMMAND GETKEYS".to_owned()];
     let their_keys = ask(theirs, &questions[0], call);
@@ -89,6 +93,7 @@ fn key_flags_and_permissions_agree() {
         }
     }
     let mut faults = BTreeMap::new();
+    calls.retain(|call| !stores_twice(call));
     for call in calls.iter().filter(|call| !merges_nothing(call) && !writes_unchecked(call)) {
         if let Some(fault) = difference(&mut ours, &mut theirs, call) {
             faults.entry(&call.name).or_insert(fault);
@@ -118,6 +123,8 @@ fn a_destination_is_checked_where_valkey_finds_no_key() {
     let pinion = Server::start(1, "");
     with_users(pinion.client()).script(
         "COMMAND GETKEYS PFMERGE d => ['d']
+         COMMAND GETKEYS GEORADIUS k 1 1 1 m STORE d STOREDIST e => ['k' 'e']
+         COMMAND GETKEYS GEORADIUS k 1 1 1 m STOREDIST d STORE e => ['k' 'e']
          AUTH narrow x => OK
          PFMERGE d => NOPERM No permissions to access a key
          ZUNIONSTORE d 0 k => NOPERM No permissions to access a key",
