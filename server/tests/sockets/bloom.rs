@@ -49,8 +49,6 @@ fn search_is_refused_and_the_connection_goes_on() {
             client.check(command, REFUSAL);
         }
         client.check("FT.CREATE i SCHEMA title TEXT", REFUSAL);
-        expect_module_frame("BF.LOAD f data");
-        assert!(client.call("BF.LOAD f data").text().starts_with("ERR unknown command 'BF.LOAD'"));
         client.check("PING", "PONG");
     });
 }

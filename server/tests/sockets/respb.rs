@@ -75,7 +75,7 @@ fn a_frame_that_can_be_skipped_gets_an_error_and_the_connection_goes_on() {
     let not_one = "ERR a passthrough frame must hold exactly one RESP command";
     let cases = [
         (module_frame, "ERR the payload is not the DUMP of a filter"),
-        (encode(Respb, 4, &["WAIT", "0", "0"]), "ERR unknown command 'WAIT'"),
+        (encode(Respb, 4, &["ASKING"]), "ERR unknown command 'ASKING'"),
         (encode(Respb, 4, &["NOSUCH"]), "ERR unknown command 'NOSUCH'"),
         (undefined_flag, "ERR undefined flag bit in RESPB frame"),
         (passthrough(4, ""), not_one),
