@@ -69,7 +69,7 @@ const ADMIN: Flags = NOT_IN_SCRIPTS.and(Flags::ADMIN);
 const SETS_RULES: Flags = ADMIN.and(Flags::CHANGES_RULES);
 
 /// The Redis whose commands these are. Clients compare it with what they need.
-const REDIS_VERSION: &str = "7.2.4";
+const REDIS_VERSION: &str = "7.4.0";
 
 fn all_session_commands() -> impl Iterator<Item = &'static SessionCommand> {
     [

@@ -13,7 +13,7 @@ use super::to_reply::number_of;
 use super::{from_reply, registration, sha_of};
 
 /// The release whose commands Pinion has, as `INFO` gives it.
-const VERSION: [i64; 3] = [7, 2, 4];
+const VERSION: [i64; 3] = [7, 4, 0];
 const REPL_AOF: i64 = 1;
 const REPL_ALL: i64 = 3;
 const MAX_LOG_LINE: usize = 1024;

@@ -65,7 +65,7 @@ fn redis_cli_reads_and_writes() {
         assert_eq!(cli("MSET a 1 b 2"), "OK\n");
         assert_eq!(cli("-3 --no-raw MGET a none"), "1) \"1\"\n2) (nil)\n");
         assert_eq!(cli("-n 1 -r 2 INCR a"), "1\n2\n");
-        assert!(cli("INFO server").contains("redis_version:7.2.4"));
+        assert!(cli("INFO server").contains("redis_version:7.4.0"));
         assert_eq!(cli("SHUTDOWN"), "");
         assert!(server.wait().success());
     }

@@ -1,6 +1,6 @@
 //! Client-side caching beside Valkey's, and under the caches of real client libraries.
 
-use crate::libraries::node;
+use crate::libraries::{node, python};
 use crate::peers::{Peer, VALKEY};
 use crate::support::*;
 
@@ -119,6 +119,11 @@ fn clients_hear_what_they_would_hear_from_valkey() {
 
 /// A script prints the name of each scenario that has passed.
 const SCENARIOS: &str = "hits\nwrites\nexpiry\nflush\n";
+
+#[test]
+fn redis_py_caches() {
+    assert_eq!(python("redis_py_cache.py"), SCENARIOS);
+}
 
 #[test]
 fn node_redis_caches() {

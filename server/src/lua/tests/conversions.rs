@@ -75,7 +75,7 @@ fn the_rest_of_the_api() {
     check(
         r"
         return server.sha1hex('') => $40|da39a3ee5e6b4b0d3255bfef95601890afd80709|
-        return {redis.REDIS_VERSION, redis.REDIS_VERSION_NUM} => *2|$5|7.2.4|:459268|
+        return {redis.REDIS_VERSION, redis.REDIS_VERSION_NUM} => *2|$5|7.4.0|:459776|
         return {redis.acl_check_cmd('get'), redis.acl_check_cmd('set')} => *2|:1|_|
         redis.acl_check_cmd('unknown') => !ERR syntax error script...
         redis.set_repl(redis.REPL_ALL) => _|

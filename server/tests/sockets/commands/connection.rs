@@ -43,7 +43,7 @@ fn hello_changes_the_protocol_from_its_own_reply_on() {
     client.write(&client.encode(&["GET k", "HELLO 3 AUTH default x SETNAME me", "GET k"]));
     client.expect_bytes(b"$-1\r\n");
     client.expect(&format!(
-        "{{'server': 'redis', 'version': '7.2.4', 'proto': 3, 'id': {id}, \
+        "{{'server': 'redis', 'version': '7.4.0', 'proto': 3, 'id': {id}, \
          'mode': 'standalone', 'role': 'master', 'modules': []}}"
     ));
     client.expect_bytes(b"_\r\n");

@@ -63,7 +63,7 @@ fn the_server_describes_itself_whatever_its_file_is_called() {
     check_fields(
         &mut client,
         &format!(
-            "redis_version:7.2.4 pinion_version:{version} redis_mode:standalone role:master \
+            "redis_version:7.4.0 pinion_version:{version} redis_mode:standalone role:master \
              process_id:{pid} tcp_port:{port} maxclients:50 loading:0 maxmemory_human:0B"
         ),
     );
