@@ -252,6 +252,14 @@ fn expiry_and_eviction_invalidate_without_any_command() {
         client.check("CLIENT TRACKING ON NOLOOP", "OK");
         client.pipeline(&["MULTI", "SET brief 1 PX 20", "GET brief", "EXEC"]);
         client.expect(">['invalidate' ['brief']]");
+        client.apply(&["HSET hash lasting 1"]);
+        client.pipeline(&[
+            "MULTI",
+            "HSETEX hash PX 20 FIELDS 1 brief 1",
+            "HGET hash brief",
+            "EXEC",
+        ]);
+        client.expect(">['invalidate' ['hash']]");
         client.script("SET victim 1 EX 1000 => OK\nGET victim => '1'");
         writer.check("CONFIG SET maxmemory 1", "OK");
         client.expect(">['invalidate' ['victim']]");

@@ -9,6 +9,7 @@
 mod agenda;
 pub(crate) mod compact;
 mod group;
+mod growth;
 mod pass;
 mod sift;
 mod slots;
@@ -21,6 +22,7 @@ use std::ops::Range;
 pub(crate) use agenda::Agenda;
 use compact::CompactKey;
 pub(crate) use group::MAX_HEAT;
+use growth::Growth;
 pub(crate) use pass::Pass;
 use slots::{Runways, Slots};
 pub(crate) use walk::{Cursor, Region};
@@ -67,6 +69,7 @@ struct Draining<V> {
     /// How far the sweep has been asked to go. It goes on to the end of a cluster.
     goal: usize,
     runways: Runways,
+    growth: Growth,
 }
 
 impl<V> Draining<V> {
@@ -75,8 +78,8 @@ impl<V> Draining<V> {
         let homes = self.slots.homes();
         // What the table may hold by the end of a sweep that goes on from now.
         let len = self.slots.len() + new.len() + homes / SWEEP_PER_CHANGE;
-        // Past the first load probes grow long, and past the second the new array starts crowded.
-        let has_room = len * 100 < homes * 88 && len * 100 < new.homes() * 76;
+        let (old_limit, new_limit) = self.growth.pause_limits();
+        let has_room = len * 100 < homes * old_limit && len * 100 < new.homes() * new_limit;
         let reached = goal * new.homes() / homes.max(1) + OVERSHOOT;
         !new.is_ready(&mut self.runways, reached) && has_room
     }
@@ -229,11 +232,23 @@ impl<V> Table<V> {
     }
 
     /// [`Table::insert`] for a key that is already compact.
-    pub(crate) fn insert_entry(&mut self, hash: KeyHash, mut entry: Entry<V>) -> Place {
+    pub(crate) fn insert_entry(&mut self, hash: KeyHash, entry: Entry<V>) -> Place {
+        self.insert_growing(Growth::Quick, hash, entry)
+    }
+
+    /// [`Table::insert`] with [`Growth::Frugal`].
+    pub(crate) fn insert_frugally(&mut self, key: Key, value: V) -> Place {
+        self.insert_growing(Growth::Frugal, key.hash, Entry { key: CompactKey::new(key), value })
+    }
+
+    #[inline(always)]
+    fn insert_growing(&mut self, growth: Growth, hash: KeyHash, mut entry: Entry<V>) -> Place {
         debug_assert!(self.find(Key { bytes: entry.key.bytes(), hash }).is_none());
-        // Growing by a quarter at a load of 0.8 keeps a key under 54 bytes of table.
-        self.grow_if_full(4);
-        self.sweep(SWEEP_PER_CHANGE);
+        let homes = self.slots.homes();
+        if self.draining.is_none() && self.slots.len() * 100 >= homes * growth.full() {
+            self.begin_resize_with(growth, homes + growth.step(homes).max(MIN_HOMES));
+        }
+        self.sweep(growth.sweep());
         loop {
             let position = self.position(hash.slot_bits());
             let (_, old) = self.locate(position);
@@ -242,14 +257,6 @@ impl<V> Table<V> {
                 Err(refused) => entry = refused,
             }
             self.shuffle(None);
-        }
-    }
-
-    /// Grows by one in `parts` if the next insertion would make it grow anyway.
-    #[inline(always)]
-    pub(crate) fn grow_if_full(&mut self, parts: usize) {
-        if self.draining.is_none() && self.slots.len() * 5 >= self.slots.homes() * 4 {
-            self.begin_resize(self.slots.homes() + (self.slots.homes() / parts).max(MIN_HOMES));
         }
     }
 
@@ -279,15 +286,24 @@ impl<V> Table<V> {
         self.slots.homes() > MIN_HOMES && self.slots.len() * 5 < self.slots.homes()
     }
 
-    #[cold]
     fn begin_resize(&mut self, homes: usize) {
+        self.begin_resize_with(Growth::Quick, homes);
+    }
+
+    #[cold]
+    fn begin_resize_with(&mut self, growth: Growth, homes: usize) {
         let at_once = self.slots.homes() <= SMALL_TABLE;
         if !at_once {
             self.slots.retire();
         }
         let slots = std::mem::replace(&mut self.slots, Slots::new(homes));
-        self.draining =
-            Some(Box::new(Draining { slots, swept: 0, goal: 0, runways: self.slots.runways() }));
+        self.draining = Some(Box::new(Draining {
+            slots,
+            swept: 0,
+            goal: 0,
+            runways: self.slots.runways(),
+            growth,
+        }));
         if at_once {
             self.sweep(usize::MAX);
         }

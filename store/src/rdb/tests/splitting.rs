@@ -36,6 +36,15 @@ fn samples() -> Vec<Vec<u8>> {
         b"\x16\x01\x05\x01f\x01v".to_vec(),
         b"\x18.......\0\x02\x05\x01f\x01v\0\x01g\x01w".to_vec(),
         b"\x19.......\0\x0F\x0F\0\0\0\x03\0\x81f\x02\x81v\x02\x05\x01\xFF".to_vec(),
+        // A stream with a released entry and a producer.
+        [
+            &b"\x1B\0\0\x05\0\0\0\0\0\0\x01\x01g\x05\0\0\x01"[..],
+            &[1; 16 + 8 + 1],
+            b"\0\x01",
+            &[1; 16],
+            b"\x09\x09\x01\x01p\x01\x01m\x05\0\x01\0",
+        ]
+        .concat(),
         b"\x1C\x02\x01\x05\0\0\x01a\x01\x02........".to_vec(),
     ];
     written.map(sample).into_iter().chain(others).collect()

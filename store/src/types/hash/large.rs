@@ -14,9 +14,6 @@ use crate::types::value::{Text, Value};
 const FAR: u64 = MAX_DEADLINE;
 /// A text of up to this many bytes may lie in the table itself, depending on its deadline.
 const SHORT: usize = 15;
-/// With deadlines, a table grows by an eighth and not a quarter. That makes up for the values of 10
-/// to 15 bytes that they push out of it.
-const TIMED_GROWTH: usize = 8;
 
 /// A field's value, and its deadline.
 pub(crate) struct Content(Value);
@@ -143,10 +140,8 @@ impl LargeHash {
         let (place, mut old) = (table.find_cold(field), None);
         match place {
             Some(place) => old = std::mem::replace(table.value_mut(place), content).deadline(),
-            None => {
-                table.grow_if_full(TIMED_GROWTH);
-                table.insert(field, content);
-            }
+            // This makes up for the values of 10 to 15 bytes that deadlines push out of the table.
+            None => _ = table.insert_frugally(field, content),
         }
         self.rebook(field, old, deadline);
         place.is_none()
