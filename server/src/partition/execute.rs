@@ -134,6 +134,7 @@ impl Partition {
         let keys = &mut self.loans.keyspace(part.unix_millis());
         keys.begin(op.order, op.database.into());
         let tracked = part.args().tracked.view().of(op).cloned();
+        let is_paused = part.is_paused;
         let (origin, (args, out)) = (part.origin, part.args_and_replies(op));
         let (command, waiter) = match (attachment, op.command.implementation) {
             (Attachment::Notify, _) => {
@@ -153,6 +154,7 @@ impl Partition {
             (Attachment::Waiter(waiter), Implementation::Data(command)) => (command, Some(waiter)),
             (attachment, _) => return Err(attachment),
         };
+        keys.is_paused = is_paused;
         worker.meter.start(op.command);
         let verdict = match &waiter {
             Some(waiter) => attempt_or_enqueue(keys, command, op, args, waiter, out, limit),

@@ -54,6 +54,28 @@ fn a_pause_ends_while_a_script_is_overdue() {
 }
 
 #[test]
+fn no_read_removes_an_expired_key_during_a_pause() {
+    for server in Server::each("") {
+        let client = &mut server.client();
+        let pause =
+            ["MULTI", "SET a 1 PX 20", "SET b 1 PX 20", "CLIENT PAUSE 600000 WRITE", "EXEC"];
+        client.pipeline(&pause);
+        eventually("both have expired", || client.call("EXISTS a b").integer() == 0);
+        for reads in [
+            &["SCAN 0"][..],
+            &["SUNION a b c d e f"],
+            &[r#"EVAL_RO "redis.call('get', ARGV[1])" 0 a"#],
+            &["MULTI", "PING", "GET a", "EXEC"],
+        ] {
+            client.pipeline(reads);
+            assert_eq!(client.call("DBSIZE").integer(), 2, "{reads:?}");
+        }
+        client.check("CLIENT UNPAUSE", "OK");
+        client.await_info("expired_keys:2");
+    }
+}
+
+#[test]
 fn nothing_is_evicted_during_a_pause() {
     let server = Server::start(3, "--maxmemory-policy allkeys-lru");
     let client = &mut server.client();

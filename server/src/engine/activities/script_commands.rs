@@ -167,6 +167,7 @@ impl ScriptRun<'_> {
         let keys = &mut engine.partition.loans.keyspace(self.now);
         keys.resume(self.order, self.database.into());
         keys.in_script = true;
+        keys.is_paused = self.call.read_only && engine.gate.contains(Gate::PAUSED);
         let handler = match command.implementation {
             Implementation::Data(data) => {
                 let result = data.run(keys, args, reply);

@@ -295,6 +295,8 @@ impl Engine {
                     self.meter.resume();
                     self.meter.start(command);
                     let keys = &mut self.partition.loans.keyspace(now);
+                    // The transaction itself may have begun the pause, and then still writes.
+                    keys.is_paused = self.gate.contains(Gate::PAUSED) && !command.may_write;
                     let result = run_data(keys, &op, &args, reply);
                     // The transaction itself may have turned tracking on or off.
                     let current = has_client.then(|| self.clients.channels[id].tracking());
