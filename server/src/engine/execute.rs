@@ -73,7 +73,13 @@ impl Engine {
         } else {
             while !part.is_finished() && self.step(&mut part) {}
             self.partition.leave(&self.shared);
-            if part.is_finished() { self.send_home(part) } else { unfinished = Some(part) }
+            if part.is_finished() {
+                self.send_home(part);
+            } else {
+                // Another thread may finish the part, and so acknowledge the writes that have run.
+                self.invalidations.courier.send(&self.shared, &mut self.outbound.work);
+                unfinished = Some(part);
+            }
         }
         self.send_pushes();
         self.send_served();

@@ -57,6 +57,9 @@ fn a_key_that_was_read_is_invalidated_once_before_any_later_reply() {
             ("XREAD BLOCK 1 STREAMS log 0", "XADD log * a 1", "log"),
             ("JSON.GET doc", "JSON.SET doc $ 1", "doc"),
             ("GET x", "EVAL 'return redis.call(\"del\", ARGV[1])' 0 x", "x"),
+            ("GET bits", "BITFIELD bits OVERFLOW FAIL INCRBY u2 0 9", "bits"),
+            ("GET bits", "BITFIELD bits OVERFLOW FAIL INCRBY u2 0 9", ""),
+            ("PING", "BITFIELD bits OVERFLOW FAIL INCRBY u2 80 9", "bits"),
             ("GET y", "SWAPDB 0 1", "*"),
             ("GET y", "FLUSHDB", "*"),
             ("PING", "SET y 1", ""),
@@ -209,6 +212,25 @@ fn a_resp2_client_gets_nothing_unless_it_is_subscribed_and_redirected_to() {
     let mut bystander = subscriber(&server, Resp2, "subscribe", "__redis__:invalidate");
     client.script("GET a => '2'\nSET a 3 => OK");
     assert_eq!(heard(&mut bystander), "");
+}
+
+#[test]
+fn a_resp2_subscriber_can_redirect_to_itself() {
+    for server in Server::each("") {
+        let (mut client, mut writer) = (server.client(), server.client());
+        let id = client.call("CLIENT ID").integer();
+        for (options, expected) in [
+            (format!("REDIRECT {id}"), "a"),
+            (format!("BCAST REDIRECT {id}"), "a b"),
+            ("BCAST".into(), ""),
+        ] {
+            client.check(&format!("CLIENT TRACKING ON {options}"), "OK");
+            client.pipeline(&["GET a", "SUBSCRIBE __redis__:invalidate"]);
+            writer.call("MSET a 1 b 1");
+            assert_eq!(heard(&mut client), expected, "{options}");
+            client.check("RESET", "RESET");
+        }
+    }
 }
 
 #[test]

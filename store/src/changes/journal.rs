@@ -74,7 +74,7 @@ impl Journal {
         }
         self.observers.changed(database, key, self.order);
         if self.tracking.is_active {
-            self.tracking.changed(key, event, self.order);
+            self.tracking.changed(key, !event.is_spontaneous(), self.order);
         }
         self.mention(database, key, event);
     }

@@ -170,7 +170,8 @@ fn bitfield(may_write: bool, keys: &mut Keyspace, args: Args, reply: &mut Reply)
     if !may_write {
         return Err(Error::new("ERR BITFIELD_RO only supports the GET subcommand"));
     }
-    keys.slot(key).edit_string(|value, _| {
+    let mut slot = keys.slot(key);
+    let is_only_padded = slot.edit_string(|value, _| {
         let grows = value.text()?.len() < written_len;
         let (bytes, mut changed) = (value.text_mut(written_len)?, false);
         for_each_operation(operations, max_len, |field, operation, overflow| {
@@ -186,8 +187,12 @@ fn bitfield(may_write: bool, keys: &mut Keyspace, args: Args, reply: &mut Reply)
             changed |= grows || new != old;
             reply.integer(if matches!(operation, Operation::Set(_)) { old } else { new });
         })?;
-        Ok(((), changed.then_some(SETBIT)))
-    })
+        Ok((grows && !changed, changed.then_some(SETBIT)))
+    })?;
+    if is_only_padded {
+        slot.invalidate();
+    }
+    Ok(())
 }
 
 #[cfg(test)]

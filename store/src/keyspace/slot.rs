@@ -162,6 +162,11 @@ impl<'a> Slot<'a> {
         event.into_iter().for_each(|event| self.mention(event));
     }
 
+    /// Tells the clients that cache the key, and nobody else, of a change that has no event.
+    pub(crate) fn invalidate(&mut self) {
+        self.journal.tracking.changed(self.key, true, self.journal.order);
+    }
+
     /// Makes the change that was just announced part of the one before, for the save points.
     #[inline]
     pub(crate) fn count_with_previous(&mut self) {

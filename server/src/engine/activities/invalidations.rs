@@ -86,6 +86,11 @@ fn write_messages(notices: &[Notice], out: &mut Vec<u8>, framing: Framing) {
     }
 }
 
+/// Whether the client has given a `REDIRECT`, which may name the client itself.
+fn is_redirecting(channel: &Channel) -> bool {
+    channel.info.as_ref().is_some_and(|info| lock(&info.labels).shown_redirect() > 0)
+}
+
 /// The first op that an answer comes from.
 fn first_op<'a>(round: &'a Round, answer: &'a Answer) -> Option<&'a OpRef> {
     match answer {
@@ -194,7 +199,7 @@ impl Engine {
             }
             self.drop_for_output(connection);
         } else if channel.framing.protocol() != Protocol::Resp2
-            || recipient != tracker.home && channel.is_subscribed()
+            || channel.is_subscribed() && (recipient != tracker.home || is_redirecting(channel))
         {
             self.sort_and_screen(&tracker, &mut held.notices);
             self.push_to(target, |out, framing| write_messages(&held.notices, out, framing));
@@ -243,7 +248,12 @@ impl Engine {
         &mut self,
         id: ChannelId,
     ) -> Option<Vec<Notice>> {
-        let tracker = &self.clients.channels[id].tracking()?.tracker;
+        let channel = &self.clients.channels[id];
+        let tracker = &channel.tracking()?.tracker;
+        // A RESP2 subscriber gets them as messages, after its replies.
+        if channel.framing.protocol() == Protocol::Resp2 && channel.is_subscribed() {
+            return None;
+        }
         let is_new = !self.shared.trackers.inboxes[self.shard].is_empty();
         if !is_new && !self.invalidations.holds_any() || tracker.recipient() != Some(tracker.home) {
             return None;

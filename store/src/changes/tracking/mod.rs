@@ -15,7 +15,6 @@ use readers::ReadKeys;
 pub use tracker::{Recipient, Tracker};
 
 use crate::base::hash::Key;
-use crate::changes::event::Event;
 use crate::keyspace::{Keyspace, Store};
 use crate::spec::{Args, Flags, Spec};
 
@@ -77,8 +76,8 @@ pub(crate) struct Tracking {
 }
 
 impl Tracking {
-    pub(crate) fn changed(&mut self, key: Key, event: Event, order: u64) {
-        let (is_by_command, mut name) = (!event.is_spontaneous(), None::<Arc<[u8]>>);
+    pub(crate) fn changed(&mut self, key: Key, is_by_command: bool, order: u64) {
+        let mut name = None::<Arc<[u8]>>;
         let mut name = || name.get_or_insert_with(|| key.bytes.into()).clone();
         let mut record = |tracker: Arc<Tracker>, subject| {
             self.pending.push(Invalidation { tracker, subject, order, is_by_command })
