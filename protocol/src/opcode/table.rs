@@ -15,8 +15,19 @@ const SET_OPTIONS: Field = Timed(&Expiry {
     always_sent: true,
 });
 const GETEX_OPTIONS: Field = Timed(&Expiry { flags: &["EX"], valued: 0b1, always_sent: false });
-const HASH_FIELDS: &[Field] = &[S2, Keyword("FIELDS"), Counted(&[S2])];
-const FIELD_EXPIRY: &[Field] = &[S2, I64, CONDITIONS, Keyword("FIELDS"), Counted(&[S2])];
+const HGETEX_OPTIONS: Field = Timed(&Expiry {
+    flags: &["EX", "PX", "EXAT", "PXAT", "PERSIST"],
+    valued: 0b1111,
+    always_sent: false,
+});
+const HSETEX_OPTIONS: Field = Timed(&Expiry {
+    flags: &["FNX", "FXX", "EX", "PX", "EXAT", "PXAT", "KEEPTTL"],
+    valued: 0b0011_1100,
+    always_sent: false,
+});
+const FIELDS: Field = Keyword("FIELDS");
+const HASH_FIELDS: &[Field] = &[S2, FIELDS, Counted(&[S2])];
+const FIELD_EXPIRY: &[Field] = &[S2, I64, CONDITIONS, FIELDS, Counted(&[S2])];
 
 const fn row(
     code: Code,
@@ -159,8 +170,13 @@ pub(super) static TABLE: &[Row] = &[
     row(Core(0x0116), "HPTTL", "key field", HASH_FIELDS),
     row(Core(0x0117), "HTTL", "key field", HASH_FIELDS),
     row(Core(0x0118), "HPERSIST", "key field", HASH_FIELDS),
-    text_only(Core(0x0119), "HGETEX"),
-    text_only(Core(0x011A), "HSETEX"),
+    row(Core(0x0119), "HGETEX", "key expiry field", &[S2, HGETEX_OPTIONS, FIELDS, Counted(&[S2])]),
+    row(
+        Core(0x011A),
+        "HSETEX",
+        "key expiry field value",
+        &[S2, HSETEX_OPTIONS, FIELDS, Counted(&[S2, S4])],
+    ),
     // Bitmaps
     row(Core(0x0140), "SETBIT", "key offset value", &[S2, I64, U8]),
     row(Core(0x0141), "GETBIT", "key offset", &[S2, I64]),

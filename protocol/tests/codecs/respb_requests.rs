@@ -86,12 +86,17 @@ fn every_opcode_round_trips_or_has_no_binary_form() {
 
 #[test]
 fn frames_have_the_published_bytes_and_the_text_forms_words() {
-    let cases: [(&str, &[u8]); 13] = [
+    let cases: [(&str, &[u8]); 15] = [
         ("TTL k", b"\x02\xC9\x01\x02\0\x01k"),
         ("SET k v", b"\0\x01\x01\x02\0\x01k\0\0\0\x01v\0\0\0\0\0\0\0\0\0"),
         ("SET k v XX PXAT 9 GET", b"\0\x01\x01\x02\0\x01k\0\0\0\x01v\xA2\0\0\0\0\0\0\0\x09"),
         ("GETEX k", b"\0\x06\x01\x02\0\x01k\0"),
         ("GETEX k EX 9", b"\0\x06\x01\x02\0\x01k\x01\0\0\0\0\0\0\0\x09"),
+        ("HGETEX k PERSIST FIELDS 1 f", b"\x01\x19\x01\x02\0\x01k\x10\0\x01\0\x01f"),
+        (
+            "HSETEX k FNX PX 9 FIELDS 1 f v",
+            b"\x01\x1A\x01\x02\0\x01k\x09\0\0\0\0\0\0\0\x09\0\x01\0\x01f\0\0\0\x01v",
+        ),
         ("BLMPOP 0.25 1 k RIGHT", b"\0\x55\x01\x02\0\0\0\0\0\0\0\xFA\0\x01\0\x01k\x01"),
         ("WAIT 1 250", b"\x02\xDB\x01\x02\0\0\0\0\0\0\0\x01\0\0\0\0\0\0\0\xFA"),
         ("ZADD k GT 1.5 m", b"\0\xC0\x01\x02\0\x01k\x04\0\x01\x3F\xF8\0\0\0\0\0\0\0\x01m"),

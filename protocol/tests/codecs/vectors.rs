@@ -119,7 +119,7 @@ impl Sample {
             "u16" => self.frame.extend(u16::from(number).to_be_bytes()),
             "f64" => self.frame.extend(f64::from(number).to_be_bytes()),
             "i64" if label == "expiry" && !self.args.last().is_some_and(|flag| is_expiry(flag)) => {
-                self.frame.extend([0; 8]);
+                self.frame.extend(&[0; 8][..if field.starts_with('[') { 0 } else { 8 }]);
                 return Ok(());
             }
             "i64" => self.frame.extend(i64::from(number).to_be_bytes()),
