@@ -8,6 +8,7 @@ mod prefixes;
 mod readers;
 mod tracker;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use prefixes::Prefixes;
@@ -17,6 +18,9 @@ pub use tracker::{Recipient, Tracker};
 use crate::base::hash::Key;
 use crate::keyspace::{Keyspace, Store};
 use crate::spec::{Args, Flags, Spec};
+
+/// With more invalidations than this in one step, it pays to look for repeats.
+const MANY_PENDING: usize = 1 << 15;
 
 /// How one command of a tracking client is treated.
 #[derive(Clone)]
@@ -37,7 +41,7 @@ pub struct Invalidation {
     is_by_command: bool,
 }
 
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Subject {
     /// A key that the client has read.
     Key(Arc<[u8]>),
@@ -71,6 +75,8 @@ pub(crate) struct Tracking {
     pub(crate) is_active: bool,
     has_flushed: bool,
     pending: Vec<Invalidation>,
+    /// How many of those the last [`Tracking::drop_repeats`] has left.
+    distinct: usize,
     read_keys: ReadKeys,
     prefixes: Prefixes,
 }
@@ -86,7 +92,22 @@ impl Tracking {
         for (len, tracker) in self.prefixes.matching(key.bytes) {
             record(tracker.clone(), Subject::Prefixed(name(), len));
         }
+        if self.pending.len() > MANY_PENDING.max(2 * self.distinct) {
+            self.drop_repeats();
+        }
         self.review();
+    }
+
+    /// A script may write one key any number of times, and each listener to a prefix needs to hear
+    /// of it once. The earliest stays, since `NOLOOP` takes back only the running command's.
+    #[cold]
+    fn drop_repeats(&mut self) {
+        let mut seen = HashSet::new();
+        self.pending.retain(|it| {
+            !matches!(it.subject, Subject::Prefixed(..))
+                || seen.insert((Arc::as_ptr(&it.tracker), it.subject.clone(), it.is_by_command))
+        });
+        self.distinct = self.pending.len();
     }
 
     /// Forgets all keys, since every client is about to drop its whole cache. Returns them, to be
@@ -141,8 +162,9 @@ impl Store {
     #[inline]
     pub fn take_invalidations(&mut self, take: impl FnMut(Invalidation)) {
         const KEPT_CAPACITY: usize = 1024;
-        let pending = &mut self.journal.tracking.pending;
+        let Tracking { pending, distinct, .. } = &mut self.journal.tracking;
         if !pending.is_empty() {
+            *distinct = 0;
             pending.drain(..).for_each(take);
             pending.shrink_to(KEPT_CAPACITY);
         }
@@ -192,5 +214,29 @@ impl Keyspace<'_> {
                 |it: &mut Invalidation| it.is_by_command && Arc::ptr_eq(&it.tracker, tracker);
             pending.extract_if(first.., is_own).for_each(drop);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn repeated_writes_under_a_prefix_take_bounded_memory() {
+        let mut tracking = Tracking::default();
+        for client in 1..=10 {
+            let tracker = Arc::new(Tracker::new(Recipient { client, shard: 0 }, 0));
+            tracking.prefixes.add(&b"k"[..].into(), &tracker);
+        }
+        for order in 0..10_000 {
+            tracking.changed(Key::new(&[b'k', order as u8 % 3]), true, order);
+            assert!(tracking.pending.len() <= MANY_PENDING);
+        }
+        tracking.changed(Key::new(&[b'k', 0]), false, 10_000);
+        tracking.drop_repeats();
+        let left = tracking.pending.iter().map(|it| (it.order, it.tracker.home.client));
+        assert!(
+            left.eq([0, 1, 2, 10_000].into_iter().flat_map(|at| (1..=10).map(move |it| (at, it))))
+        );
     }
 }
