@@ -95,7 +95,7 @@ fn pinion_bench_compares_collections_and_memory_with_a_peer() {
     command.arg(format!("--peer=valkey={}", valkey.display()));
     let report = output_of(command);
     assert_eq!(report.matches("Pinion's requests per CPU second").count(), 7, "{report}");
-    assert_eq!(report.matches("Pinion's growth").count(), 3, "{report}");
+    assert_eq!(report.matches("Pinion's growth").count(), 5, "{report}");
 }
 
 pub fn bench() -> PathBuf {

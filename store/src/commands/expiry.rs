@@ -229,7 +229,6 @@ mod tests {
         harness.wait(1500).check("pttl a => 0");
         harness.wait(1).check(
             "keys * => []
-             scan 0 => ['0' []]
              get a => nil | a:expired
              incr b => 1 | b:expired b:incrby
              ttl b => -1

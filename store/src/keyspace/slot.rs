@@ -92,7 +92,8 @@ impl<'a> Slot<'a> {
     /// Removes expired fields if the key is a hash, and the key with its last field.
     #[inline(always)]
     pub(crate) fn swept(mut self, sweep: Sweep) -> Self {
-        if let Some(place) = self.place
+        if self.database.timed_hashes.count() > 0
+            && let Some(place) = self.place
             && hash::is_due(&self.database.table.entry(place).value, self.now)
         {
             let Self { index, key, now, .. } = self;

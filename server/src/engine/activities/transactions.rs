@@ -169,6 +169,7 @@ impl Engine {
         let has_script = transaction.commands.iter().any(|(command, _)| {
             matches!(command.implementation, Implementation::Session(Handler::Script(_)))
         });
+        round.has_script |= has_script;
         round.may_stall_log |= has_script && self.is_log_shared();
         let activity = self.clients.channels[id].activity();
         let watched = activity.watching.iter().flat_map(|watching| &watching.keys);

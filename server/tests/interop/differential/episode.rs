@@ -149,6 +149,8 @@ impl<'a> Episode<'a> {
         let values = Vec::from_iter(replies.into_iter().map(|reply| reply.value));
         match (leeway, candidates) {
             _ if matches!(values[0], Value::Error(_)) => Ok(()),
+            // What a made-up cursor leaves out depends on the table.
+            (Leeway::Pages(cursor_at), _) if call.args[cursor_at] != b"0" => Ok(()),
             (Leeway::Pages(cursor_at), _) => {
                 let mut first = values.iter();
                 let scan =

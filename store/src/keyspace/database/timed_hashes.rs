@@ -14,6 +14,7 @@ pub(crate) struct TimedHashes {
 }
 
 impl TimedHashes {
+    #[inline(always)]
     pub(crate) fn count(&self) -> usize {
         self.count
     }
