@@ -71,7 +71,11 @@ impl<'a> Hash<'a> {
     /// A missing key is an empty hash.
     #[inline(always)]
     pub(crate) fn or_empty(value: Option<&'a Value>) -> Self {
-        value.map_or(Self(Form::Rows(Rows::new(&[]))), Self::of)
+        // `map_or` is not inlined here, which costs `HGET` 4%.
+        match value {
+            Some(value) => Self::of(value),
+            None => Self(Form::Rows(Rows::new(&[]))),
+        }
     }
 
     pub(crate) fn len(self) -> usize {
