@@ -44,7 +44,9 @@ def flush(cached: redis.Redis, other: redis.Redis) -> None:
 def main() -> None:
     host, port = "127.0.0.1", int(sys.argv[1])
     with (
-        redis.Redis(host=host, port=port, protocol=3, cache_config=CacheConfig()) as cached,
+        redis.Redis(
+            host=host, port=port, protocol=3, cache_config=CacheConfig()
+        ) as cached,
         redis.Redis(host=host, port=port) as other,
     ):
         for scenario in (hits, writes, expiry, flush):
