@@ -183,10 +183,13 @@ impl Machine {
 
 /// While no shard's task runs, the server is being filled, which is free.
 impl Observer for Machine {
-    /// No two readings are equal, as on a real clock. Their number changes no figure, which matters
-    /// because a script takes some by the real time.
+    /// No two readings are equal, as on a real clock.
     fn now(&self) -> Nanos {
         self.time.skip(if self.time.running_task().is_some() { 1 } else { MICROSECOND })
+    }
+
+    fn glance(&self) -> Nanos {
+        self.time.now()
     }
 
     fn note(&self, event: Event) {

@@ -22,6 +22,12 @@ pub(crate) const SECOND: Nanos = 1000 * MILLISECOND;
 pub(crate) trait Host {
     fn now(&self) -> Nanos;
 
+    /// The same for a caller that real time prompts. A virtual clock must not move for it, or a run
+    /// could not be repeated.
+    fn glance(&self) -> Nanos {
+        self.now()
+    }
+
     /// Unix time minus [`Host::now`]. It changes only when the system's clock is set, so a round
     /// with a later stamp has no earlier wall-clock time.
     fn wall_offset(&self) -> i64;

@@ -19,6 +19,11 @@ pub trait Observer {
     /// Nanoseconds on a clock that never goes back.
     fn now(&self) -> u64;
 
+    /// The same for a script, which looks at moments that real time chooses. It must change nothing.
+    fn glance(&self) -> u64 {
+        self.now()
+    }
+
     fn note(&self, event: Event);
 
     fn wake(&self, shard: usize);
@@ -29,6 +34,10 @@ struct ObservedHost(Rc<dyn Observer>);
 impl Host for ObservedHost {
     fn now(&self) -> Nanos {
         self.0.now()
+    }
+
+    fn glance(&self) -> Nanos {
+        self.0.glance()
     }
 
     fn wall_offset(&self) -> i64 {

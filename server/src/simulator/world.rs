@@ -91,6 +91,10 @@ impl Host for Simulated {
         world.time.get()
     }
 
+    fn glance(&self) -> Nanos {
+        self.0.time.get()
+    }
+
     fn wall_offset(&self) -> i64 {
         1_700_000_000 * SECOND as i64
     }

@@ -76,7 +76,7 @@ impl Caller for ScriptRun<'_> {
 
     fn check_in(&mut self) -> Result {
         let engine = &mut *self.engine;
-        let (now, stragglers) = (engine.host.now(), &engine.shared.scripts.stragglers);
+        let (now, stragglers) = (engine.host.glance(), &engine.shared.scripts.stragglers);
         // The first call comes by the clock, so it says nothing about this script.
         let is_long = self.running.is_some();
         let running = self.running.get_or_insert_with(|| {
