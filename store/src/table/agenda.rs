@@ -3,12 +3,14 @@
 //! Guarantee: nothing in the table expires before [`Agenda::earliest`], provided that each new or
 //! earlier deadline is [noted](Agenda::note). Later deadlines and removals need no report.
 //!
-//! Mechanism: each region of 32 to 64 entries has a time before which nothing there expires, and a
-//! tree over those times leads to the earliest. That takes about a quarter of a byte an entry.
+//! Mechanism: each region of 16 to 32 entries has a time before which nothing there expires, and a
+//! tree over those times leads to the earliest. That takes about half a byte an entry.
 
 use super::{Entry, Region, Table};
 
-const ENTRIES_PER_REGION: usize = 64;
+/// A region that has yet to expire keeps its entries while the table shrinks under it. With twice as
+/// many, they would pass the longest probe, and the table would be rebuilt at once.
+const ENTRIES_PER_REGION: usize = 32;
 const FAN_OUT: usize = 16;
 
 /// Larger means sooner, and 0 means never, so that a new agenda is zeroed memory.
@@ -167,6 +169,23 @@ mod tests {
             let earliest = table.iter().map(|entry| entry.value).min().unwrap();
             assert!((now..=earliest).contains(&agenda.earliest()), "at {now}");
         }
-        assert!(agenda.bits <= 1, "it has shrunk with the table");
+        assert!(agenda.bits <= 2, "it has shrunk with the table");
+    }
+
+    #[test]
+    fn what_is_left_of_a_wave_of_expiry_does_not_crowd_the_shrinking_table() {
+        let (mut table, count) = (Table::<i64>::default(), 4000 * ENTRIES_PER_REGION as u32);
+        let mut agenda = Agenda::new(&table);
+        for name in (0..count).map(u32::to_le_bytes) {
+            table.insert(Key::new(&name), 1);
+            agenda.note(&table, Key::new(&name).hash.slot_bits(), 1);
+        }
+        while let Some(region) = agenda.due_region(&table, 2) {
+            for name in Vec::from_iter(table.region(region).map(|it| it.key.bytes().to_vec())) {
+                table.remove(table.find(Key::new(&name)).unwrap());
+            }
+            agenda.review(&table, region, |entry| Some(entry.value));
+        }
+        assert_eq!((table.len(), table.shuffles()), (0, 0));
     }
 }
