@@ -31,7 +31,14 @@ pub(super) fn read<'a>(keys: &'a mut Keyspace, key: Key<'a>) -> Result<SortedSet
 /// A score or a weight. Unlike Valkey, Redis takes them in hexadecimal too, and logs them as sent.
 #[inline(always)]
 fn parse_float(arg: Arg, is_replay: bool) -> Option<f64> {
-    arg.to_f64().or_else(|| is_replay.then(|| LongDouble::from_arg(arg)?.to_f64()).flatten())
+    #[cold]
+    fn parse_unusual(arg: Arg) -> Option<f64> {
+        LongDouble::from_arg(arg)?.to_f64()
+    }
+    match arg.to_f64() {
+        None if is_replay => parse_unusual(arg),
+        number => number,
+    }
 }
 
 /// How an array lists members.
