@@ -48,8 +48,8 @@ impl ServerResult {
             server_busy: middle(|sample| sample.server_busy),
             generator_busy: middle(|sample| sample.generator_busy),
         };
-        let limited_by_generator =
-            median.generator_busy >= NEARLY_SATURATED && median.server_busy < NEARLY_SATURATED;
+        // A server that polls looks busy whether or not it is.
+        let limited_by_generator = median.generator_busy >= NEARLY_SATURATED;
         Self { name: name.to_owned(), median, limited_by_generator, samples }
     }
 
@@ -188,14 +188,14 @@ mod tests {
     }
 
     #[test]
-    fn the_generator_is_the_limit_when_it_alone_is_saturated() {
+    fn the_generator_is_the_limit_when_it_is_saturated() {
         let limited = |server_busy, generator_busy| {
             let sample = Sample { server_busy, generator_busy, ..Sample::default() };
             ServerResult::new("any", vec![sample]).limited_by_generator
         };
         assert_eq!(
             [limited(0.5, 0.97), limited(0.99, 0.97), limited(0.5, 0.6)],
-            [true, false, false]
+            [true, true, false]
         );
     }
 }
