@@ -10,7 +10,7 @@ use crate::support::*;
 // In these lists of choices, `$V` stands for a value, `$S` for a scalar and `$C` for a command.
 
 const SCALARS: &str = r"nil¦true¦false¦0¦1¦-7¦3.99¦-0.5¦1e15¦2^53¦1e100¦1/0¦''¦'a'¦'12'¦'x y'¦'-X y'
-    'a\r\nb'¦'a\0b'¦KEYS[1]¦ARGV[1]¦ARGV[2]¦#KEYS¦#ARGV¦redis.REDIS_VERSION_NUM¦redis.LOG_WARNING";
+    'a\r\nb'¦'a\0b'¦KEYS[1]¦ARGV[1]¦ARGV[2]¦#KEYS¦#ARGV¦redis.REPL_ALL¦redis.LOG_WARNING";
 
 const VALUES: &str = r"$S¦$S¦{}¦{$V, $V}¦{$S, {$V}, $S}¦{ok = $S}¦{err = $S}¦{double = $S}
     {map = {a = $V}}¦{set = {[1.5] = true}}¦{big_number = '123456789012345678901234567890'}
